@@ -1,0 +1,56 @@
+"""Treatment-group means with intervals for generalized linear mixed models, fitted by lme4.
+
+The names in `__all__` are the public interface. They load on first use, so importing the package
+is quick and does not start R.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from pylme4gm.errors import DataError, Error, FitError, FitWarning, FormulaError, SetupError
+from pylme4gm.version import __version__
+
+if TYPE_CHECKING:
+    from pylme4gm.data.read import read_data
+    from pylme4gm.means.api import conditional_means, group_means, marginal_means
+    from pylme4gm.means.contrast import contrast
+    from pylme4gm.means.results import Contrasts, GroupMeans
+    from pylme4gm.model.fit import Fit
+    from pylme4gm.model.glmer import glmer, glmer_nb
+    from pylme4gm.model.imported import from_r, read_rds
+    from pylme4gm.report.plots import plot
+    from pylme4gm.study.designs import Design, simulate_trial
+    from pylme4gm.study.runner import run_study
+    from pylme4gm.study.tables import Study
+
+_HOMES = {
+    "data.read": ["read_data"],
+    "means.api": ["conditional_means", "group_means", "marginal_means"],
+    "means.contrast": ["contrast"],
+    "means.results": ["Contrasts", "GroupMeans"],
+    "model.fit": ["Fit"],
+    "model.glmer": ["glmer", "glmer_nb"],
+    "model.imported": ["from_r", "read_rds"],
+    "report.plots": ["plot"],
+    "study.designs": ["Design", "simulate_trial"],
+    "study.runner": ["run_study"],
+    "study.tables": ["Study"],
+}
+
+__all__ = [
+    "Contrasts", "DataError", "Design", "Error", "Fit", "FitError", "FitWarning", "FormulaError",
+    "GroupMeans", "SetupError", "Study", "__version__", "conditional_means", "contrast", "from_r", "glmer",
+    "glmer_nb", "group_means", "marginal_means", "plot", "read_data", "read_rds", "run_study",
+    "simulate_trial",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"pylme4gm.{module}"), name)
+    raise AttributeError(f"module 'pylme4gm' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,183 @@
+"""One column of any pandas type, reduced to five kinds: number, logical, date, text and category."""
+
+import datetime
+import decimal
+import numbers
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from pylme4gm.errors import DataError, listing
+from pylme4gm.families import Array
+
+Kind = Literal["number", "logical", "date", "text", "category"]
+_DIGITS = re.compile(r"(\d{1,100})")
+_DECIMAL = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)")
+
+
+def label_text(value: Any) -> str:
+    """A label as people write it: 2 for 2.0, and a date without its midnight."""
+    if isinstance(value, float | np.floating) and float(value).is_integer() and abs(value) < 2**53:
+        return str(int(value))
+    if isinstance(value, datetime.datetime) and value.time() == datetime.time():
+        return value.date().isoformat()
+    return str(value)
+
+
+def _natural_key(text: str) -> tuple[Any, ...]:
+    if _DECIMAL.fullmatch(text):
+        return 0, float(text), text
+    parts = _DIGITS.split(text.casefold())
+    return 1, [int(part) if k % 2 else part for k, part in enumerate(parts)], text
+
+
+@dataclass(frozen=True)
+class Levels:
+    codes: Array
+    """For each row, the position of its level, or -1 if it is missing."""
+    values: list[Any]
+    """The levels that occur, in order."""
+
+    @cached_property
+    def texts(self) -> list[str]:
+        return [label_text(value) for value in self.values]
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    kind: Kind
+    values: pd.Series
+
+    def take(self, rows: Array) -> "Column":
+        return Column(self.name, self.kind, self.values.iloc[rows])
+
+    @cached_property
+    def missing(self) -> Array:
+        if self.kind == "number":
+            return np.isnan(self.numbers)
+        return self.values.isna().to_numpy()
+
+    @cached_property
+    def numbers(self) -> Array:
+        """Doubles, with NaN for missing. A date is its days since 1970, as in R."""
+        values = self.values
+        if self.kind == "date":
+            values = pd.to_datetime(values, utc=True) - pd.Timestamp(0, tz="UTC")
+        if values.dtype.kind == "m":
+            values = values / pd.Timedelta(days=1)
+        return values.to_numpy(dtype=float, na_value=np.nan)
+
+    @cached_property
+    def levels(self) -> Levels:
+        """In the categories' order, or else sorted: numbers by value, "Week 2" before "Week 10"."""
+        values = self.values.mask(self.missing) if self.kind == "number" and self.missing.any() else self.values
+        codes, found = pd.factorize(values, sort=self.kind != "text")
+        labels = found.tolist()
+        if self.kind == "text":
+            order = sorted(range(len(labels)), key=lambda k: _natural_key(labels[k]))
+            codes = np.append(np.argsort(order), -1)[codes]
+            labels = [labels[k] for k in order]
+        return Levels(codes, labels)
+
+    def where(self, row: int) -> str:
+        """A row, named for a message."""
+        return f"row with index {self.values.index[row : row + 1].tolist()[0]!r}"
+
+
+def _text_column(name: str, series: pd.Series, codes: Array, found: list[Any], notes: list[str]) -> Column:
+    raw = [value.decode("utf-8", "replace") if isinstance(value, bytes) else label_text(value) for value in found]
+    stripped = [text.replace("\0", "").strip() for text in raw]
+    if stripped == found and all(stripped):
+        return Column(name, "text", series)
+    changed = [text for text, clean in zip(raw, stripped, strict=True) if clean and text != clean]
+    if changed:
+        notes.append(f"Spaces around the values of {name!r} were removed: {listing(changed, 3)}.")
+    cleaned = np.array([*(text or None for text in stripped), None], dtype=object)
+    return Column(name, "text", pd.Series(cleaned[codes], index=series.index, dtype=object))
+
+
+def _object_column(name: str, series: pd.Series, notes: list[str]) -> Column:
+    try:
+        codes, uniques = pd.factorize(series)
+    except (TypeError, NotImplementedError):
+        raise DataError(f"Column {name!r} holds lists or other compound values. Give one value a cell.") from None
+    found = uniques.tolist()
+    classes = {type(value) for value in found}
+
+    def all_are(*kinds: type) -> bool:
+        return all(issubclass(each, kinds) for each in classes)
+
+    def rebuilt(values: Iterable[Any], dtype: Any) -> pd.Series:
+        return pd.Series(pd.array([*values, None], dtype=dtype).take(codes), index=series.index)
+
+    if classes and all_are(bool, np.bool_):
+        return Column(name, "logical", rebuilt(found, "boolean"))
+    if classes and all_are(numbers.Integral):
+        if max(abs(int(value)) for value in found) < 2**63:
+            return Column(name, "number", rebuilt(map(int, found), "Int64"))
+    elif all_are(numbers.Real, decimal.Decimal):
+        return Column(name, "number", rebuilt(map(float, found), "float64"))
+    elif all_are(datetime.date):
+        return Column(name, "date", series)
+    return _text_column(name, series, codes, found, notes)
+
+
+def _category_column(name: str, series: pd.Series, notes: list[str]) -> Column:
+    categories = series.cat.categories.tolist()
+    cleaned = [(value.strip() or None) if isinstance(value, str) else value for value in categories]
+    if cleaned != categories:
+        notes.append(f"Spaces around the categories of {name!r} were removed, and a blank one counts as missing.")
+        kept = {value: k for k, value in enumerate(dict.fromkeys(v for v in cleaned if v is not None))}
+        codes = np.array([*(kept.get(value, -1) for value in cleaned), -1])[series.cat.codes.to_numpy()]
+        merged = pd.Categorical.from_codes(codes, pd.Index(list(kept)), ordered=series.cat.ordered)
+        series = pd.Series(merged, index=series.index)
+    return Column(name, "category", series)
+
+
+def typed_column(name: str, series: pd.Series, notes: list[str]) -> Column:
+    """Classify a column. Any change made to its values is described in `notes`."""
+    dtype = series.dtype
+    if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
+        series = series.array.__arrow_array__().to_pandas().set_axis(series.index)  # type: ignore[attr-defined]
+    elif isinstance(dtype, pd.SparseDtype):
+        series = series.sparse.to_dense()
+    dtype = series.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return _category_column(name, series, notes)
+    if types.is_bool_dtype(dtype):
+        return Column(name, "logical", series)
+    if dtype.kind in "iufm":
+        return Column(name, "number", series)
+    if dtype.kind == "M":
+        return Column(name, "date", series)
+    if dtype.kind == "c":
+        raise DataError(f"Column {name!r} holds complex numbers. Give real numbers.")
+    return _object_column(name, series, notes)
+
+
+def case_clash(column: Column) -> str | None:
+    """A sentence naming two labels that differ only in case or inner spaces, if there are any."""
+    if column.kind not in ("text", "category"):
+        return None
+    seen: dict[str, str] = {}
+    for text in column.levels.texts:
+        other = seen.setdefault(" ".join(text.casefold().split()), text)
+        if other != text:
+            return f"Column {column.name!r} has the labels {other!r} and {text!r}, which differ only in case or spacing."
+    return None
+
+
+def check_labels(column: Column, notes: list[str]) -> None:
+    """Refuse near-identical text labels. Categories were chosen on purpose, so they get a warning."""
+    clash = case_clash(column)
+    if clash and column.kind == "text":
+        raise DataError(f"{clash} Spell them alike, or make the column a pandas Categorical if they do differ.")
+    if clash:
+        notes.append(f"{clash} They are kept apart.")

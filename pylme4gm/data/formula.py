@@ -1,0 +1,214 @@
+"""Checking a formula. R parses it; nothing in it is evaluated until this module has passed it."""
+
+import math
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any
+
+from pylme4gm import limits, rbridge
+from pylme4gm.errors import FormulaError, suggestion
+
+_BASES = {"poly": "degree", "ns": "df", "bs": "df", "cut": "breaks"}
+_TO_FACTOR = {"factor", "as.factor", "relevel", "interaction"}
+FUNCTIONS = frozenset(
+    {*_BASES, *_TO_FACTOR, "I", "offset", "cbind", "c", "scale", "as.numeric", "as.integer", "ifelse"}
+    | {"log", "log2", "log10", "log1p", "exp", "expm1", "sqrt", "abs", "sign", "sin", "cos", "tanh"}
+    | {"round", "floor", "ceiling", "pmin", "pmax", "mean", "median", "sd", "min", "max", "qlogis", "plogis"}
+)
+_COMPARISONS = {"==", "!=", "%in%"}
+_ARITHMETIC = {"+", "-", "*", "/", "^", "%%", "%/%", "<", "<=", ">", ">=", "&", "|", "!", "("}
+_TERM_OPERATORS = {"+", "-", "*", "/", ":", "^", "%in%", "("}
+_QUALIFIED = {"splines::ns": "ns", "splines::bs": "bs", "stats::poly": "poly", "stats::relevel": "relevel"}
+_PATSY = {
+    "C": "Write factor(x) for C(x), or use a text or categorical column as it is.",
+    "Q": "Put the name in backticks, as in `my column`.",
+    "Treatment": 'Write relevel(factor(x), ref = "a") to set the reference level.',
+    "center": "Write scale(x, scale = FALSE).",
+    "standardize": "Write scale(x).",
+    "cr": "Write ns(x, df = 3) for a natural spline.",
+}
+
+
+@dataclass(frozen=True)
+class Node:
+    kind: str  # call, name, number or constant
+    text: str
+    arguments: tuple["Node", ...] = ()
+    keywords: tuple[str, ...] = ()
+
+    def is_call(self, *names: str) -> bool:
+        return self.kind == "call" and self.text in names
+
+
+@dataclass
+class Formula:
+    """A checked formula, and the part that each column plays in it."""
+
+    text: str
+    response: str | None = None
+    """The response's column, if the left side is a bare name."""
+    roles: dict[str, set[str]] = field(default_factory=dict)
+    """By column: response, term (bare), number (in arithmetic), label (compared or made a factor), group."""
+    groups: list[str] = field(default_factory=list)
+    """The columns that are, alone, the grouping factor of a random term."""
+    factors: set[str] = field(default_factory=set)
+    """The columns that stand alone in factor() as a fixed term."""
+
+    def use(self, name: str, role: str) -> None:
+        if name == ".":
+            raise FormulaError("The formula uses '.'. Name each column instead.")
+        if name == "..." or (name.startswith("..") and name[2:].isdigit()):
+            raise FormulaError(f"R reserves the name {name!r}. Rename that column.")
+        if name:
+            self.roles.setdefault(name, set()).add(role)
+
+
+def _node(tree: dict[str, Any]) -> Node:
+    kind, text = tree["label"]
+    arguments = tuple(_node(item) for item in tree.get("arguments", ()))
+    keywords = tuple(tree.get("keywords") or [""] * len(arguments))
+    return Node(kind, _QUALIFIED.get(text, text) if kind == "call" else text, arguments, keywords)
+
+
+def _number(node: Node) -> float | None:
+    if node.kind != "number":
+        return None
+    try:
+        return float(node.text.rstrip("L"))
+    except ValueError:
+        return None
+
+
+def _refuse_function(name: str) -> FormulaError:
+    advice = _PATSY.get(name) or (
+        f"Compute that term as a column first, or use one of: {', '.join(sorted(FUNCTIONS))}."
+        + suggestion(name, FUNCTIONS)
+    )
+    return FormulaError(f"The formula calls {name[:60]}(), which is not allowed in a formula. {advice}")
+
+
+def _check_basis(node: Node) -> None:
+    """The size of a basis must be a small literal, or R could be asked for any amount of memory."""
+    for position, (keyword, argument) in enumerate(zip(node.keywords, node.arguments, strict=True)):
+        # R matches an argument by any start of its name.
+        sized = any(name.startswith(keyword) for name in (_BASES[node.text], "degree")) if keyword else position
+        is_list = argument.is_call("c") and len(argument.arguments) > 1 and node.text != "poly"
+        if sized and not is_list and argument.kind != "constant":
+            size = _number(argument)
+            if size is None or not 0 < size <= limits.BASIS_COLUMNS:
+                raise FormulaError(
+                    f"The {_BASES[node.text]} of {node.text}() must be written as a number from 1 to "
+                    f"{limits.BASIS_COLUMNS}, as in {node.text}(x, {_BASES[node.text]} = 3)."
+                )
+
+
+def _check_value(node: Node, formula: Formula, role: str) -> None:
+    """An ordinary R expression, as inside log() or I()."""
+    if node.kind == "name":
+        formula.use(node.text, role)
+    if node.kind != "call":
+        return
+    if node.text == ":":
+        first, last = (_number(argument) for argument in (*node.arguments, node, node)[:2])
+        if first is None or last is None or not abs(last - first) <= limits.COLUMNS:
+            raise FormulaError(
+                f"Inside a function, ':' must join two numbers at most {limits.COLUMNS} apart, as in 1:4. "
+                "Write an interaction outside it."
+            )
+        return
+    if node.text not in FUNCTIONS | _COMPARISONS | _ARITHMETIC:
+        raise _refuse_function(node.text)
+    if node.text in _BASES:
+        _check_basis(node)
+    if node.text in _TO_FACTOR | _COMPARISONS:
+        role = "label"
+    elif node.text not in ("(", "I"):
+        role = "number"
+    for argument in node.arguments:
+        _check_value(argument, formula, role)
+
+
+def _check_group(node: Node, formula: Formula) -> None:
+    if node.is_call(":", "/", "("):
+        for argument in node.arguments:
+            _check_group(argument, formula)
+    elif node.kind == "name":
+        formula.use(node.text, "group")
+    elif node.is_call("factor", "as.factor", "interaction"):
+        _check_value(node, formula, "label")
+    else:
+        raise FormulaError("After the bar of a random term, name the grouping column: (1 | id) or (1 | site/id).")
+
+
+def _check_terms(node: Node, formula: Formula, bars: list[Node], bracketed: bool = False) -> float:
+    """Check the formula's own algebra. Returns an upper bound on the number of terms."""
+    if node.is_call("|", "||") and len(node.arguments) == 2:
+        if not bracketed:
+            raise FormulaError("Put each random term in brackets, as in y ~ arm + (1 | subject).")
+        bars.append(node)
+        _check_group(node.arguments[1], formula)
+        if node.arguments[1].kind == "name":
+            formula.groups.append(node.arguments[1].text)
+        return _check_terms(node.arguments[0], formula, bars) + 1
+    if node.kind == "constant":
+        raise FormulaError(f"{node.text} is not a term. Put a column name in backticks, not quotes: `my column`.")
+    if not node.is_call(*_TERM_OPERATORS):
+        if node.is_call("factor", "as.factor") and node.arguments and node.arguments[0].kind == "name":
+            formula.factors.add(node.arguments[0].text)
+        _check_value(node, formula, "term")
+        return 1
+    counts = [_check_terms(argument, formula, bars, node.text == "(") for argument in node.arguments]
+    count = sum(counts)
+    if node.text == "^":
+        power = _number(node.arguments[-1])
+        if node.arguments[0].kind == "name":
+            name = node.arguments[0].text
+            raise FormulaError(f"In a formula, {name}^2 means just {name}. Write I({name}^2) for a power.")
+        if power is None or not 1 <= power <= limits.FORMULA_DEPTH:
+            raise FormulaError("The power of a group of terms must be a small number, as in (a + b + c)^2.")
+        count = sum(math.comb(int(counts[0]), order) for order in range(1, int(power) + 1))
+    elif node.text in ("*", ":"):
+        count = math.prod(counts) + (count if node.text == "*" else 0)
+    if count > limits.FORMULA_TERMS:
+        raise FormulaError(f"The formula expands to over {limits.FORMULA_TERMS:,} terms. Use fewer interactions.")
+    return count
+
+
+def _check_response(node: Node, formula: Formula) -> None:
+    if node.kind == "name":
+        formula.response = node.text
+    elif node.is_call(*_TO_FACTOR):
+        raise FormulaError("Name the response column alone, and give the value that is the event in event=.")
+    _check_value(node, formula, "response")
+
+
+@lru_cache(maxsize=64)
+def _parse(text: str) -> Formula:
+    parsed = rbridge.call("parse_formula", text=text, max_depth=limits.FORMULA_DEPTH)
+    root = _node(parsed["tree"])
+    if not root.is_call("~") or len(root.arguments) != 2:
+        raise FormulaError(f"The formula {text[:80]!r} needs a response, '~' and terms: y ~ arm + (1 | subject).")
+    formula = Formula(parsed["text"][0])
+    bars: list[Node] = []
+    _check_response(root.arguments[0], formula)
+    _check_terms(root.arguments[1], formula, bars)
+    if not bars:
+        raise FormulaError("The formula has no random term. Add one for the subject, as in + (1 | subject).")
+    if formula.response and formula.roles[formula.response] != {"response"}:
+        raise FormulaError(f"The response {formula.response!r} is also on the right side. Take it out there.")
+    return formula
+
+
+def parse_formula(text: object) -> Formula:
+    if not isinstance(text, str) or "\0" in text:
+        raise FormulaError(f"formula={text!r} must be text, such as 'y ~ arm + (1 | subject)'.")
+    if len(text) > limits.FORMULA_CHARACTERS:
+        raise FormulaError(
+            f"The formula has {len(text):,} characters; the limit is {limits.FORMULA_CHARACTERS:,}. Shorten it."
+        )
+    return _parse(_on_one_line(text))
+
+
+def _on_one_line(text: str) -> str:
+    """R would end the formula at a line break before '+'. A comment needs its line break."""
+    return text if "#" in text else " ".join(text.splitlines()).strip()

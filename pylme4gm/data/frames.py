@@ -1,0 +1,59 @@
+"""The user's table: a private pandas copy, and finding a column in it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from pylme4gm.data.columns import Column, typed_column
+from pylme4gm.errors import DataError, Error, listing, suggestion
+
+# Where read_data records how it read a table, in DataFrame.attrs.
+SOURCE = "pylme4gm"
+
+
+def _from_polars(data: Any) -> pd.DataFrame:
+    """Column by column, because to_pandas() needs pyarrow and makes floats of integers with nulls."""
+    columns: dict[str, Any] = {}
+    for series in (data.collect() if hasattr(data, "collect") else data).get_columns():
+        if type(series.dtype).__name__ == "Enum":
+            columns[series.name] = pd.Categorical(series.to_list(), series.dtype.categories.to_list())
+        elif series.dtype.is_float() or (series.dtype.is_integer() and not series.null_count()):
+            columns[series.name] = series.to_numpy()
+        else:
+            columns[series.name] = pd.Series(series.to_list(), dtype=object)
+    return pd.DataFrame(columns)
+
+
+def own_frame(data: object) -> pd.DataFrame:
+    """A copy that later changes to the user's frame cannot reach, with text for column names."""
+    if type(data).__module__.startswith("polars") and hasattr(data, "select"):
+        frame = _from_polars(data)
+    elif isinstance(data, pd.DataFrame):
+        frame = data.copy()
+    elif isinstance(data, Mapping):
+        try:
+            frame = pd.DataFrame(dict(data)).copy()
+        except ValueError as error:
+            raise DataError(f"data= is not a table: {error}. Give columns of equal length.") from error
+    else:
+        raise DataError(
+            f"data= is a {type(data).__name__}. Give a pandas or Polars DataFrame; read_data() opens a file."
+        )
+    if not all(isinstance(name, str) for name in frame.columns):
+        frame.columns = pd.Index([str(name) for name in frame.columns])
+    return frame
+
+
+def find_column(
+    frame: pd.DataFrame, name: str, notes: list[str], asked_by: str, error: type[Error] = DataError
+) -> Column:
+    names = frame.columns.tolist()
+    if name not in names:
+        advice = suggestion(name, names) or f" The columns are {listing(names, 20)}."
+        if name in frame.index.names:
+            advice = " It is the index: call reset_index() first."
+        raise error(f"{asked_by} names {name!r}, which is not a column of the data.{advice}")
+    if names.count(name) > 1:
+        raise DataError(f"The data have {names.count(name)} columns named {name!r}. Rename all but one.")
+    return typed_column(name, frame[name], notes)

@@ -1,0 +1,189 @@
+"""From a formula and a table to the rows and columns that R is given."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pylme4gm.data.columns import Column, Levels, case_clash, check_labels
+from pylme4gm.data.formula import Formula
+from pylme4gm.data.frames import SOURCE, find_column
+from pylme4gm.data.response import event_levels
+from pylme4gm.errors import DataError, FormulaError
+from pylme4gm.families import Array, Family
+
+# Text that is all whole numbers may be codes for sites or visits, up to this many.
+_MOST_CODES = 20
+_WHOLE = re.compile(r"[+-]?\d+")
+_NUMBER_LIKE = re.compile(r"[-+−]?(\d[\d.,' \u00a0\u202f]*|[.,]\d+)([eE][-+]?\d+)?")
+
+RColumn = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All that R needs to build the model, as plain values."""
+
+    formula: str
+    data: list[RColumn]
+    family: str
+    link: str
+    weights: str | None
+
+
+@dataclass(frozen=True)
+class Prepared:
+    recipe: Recipe
+    rows: Array
+    """The positions of the rows used."""
+    event: str | None
+
+
+def factor_for_r(name: str, levels: Levels) -> RColumn:
+    if len(set(levels.texts)) < len(levels.texts):
+        raise DataError(f"Column {name!r} has different labels that print alike, such as 1 and '1'. Use one type.")
+    codes = np.where(levels.codes < 0, np.iinfo(np.int32).min, levels.codes + 1)  # R's NA
+    return {"name": name, "kind": "factor", "values": codes.astype(np.int32), "levels": levels.texts}
+
+
+def column_for_r(column: Column) -> RColumn:
+    if column.kind in ("text", "category"):
+        return factor_for_r(column.name, column.levels)
+    return {"name": column.name, "kind": column.kind, "values": column.numbers}
+
+
+def _refuse_stray_text(column: Column, frame: pd.DataFrame, remedy: str, share: float) -> bool:
+    """Refuse a column in which over `share` of the cells are numbers, but not all. True if all are."""
+    levels = column.levels
+    is_number = np.array([bool(_NUMBER_LIKE.fullmatch(text)) for text in levels.texts])[levels.codes]
+    if is_number.all() or is_number.mean() <= share:
+        return bool(is_number.all())
+    row = int(np.argmin(is_number))
+    value = levels.texts[levels.codes[row]]
+    line = frame.attrs.get(SOURCE, {}).get("strays", {}).get(column.name, {}).get(value)
+    place = f"line {line} of the file ({column.where(row)})" if line else f"the {column.where(row)}"
+    raise DataError(
+        f"Column {column.name!r} must hold numbers, but has {value!r} in {place}. Correct it, or make it "
+        f"missing (na_values= when reading a file).{remedy}"
+    )
+
+
+def _as_numbers(column: Column, frame: pd.DataFrame, notes: list[str]) -> Column:
+    """Text or categories, where only numbers make sense."""
+    _refuse_stray_text(column, frame, "", share=-1)
+    try:
+        values = np.array([float(text) for text in column.levels.texts])[column.levels.codes]
+    except ValueError as error:
+        raise DataError(
+            f"Column {column.name!r} holds numbers as text ({error}). Convert it, or set decimal= when reading."
+        ) from None
+    notes.append(f"Column {column.name!r} holds numbers as text or categories; their values were used.")
+    return Column(column.name, "number", pd.Series(values, index=column.values.index))
+
+
+def _check_text_term(column: Column, frame: pd.DataFrame, notes: list[str]) -> None:
+    """A bare text term becomes a factor, which is wrong if the column was meant to be numbers."""
+    remedy = f" If its values are labels, write factor({column.name})."
+    if not _refuse_stray_text(column, frame, remedy, share=0.5):
+        return
+    texts = column.levels.texts
+    if len(texts) > _MOST_CODES or not all(_WHOLE.fullmatch(text) for text in texts):
+        raise DataError(
+            f"Column {column.name!r} holds numbers as text ({len(texts):,} values, such as {texts[-1]!r}). "
+            f"Convert it with pandas.to_numeric, or set decimal= when reading a file.{remedy}"
+        )
+    if len(texts) > 2:
+        notes.append(f"Column {column.name!r} holds numbers as text, and is used as a factor with {len(texts)} levels.")
+
+
+def _check_group(column: Column, frame: pd.DataFrame, notes: list[str]) -> None:
+    if len(column.levels.values) < 2:
+        raise DataError(
+            f"The grouping column {column.name!r} has only one subject ({column.levels.texts[0]!r}) in the rows "
+            "used. A random effect needs several."
+        )
+    twins = frame.attrs.get(SOURCE, {}).get("twins", {}).get(column.name)
+    if twins and column.kind == "number":
+        raise DataError(
+            f"The file spells values of {column.name!r} as both {twins[0]!r} and {twins[1]!r}, which are one "
+            f"number but may be two subjects. Spell them alike, or keep them apart with text_columns={column.name!r}."
+        )
+    if clash := case_clash(column):
+        notes.append(f"{clash} They are kept apart.")
+
+
+def _model_column(column: Column, roles: set[str], frame: pd.DataFrame, notes: list[str]) -> RColumn:
+    if "group" in roles:
+        _check_group(column, frame, notes)
+        if roles == {"group"}:
+            return factor_for_r(column.name, column.levels)
+    if column.kind in ("text", "category"):
+        if "number" in roles:
+            if roles & {"term", "group"}:
+                raise DataError(
+                    f"Column {column.name!r} holds labels, but the formula also uses it as a number. Add a "
+                    "numeric copy of the column for that."
+                )
+            column = _as_numbers(column, frame, notes)
+        else:
+            if "term" in roles and column.kind == "text":
+                _check_text_term(column, frame, notes)
+            check_labels(column, notes)
+    if column.kind == "number" and np.isinf(column.numbers).any():
+        row = int(np.argmax(np.isinf(column.numbers)))
+        raise DataError(f"Column {column.name!r} is infinite in the {column.where(row)}. Correct it or make it missing.")
+    return column_for_r(column)
+
+
+def _complete_rows(columns: dict[str, Column], n_rows: int, notes: list[str]) -> Array:
+    missing = np.logical_or.reduce([column.missing for column in columns.values()])
+    counts = ", ".join(f"{name}: {c.missing.sum():,}" for name, c in columns.items() if c.missing.any())
+    if missing.all():
+        raise DataError(f"No row has every model variable (missing values: {counts})." if n_rows else "The data have no rows.")
+    if missing.any():
+        notes.append(f"{missing.sum():,} of {n_rows:,} rows were dropped for missing values ({counts}).")
+    return np.flatnonzero(~missing)
+
+
+def _check_subject_is_not_fixed(formula: Formula, columns: dict[str, Column]) -> None:
+    for name in formula.groups:
+        is_factor = "term" in formula.roles[name] and columns[name].kind in ("text", "category")
+        if is_factor or name in formula.factors:
+            raise FormulaError(
+                f"The subject ID {name!r} ({len(columns[name].levels.values):,} levels) is both a fixed factor and "
+                f"a grouping column, which adds a column to X for each subject. Keep only (1 | {name})."
+            )
+
+
+def prepare(
+    formula: Formula, frame: pd.DataFrame, family: Family, event: object, weights: object, notes: list[str]
+) -> Prepared:
+    roles = dict(formula.roles)
+    columns = {name: find_column(frame, name, notes, "The formula", FormulaError) for name in roles}
+    if weights is not None:
+        if not isinstance(weights, str) or not family.is_binomial:
+            raise DataError(
+                "weights= takes the name of the column of trials behind a binomial proportion. For the exposure "
+                "of a count, add offset(log(exposure)) to the formula."
+            )
+        columns[weights] = find_column(frame, weights, notes, "weights=")
+        roles[weights] = roles.get(weights, set()) | {"number"}
+    if event is not None and not (family.is_binomial and formula.response):
+        raise DataError(f"event={event!r} needs a binomial model whose response is one column. Leave it out.")
+    _check_subject_is_not_fixed(formula, columns)
+    rows = _complete_rows(columns, len(frame), notes)
+    data, event_text = [], None
+    for name, column in columns.items():
+        if len(rows) < len(frame):
+            column = column.take(rows)
+        if name != formula.response:
+            data.append(_model_column(column, roles[name], frame, notes))
+        elif family.is_binomial and (event is not None or column.kind != "number"):
+            levels = event_levels(column, event)
+            data.append(factor_for_r(name, levels))
+            event_text = levels.texts[1]
+        else:
+            data.append(_model_column(column, {"number"}, frame, notes))
+    return Prepared(Recipe(formula.text, data, family.name, family.link.name, weights), rows, event_text)

@@ -1,0 +1,12 @@
+"""Sizes past which input is refused at once, rather than left to exhaust time or memory."""
+
+FORMULA_CHARACTERS = 10_000
+FORMULA_DEPTH = 30  # nested calls and brackets; a sum of terms is one level
+FORMULA_TERMS = 1_000  # after * and ^ are expanded
+BASIS_COLUMNS = 50  # the degree or df of poly, ns and bs, and the pieces of cut
+COLUMNS = 500  # of X
+CELLS = 120_000_000  # rows times columns of X, or of the stacked matrices of a standardization
+RANDOM_COLUMNS = 20  # in one random term
+GROUPS = 2_000
+CONTRASTS = 5_000
+NODES = 100  # lme4's own limit on nAGQ

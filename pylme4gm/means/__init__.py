@@ -1,0 +1,1 @@
+"""Group means, their intervals and their contrasts, in numpy."""

@@ -1,0 +1,46 @@
+"""Intervals from an estimate and its standard error, both on the response scale."""
+
+from collections.abc import Callable
+from typing import Literal
+
+import numpy as np
+from scipy import special
+
+from pylme4gm.families import Array, Link
+
+IntervalName = Literal["inverse", "direct", "lognormal"]
+
+
+def _direct(link: Link, estimate: Array, error: Array, z: float) -> tuple[Array, Array]:
+    return estimate - z * error, estimate + z * error
+
+
+def _inverse(link: Link, estimate: Array, error: Array, z: float) -> tuple[Array, Array]:
+    eta = link.link(estimate)
+    margin = z * error / link.mean(eta)[1]
+    return link.mean(eta - margin)[0], link.mean(eta + margin)[0]
+
+
+def _lognormal(link: Link, estimate: Array, error: Array, z: float) -> tuple[Array, Array]:
+    """Quantiles of the lognormal distribution that has this mean and standard deviation."""
+    variance = np.log1p((error / estimate) ** 2)
+    margin = z * np.sqrt(variance)
+    return estimate * np.exp(-variance / 2 - margin), estimate * np.exp(-variance / 2 + margin)
+
+
+INTERVALS: dict[str, Callable[[Link, Array, Array, float], tuple[Array, Array]]] = {
+    "inverse": _inverse,
+    "direct": _direct,
+    "lognormal": _lognormal,
+}
+
+
+def interval_limits(name: str, link: Link, estimate: Array, error: Array, level: float) -> tuple[Array, Array]:
+    """A mean of exactly 0 or 1 has no link-scale interval, and gets NaN."""
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        return INTERVALS[name](link, estimate, error, float(-special.ndtri((1 - level) / 2)))
+
+
+def standard_errors(vcov: Array) -> Array:
+    variance = np.diag(vcov)
+    return np.sqrt(np.where(variance >= 0, variance, np.nan))

@@ -1,0 +1,1 @@
+"""Fitting with lme4, the Fit record, the likelihood and parameter covariances."""

@@ -1,0 +1,112 @@
+"""The covariance of the estimated parameters, four ways."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from pylme4gm.errors import FitError
+from pylme4gm.families import Array
+from pylme4gm.model.henderson import RIDGE
+from pylme4gm.model.likelihood import Evaluation, Point
+
+CovarianceKind = Literal["observed", "empirical", "sandwich", "lme4"]
+
+SINGULAR = 1e-4  # lme4's own threshold for a variance parameter at zero
+# A finite-difference Hessian has collapsed if some standard error is under this share of the one
+# from Henderson's equations. Sound ones are at least about as large.
+_COLLAPSED = 0.6
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """Of (beta, theta), and then alpha = 1 / size if the model has one random intercept."""
+
+    matrix: Array
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+def _is_positive(matrix: Array) -> bool:
+    diagonal = np.diag(matrix)
+    if not np.isfinite(matrix).all() or (diagonal <= 0).any():
+        return False
+    return not matrix.size or np.linalg.eigvalsh(matrix / np.sqrt(np.outer(diagonal, diagonal)))[0] > 1e-13
+
+
+def partial_inverse(information: Array, free: Array, optional: list[int]) -> tuple[Array, Array] | None:
+    """Invert over the free parameters, holding `optional` ones too, in turn, until that is possible.
+
+    Returns the inverse, with zeros for the parameters held, and which stayed free.
+    """
+    free = free.copy()
+    for next_held in [*optional, None]:
+        part = information[np.ix_(free, free)]
+        if _is_positive(part):
+            inverse = np.zeros_like(information)
+            inverse[np.ix_(free, free)] = np.linalg.inv(part)
+            return (inverse + inverse.T) / 2, free
+        if next_held is not None:
+            free[next_held] = False
+    return None
+
+
+def _held_notes(point: Point, free: Array, expected: Array) -> tuple[str, ...]:
+    notes = []
+    if not free[-2]:
+        reason = "is on its boundary, 0" if point.sigma < SINGULAR else "is not identified"
+        notes.append(f"sigma {reason}, and is held fixed in the covariance.")
+    if expected[-1] and not free[-1]:
+        reason = "is infinite (the Poisson fit)" if point.alpha == 0 else "is not identified"
+        notes.append(f"The size {reason}, and is held fixed in the covariance.")
+    return tuple(notes)
+
+
+def likelihood_covariance(point: Point, found: Evaluation, kind: CovarianceKind, free_size: bool) -> Covariance:
+    """Observed, empirical or sandwich. Information is taken in (beta, sigma, log size)."""
+    model, p = point.likelihood.model, point.likelihood.p
+    expected = np.array([True] * (p + 1) + [free_size and kind != "empirical"])
+    free = expected & np.array([True] * p + [point.sigma >= SINGULAR and not model.one_trial_each, point.alpha > 0])
+    products = found.scores.T @ found.scores
+    information = products.copy() if kind == "empirical" else found.information.copy()
+    if kind != "empirical" and point.alpha > 0:
+        # Away from the optimum the scale matters. This is the information in log size, in alpha's units.
+        information[-1, -1] -= found.gradient[-1] / point.alpha
+    if kind == "empirical" and len(found.scores) <= free.sum():
+        raise FitError(
+            f"The empirical covariance needs more subjects ({len(found.scores)}) than parameters ({free.sum()}). "
+            "Use covariance='observed', as method='exact' does."
+        )
+    information[:p, :p] += RIDGE * np.eye(p)
+    inverted = partial_inverse(information, free, [p + 1, p])
+    if inverted is None:
+        raise FitError(f"The {kind} information is not positive definite, so it gives no covariance. Simplify the model.")
+    matrix, free = inverted
+    if kind == "sandwich":
+        matrix = matrix @ products @ matrix
+    back = np.eye(p + 2)
+    back[:p, :p] = model.basis
+    return Covariance(back @ matrix @ back.T, _held_notes(point, free, expected))
+
+
+def hessian_covariance(hessian: Array, free_theta: Array, basis: Array) -> tuple[Array, Array] | None:
+    """Twice the inverse of lme4's Hessian in (theta, beta), reordered to (beta, theta)."""
+    count, p = len(free_theta), len(basis)
+    order = [*range(count, count + p), *range(count)]
+    back = np.eye(p + count)
+    back[:p, :p] = basis
+    information = back.T @ hessian[np.ix_(order, order)] @ back / 2
+    information[:p, :p] += RIDGE * np.eye(p)
+    inverted = partial_inverse(information, np.append(np.ones(p, dtype=bool), free_theta), list(range(p + count - 1, p - 1, -1)))
+    return None if inverted is None else (back @ inverted[0] @ back.T, inverted[1][p:])
+
+
+def hessian_fault(matrix: Array | None, reference: Array) -> str | None:
+    """What is wrong with a covariance from lme4's Hessian, judged by `reference` for beta, or None."""
+    if matrix is None:
+        return "lme4's finite-difference Hessian is not positive definite"
+    p = len(reference)
+    ratio = float(np.sqrt(np.min(np.diag(matrix)[:p] / np.diag(reference), initial=1)))
+    if ratio < _COLLAPSED:
+        return f"lme4's finite-difference Hessian has collapsed (a standard error is {ratio:.2g} of its right size)"
+    return None

@@ -1,0 +1,221 @@
+"""The Fit record."""
+
+import math
+import os
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse, special
+
+from pylme4gm.data.frames import SOURCE, find_column
+from pylme4gm.errors import warn
+from pylme4gm.families import Array
+from pylme4gm.model.arrays import Term
+from pylme4gm.model.diagnosis import diagnose
+from pylme4gm.model.inference import Inference
+
+
+class Summary(str):
+    """Text that shows as itself at a prompt and in Jupyter."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """Where a fit came from."""
+
+    data: pd.DataFrame
+    """Every column of the rows used."""
+    n_dropped: int
+    plain: bool
+    """Whether lme4's own call, with its defaults, gave the estimates."""
+    r_call: str | None = None
+    """The call of a model that was fitted in R."""
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Fit:
+    """A fitted model, as plain arrays. It comes from `glmer`, `glmer_nb`, `read_rds` or `from_r`.
+
+    N is the number of rows used, p of coefficients and q of random effects.
+    """
+
+    formula: str
+    event: str | None
+    """The response value that counts as the event, if the response was not already 0 and 1."""
+    loglik: float
+    """With all its constants, so it is comparable across families and node counts."""
+    converged: bool
+    messages: tuple[str, ...]
+    """Every warning given while reading the data and fitting."""
+    versions: dict[str, str]
+    _inference: Inference = field()
+    _provenance: Provenance = field()
+
+    @property
+    def family(self) -> str:
+        return self._inference.model.family_name
+
+    @property
+    def link(self) -> str:
+        return self._inference.model.link_name
+
+    @property
+    def nagq(self) -> int:
+        return self._inference.estimates.nagq
+
+    @property
+    def n_obs(self) -> int:
+        return len(self._inference.model.y)
+
+    @property
+    def n_dropped(self) -> int:
+        """Rows left out because a model variable was missing."""
+        return self._provenance.n_dropped
+
+    @property
+    def singular(self) -> bool:
+        return self._inference.singular
+
+    @property
+    def beta(self) -> pd.Series:
+        return pd.Series(self._inference.estimates.beta, index=self._inference.model.names, name="beta", copy=True)
+
+    @property
+    def vcov(self) -> pd.DataFrame:
+        """(p, p) covariance of beta."""
+        inference = self._inference
+        names = inference.model.names
+        matrix = inference.covariance(inference.default_covariance).matrix[: len(names), : len(names)]
+        return pd.DataFrame(matrix, index=names, columns=names, copy=True)
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        """estimate, std_error, z_value and p_value, indexed by R's names."""
+        beta, error = self.beta, np.sqrt(np.diag(self.vcov))
+        z = beta / error
+        return pd.DataFrame({"estimate": beta, "std_error": error, "z_value": z, "p_value": 2 * special.ndtr(-z.abs())})
+
+    @property
+    def sigma(self) -> float | None:
+        """The SD of the random intercept. None for richer random effects: see `variance_components`."""
+        return float(self._inference.estimates.theta[0]) if self._inference.model.is_scalar else None
+
+    @property
+    def size(self) -> float | None:
+        """The negative binomial size, infinite at the Poisson limit. None for other families."""
+        return self._inference.estimates.size if self._inference.model.family.has_size else None
+
+    @property
+    def variance_components(self) -> pd.DataFrame:
+        """A row for each variance and, where `other` is filled, each covariance."""
+        rows = []
+        for term, factor in zip(self._inference.model.terms, self._inference.factors, strict=True):
+            matrix = factor @ factor.T
+            sd = np.sqrt(np.diag(matrix))
+            rows += [(term.name, name, None, matrix[k, k], sd[k], math.nan) for k, name in enumerate(term.columns)]
+            for j, k in zip(*np.triu_indices(term.width, 1), strict=True):
+                correlation = matrix[j, k] / (sd[j] * sd[k]) if sd[j] * sd[k] > 0 else math.nan
+                rows.append((term.name, term.columns[j], term.columns[k], matrix[j, k], math.nan, correlation))
+        return pd.DataFrame(rows, columns=["group", "term", "other", "variance", "std_dev", "correlation"])
+
+    def _level_labels(self, term: Term) -> pd.Index:
+        data = self._provenance.data
+        if term.name not in data.columns:
+            return term.levels.rename(term.name)
+        first = np.unique(term.codes, return_index=True)[1]
+        return pd.Index(find_column(data, term.name, [], "The formula").values.iloc[first], name=term.name)
+
+    @property
+    def modes(self) -> Any:
+        """The conditional modes, as a Series by subject. For richer random effects, a dict with a
+        DataFrame for each grouping factor, as R's ranef gives."""
+        tables: dict[str, pd.DataFrame] = {}
+        for term, modes in zip(self._inference.model.terms, self._inference.modes, strict=True):
+            table = pd.DataFrame(modes, index=self._level_labels(term), columns=term.columns, copy=True)
+            tables[term.name] = pd.concat([tables[term.name], table], axis=1) if term.name in tables else table
+        return table.iloc[:, 0].rename("mode") if self._inference.model.is_scalar else tables
+
+    @property
+    def X(self) -> Array:
+        """(N, p), read-only. Its columns are those of `beta`."""
+        view = self._inference.model.X.view()
+        view.flags.writeable = False
+        return view
+
+    @property
+    def Z(self) -> sparse.csr_array:
+        """(N, q), in lme4's order: by term, then level, then the term's column."""
+        return sparse.csr_array(sparse.hstack([term.matrix(term.values) for term in self._inference.model.terms]), copy=True)
+
+    @property
+    def working_weights(self) -> Array:
+        """(N,) the diagonal of W~, at the modes."""
+        return self._inference.working_weights.copy()
+
+    @property
+    def fitted(self) -> pd.Series:
+        """The inverse link at the modes, by the index of the rows used."""
+        mean = self._inference.model.family.link.mean(self._inference.eta)[0]
+        return pd.Series(mean, index=self._provenance.data.index, name="fitted")
+
+    @property
+    def n_parameters(self) -> int:
+        found = self._inference.estimates
+        return len(found.beta) + len(found.theta) + self._inference.free_size
+
+    @property
+    def aic(self) -> float:
+        return 2 * (self.n_parameters - self.loglik)
+
+    @property
+    def bic(self) -> float:
+        return math.log(self.n_obs) * self.n_parameters - 2 * self.loglik
+
+    # The modules behind these methods import Fit, so they are imported on use.
+
+    def summary(self) -> str:
+        """The fit as text, laid out as lme4 does."""
+        from pylme4gm.model.summary import summarise
+
+        return Summary(summarise(self))
+
+    def to_rds(self, path: str | os.PathLike[str]) -> None:
+        """Save a merMod that R opens, and that `read_rds` turns back into this fit. It holds the data."""
+        from pylme4gm.model.saved import save
+
+        save(self, path)
+
+    def to_r(self) -> Any:
+        """The merMod, as a live rpy2 object."""
+        from pylme4gm.model.saved import export
+
+        return export(self)
+
+    def r_code(self, path: str | os.PathLike[str] | None = None) -> str:
+        """An lme4 script that reproduces the fit from the data's file, or from the CSV file at `path`."""
+        from pylme4gm.model.script import script
+
+        return script(self, path)
+
+    def __repr__(self) -> str:
+        return f"<Fit: {self.formula}; {self.family} ({self.link}), nagq={self.nagq}, {self.n_obs:,} rows>"
+
+
+def build_fit(
+    formula: str, event: str | None, inference: Inference, provenance: Provenance, versions: dict[str, str], notes: list[str]
+) -> Fit:
+    """Check the estimates, issue the warnings and freeze the record."""
+    found = inference.estimates
+    converged, findings = diagnose(inference)
+    # For nAGQ > 1 lme4's own figure lacks the saturated term in some versions.
+    loglik = inference.point.evaluate(found.nagq).loglik if found.nagq > 1 else -found.deviance / 2
+    messages = tuple(dict.fromkeys(text for text in notes + findings if "boundary (singular) fit" not in text))
+    warn(messages)
+    # read_data has warned of these already.
+    messages = tuple(dict.fromkeys([*provenance.data.attrs.get(SOURCE, {}).get("notes", ()), *messages]))
+    return Fit(formula, event, loglik, converged, messages, versions, inference, provenance)

@@ -1,0 +1,138 @@
+"""glmer and glmer_nb: check the arguments, have R build the model, and fit it."""
+
+import math
+import uuid
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import pandas as pd
+
+from pylme4gm import limits, rbridge
+from pylme4gm.data.formula import parse_formula
+from pylme4gm.data.frames import own_frame
+from pylme4gm.data.recipe import prepare
+from pylme4gm.errors import DataError, check_between, check_choice, check_flag, check_whole
+from pylme4gm.families import FAMILIES, Family
+from pylme4gm.model.arrays import model_from_r
+from pylme4gm.model.fit import Fit, Provenance, build_fit
+from pylme4gm.model.inference import origin_for_r
+from pylme4gm.model.routes import Fitter, Settings
+from pylme4gm.model.versions import versions
+from pylme4gm.progress import stages
+
+_OPTIMIZERS = ("bobyqa", "Nelder_Mead", "nloptwrap", "nlminbwrap")
+_LIMITS = {"columns": limits.COLUMNS, "cells": limits.CELLS, "random_columns": limits.RANDOM_COLUMNS}
+
+
+def _check_control(value: Any, place: str = "control") -> None:
+    if not isinstance(value, Mapping):
+        raise DataError(f"{place}={value!r} must be a mapping of glmerControl's arguments, as in {{'optimizer': 'bobyqa'}}.")
+    for name, item in value.items():
+        if not isinstance(name, str) or not name.isascii():
+            raise DataError(f"{place} has the key {name!r}, which is not an argument of glmerControl.")
+        if name == "optimizer":  # lme4 would call any R function of that name
+            for optimizer in item if isinstance(item, list | tuple) else [item]:
+                check_choice("optimizer", optimizer, _OPTIMIZERS)
+        elif isinstance(item, Mapping):
+            _check_control(item, f"{place}[{name!r}]")
+        elif not isinstance(item, str | int | float):
+            raise DataError(f"{place}[{name!r}]={item!r} must be text, a number, True, False or a mapping.")
+
+
+def _settings(size: float | None, nagq: object, warm_start: bool, control: Any) -> Settings:
+    check_flag("warm_start", warm_start)
+    if control is not None:
+        _check_control(control)
+    if isinstance(nagq, str):
+        check_choice("nagq", nagq, ["auto"])
+        return Settings(size, None, warm_start, control or None)
+    return Settings(size, check_whole("nagq", nagq, 1, limits.NODES), warm_start, control or None)
+
+
+def _bad_value(bad: dict[str, Any], index: pd.Index) -> DataError:
+    term, value = bad["term"]
+    row = int(bad["row"][0])
+    remedy = "An exposure must be above zero: correct or remove that row." if "offset" in term else "Correct that row or the term."
+    return DataError(f"{term} is {value} in the row with index {index[row : row + 1].tolist()[0]!r}. {remedy}")
+
+
+def _fit(text: str, data: object, family: Family, event: object, weights: object, settings: Settings) -> Fit:
+    frame = own_frame(data)
+    key = uuid.uuid4().hex
+    notes: list[str] = []
+    with stages() as stage:
+        stage("Building the model")
+        formula = parse_formula(text)
+        prepared = prepare(formula, frame, family, event, weights, notes)
+        used = frame if len(prepared.rows) == len(frame) else frame.iloc[prepared.rows]
+        try:
+            reply = rbridge.call("open_frame", notes, key=key, recipe=origin_for_r(prepared.recipe), limits=_LIMITS)
+            if "bad" in reply:
+                raise _bad_value(reply["bad"], used.index)
+            model = model_from_r(reply, family, used.index)
+            del reply
+            if not model.is_scalar and (settings.nagq or 1) > 1:
+                raise DataError(f"nagq={settings.nagq} needs a model with one random intercept. Use nagq='auto' or 1.")
+            inference = Fitter(key, model, prepared.recipe, settings, notes).run(stage)
+        finally:
+            rbridge.forget(key)
+        stage("Checking the fit")
+        plain = not settings.warm_start and settings.control is None and inference.estimates.nagq == 1
+        provenance = Provenance(used, len(frame) - len(used), plain)
+        return build_fit(formula.text, prepared.event, inference, provenance, versions(), notes)
+
+
+def glmer(
+    formula: str,
+    data: Any,
+    *,
+    family: Literal["binomial", "poisson"],
+    link: Literal["logit", "probit", "cloglog", "log"] | None = None,
+    event: object = None,
+    weights: str | None = None,
+    nagq: int | Literal["auto"] = "auto",
+    warm_start: bool = True,
+    control: Mapping[str, Any] | None = None,
+) -> Fit:
+    """Fit a binomial or Poisson mixed model with lme4.
+
+    Args:
+        formula: An lme4 formula, such as "y ~ arm * visit + (1 | subject)".
+        data: A pandas or Polars DataFrame. It is not changed.
+        family: "binomial" or "poisson".
+        link: "logit" (the default), "probit" or "cloglog" for the binomial; "log" for the Poisson.
+        event: The value of a two-valued response that counts as the event.
+        weights: The column of trials behind a binomial proportion.
+        nagq: Quadrature nodes, from 1 (Laplace) to 100. "auto" takes enough that more would move no
+            estimate by 0.01 of its standard error.
+        warm_start: Start lme4 at the optimum that numpy finds. With `nagq=1, warm_start=False` the fit
+            is lme4's plain call, as the paper's authors make it.
+        control: Arguments for lme4's glmerControl, such as {"optimizer": "bobyqa"}.
+    """
+    if str(family) == "negative_binomial":
+        raise DataError("family='negative_binomial' has its own function: use glmer_nb().")
+    check_choice("family", family, ["binomial", "poisson"])
+    links = FAMILIES[family]
+    if link is not None:
+        check_choice("link", link, links)
+    chosen = links[link or next(iter(links))]
+    return _fit(formula, data, chosen, event, weights, _settings(math.inf, nagq, warm_start, control))
+
+
+def glmer_nb(
+    formula: str,
+    data: Any,
+    *,
+    size: float | None = None,
+    nagq: int | Literal["auto"] = "auto",
+    warm_start: bool = True,
+    control: Mapping[str, Any] | None = None,
+) -> Fit:
+    """Fit a negative binomial mixed model with lme4. The variance is mu + mu^2 / size.
+
+    `size` fixes the size; by default it is estimated jointly with the rest, and is infinite where the
+    Poisson model fits as well. The other arguments are those of `glmer`.
+    """
+    if size is not None and size != math.inf:
+        size = check_between("size", size, 0)
+    return _fit(formula, data, FAMILIES["negative_binomial"]["log"], None, None, _settings(size, nagq, warm_start, control))

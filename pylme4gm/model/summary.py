@@ -1,0 +1,73 @@
+"""A fit in words and as text."""
+
+import math
+import textwrap
+
+import numpy as np
+
+from pylme4gm.model.fit import Fit
+
+
+def approximation(fit: Fit) -> str:
+    if fit.nagq > 1:
+        return f"adaptive Gauss-Hermite quadrature, nAGQ = {fit.nagq}"
+    return "Laplace approximation" if fit.nagq == 1 else "nAGQ = 0"
+
+
+def family_text(fit: Fit) -> str:
+    size = "" if fit.size is None else ", size infinite" if math.isinf(fit.size) else f", size {fit.size:.4g}"
+    event = "" if fit.event is None else f", event: {fit.event}"
+    return f"{fit.family.replace('_', ' ')} ({fit.link} link{size}){event}"
+
+
+def group_counts(fit: Fit) -> dict[str, int]:
+    return {term.name: len(term.levels) for term in fit._inference.model.terms}
+
+
+def p_text(p: float) -> str:
+    return "" if math.isnan(p) else "<0.0001" if p < 1e-4 else f"{p:.4f}"
+
+
+def _aligned(rows: list[list[str]], left: int) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        " ".join(cell.ljust(w) if k < left else cell.rjust(w + 1) for k, (cell, w) in enumerate(zip(row, widths, strict=True))).rstrip()
+        for row in rows
+    ]
+
+
+def _random_effects(fit: Fit) -> list[str]:
+    rows = [["Groups", "Name", "Variance", "Std.Dev.", "" if fit.sigma is not None else "Corr"]]
+    for term, factor in zip(fit._inference.model.terms, fit._inference.factors, strict=True):
+        matrix = factor @ factor.T
+        sd = np.sqrt(np.diag(matrix))
+        for k, name in enumerate(term.columns):
+            correlations = " ".join(f"{matrix[k, j] / (sd[k] * sd[j]):.2f}" if sd[k] * sd[j] else "NaN" for j in range(k))
+            rows.append([term.name if k == 0 else "", name, f"{matrix[k, k]:.4g}", f"{sd[k]:.4g}", correlations])
+    return [" " + line for line in _aligned(rows, 2)]
+
+
+def summarise(fit: Fit) -> str:
+    criteria = [f"{value:.1f}" for value in (fit.aic, fit.bic, fit.loglik, -2 * fit.loglik)]
+    fixed = [
+        [str(name), f"{estimate:.5g}", f"{error:.5g}", f"{z:.3f}", p_text(p)]
+        for name, estimate, error, z, p in fit.coefficients.itertuples()
+    ]
+    groups = "; ".join(f"{name}, {count}" for name, count in group_counts(fit).items())
+    lines = [
+        f"Generalized linear mixed model fit by maximum likelihood ({approximation(fit)})",
+        f" Family: {family_text(fit)}",
+        f"Formula: {fit.formula}",
+        "",
+        *_aligned([["AIC", "BIC", "logLik", "-2*log(L)", "df.resid"], [*criteria, str(fit.n_obs - fit.n_parameters)]], 0),
+        "",
+        "Random effects:",
+        *_random_effects(fit),
+        f"Number of obs: {fit.n_obs}, groups: {groups}",
+        "",
+        "Fixed effects:",
+        *_aligned([["", "Estimate", "Std. Error", "z value", "Pr(>|z|)"], *fixed], 1),
+    ]
+    if fit.messages:
+        lines += ["", "Warnings:", *(textwrap.fill(text, 100, initial_indent="- ", subsequent_indent="  ") for text in fit.messages)]
+    return "\n".join(lines)

@@ -1,0 +1,189 @@
+"""The embedded R: one thread owns it, and every call is a job on that thread's queue.
+
+R is not re-entrant, so the queue is also the lock. The caller only waits, which leaves it free to
+take Ctrl-C through the host program's own handler and pass the interrupt on to R.
+"""
+
+import locale
+import os
+import queue
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from pylme4gm.errors import DataError, FitError, FormulaError, SetupError
+from pylme4gm.rbridge import installation
+
+# rpy2 turns off R's check on the C stack, so the stack must outlast R's limit on nested calls.
+_STACK_BYTES = 128 * 2**20
+_R_OPTIONS = ("pylme4gm", "--quiet", "--no-save", "--no-restore", "--no-init-file")
+_SOURCES = ("bridge.R", "formula.R", "tables.R", "frame.R", "deviance.R", "fit.R", "models.R", "crosscheck.R")
+_UTF8_LOCALES = ("C.UTF-8", "en_US.UTF-8", "UTF-8", ".UTF-8")
+_ERRORS = {"data": DataError, "formula": FormulaError, "fit": FitError}
+
+
+def r_folder() -> Path:
+    """The folder of R files: inside the package in a wheel, beside it in a checkout."""
+    package = Path(__file__).resolve().parents[1]
+    return package / "r" if (package / "r").is_dir() else package.parent / "r"
+
+
+@dataclass
+class _Job:
+    name: str
+    arguments: dict[str, Any]
+    done: threading.Event = field(default_factory=threading.Event)
+    abandoned: bool = False
+    reply: Any = None
+    failure: BaseException | None = None
+
+
+@contextmanager
+def _host_state_kept() -> Iterator[None]:
+    """Starting R rewrites the locale and the environment. Only R's own variables stay set."""
+    saved_locale, saved = locale.setlocale(locale.LC_ALL), dict(os.environ)
+    # rpy2 also runs Rscript as it starts, which would read the user's profile.
+    os.environ["R_PROFILE_USER"] = os.devnull
+    try:
+        yield
+    finally:
+        locale.setlocale(locale.LC_ALL, saved_locale)
+        for name in os.environ.keys() - saved.keys():
+            if name == "R_PROFILE_USER" or not name.startswith("R_"):
+                del os.environ[name]
+        os.environ.update({name: value for name, value in saved.items() if os.environ.get(name) != value})
+
+
+@contextmanager
+def _utf8_characters() -> Iterator[str | None]:
+    """R mangles non-ASCII names outside a UTF-8 locale, so it is lent one for the length of a call."""
+    saved = locale.setlocale(locale.LC_CTYPE)
+    if "utf8" in saved.lower().replace("-", ""):
+        yield None
+        return
+    try:
+        for name in _UTF8_LOCALES:
+            with suppress(locale.Error):
+                locale.setlocale(locale.LC_CTYPE, name)
+                break
+        yield locale.setlocale(locale.LC_CTYPE)
+    finally:
+        locale.setlocale(locale.LC_CTYPE, saved)
+
+
+class _Session:
+    def __init__(self) -> None:
+        self._entry: Any = None
+        self._openrlib: Any = None
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget the thread, which a forked child does not inherit."""
+        self._jobs: queue.SimpleQueue[_Job] = queue.SimpleQueue()
+        self._guard = threading.Lock()
+        self._running: _Job | None = None
+        self._thread: threading.Thread | None = None
+
+    def submit(self, job: _Job) -> None:
+        with self._guard:
+            if self._thread is None:
+                usual = threading.stack_size(_STACK_BYTES)
+                try:
+                    self._thread = threading.Thread(target=self._serve, name="pylme4gm-R", daemon=True)
+                    self._thread.start()
+                finally:
+                    threading.stack_size(usual)
+        self._jobs.put(job)
+
+    def abandon(self, job: _Job) -> None:
+        with self._guard:
+            job.abandoned = True
+            if self._running is job:
+                self._openrlib.rlib.R_interrupts_pending = 1
+
+    def _serve(self) -> None:
+        while True:
+            job = self._jobs.get()
+            try:
+                if self._entry is None:
+                    self._start()
+                job.reply = self._run(job)
+            except BaseException as failure:  # the caller raises it
+                job.failure = failure
+            job.done.set()
+            del job  # or its arrays would live until the next call
+
+    def _start(self) -> None:
+        if installation.r_program() is None:
+            raise SetupError(installation.missing_r())
+        with _host_state_kept():
+            try:
+                from rpy2 import rinterface
+                from rpy2.rinterface_lib import embedded, openrlib
+
+                if not embedded.isinitialized():
+                    embedded.set_initoptions(_R_OPTIONS)
+                    # Off the main thread rpy2 leaves the SIGINT handler alone, and warns that it has.
+                    warnings.filterwarnings("ignore", "R is not initialized by the main thread")
+                    rinterface.initr(interactive=False)
+            except Exception as error:
+                raise SetupError(installation.broken_rpy2(error)) from error
+            with openrlib.rlock:
+                base = rinterface.baseenv
+                home = base["new.env"](parent=base["asNamespace"]("stats"))
+                for source in _SOURCES:
+                    base["sys.source"](str(r_folder() / source), home)
+                self._openrlib, self._entry = openrlib, home["guarded"]
+
+    def _run(self, job: _Job) -> Any:
+        from pylme4gm.rbridge import convert
+
+        with self._openrlib.rlock, _utf8_characters() as lent:
+            request = convert.to_r({"name": job.name, "arguments": job.arguments, "locale": lent})
+            with self._guard:
+                if job.abandoned:
+                    return None
+                self._running = job
+            try:
+                reply = self._entry(request)
+            finally:
+                with self._guard:
+                    self._running = None
+                    self._openrlib.rlib.R_interrupts_pending = 0
+            return convert.from_r(reply)
+
+
+_session = _Session()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_session.reset)
+
+
+def call(name: str, /, notes: list[str] | None = None, **arguments: Any) -> Any:
+    """Run one of the functions in `r/`. R's warnings and messages are appended to `notes`."""
+    job = _Job(name, arguments)
+    try:
+        _session.submit(job)
+        while not job.done.wait(0.1):
+            pass
+    except BaseException:
+        _session.abandon(job)
+        raise
+    if job.failure is not None:
+        raise job.failure
+    if notes is not None:
+        notes.extend("R: " + " ".join(text.split()) for text in job.reply.get("notes", ()))
+    if "error" in job.reply:
+        kind, message = job.reply["error"]
+        if kind == "package":
+            raise SetupError(installation.missing_package(message))
+        raise _ERRORS[kind](message)
+    return job.reply.get("value")
+
+
+def forget(key: str) -> None:
+    """Drop a model frame that R holds between calls, without waiting for R."""
+    _session.submit(_Job("forget", {"key": key}))

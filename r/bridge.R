@@ -1,0 +1,67 @@
+# The R half of the bridge. Python calls `guarded` and nothing else.
+# All files here but group_means.R are loaded into one private environment.
+
+# Text crosses as NUL-terminated UTF-8 bytes, so that no locale can change it.
+decode <- function(value) {
+  if (!is.list(value) || is.object(value)) {
+    return(value)
+  }
+  if (!identical(names(value), ".text")) {
+    return(lapply(value, decode))
+  }
+  bytes <- value[[1]]
+  text <- readBin(bytes, "character", sum(bytes == as.raw(0)))
+  Encoding(text) <- "UTF-8"
+  text
+}
+
+encode <- function(value) {
+  if (is.character(value)) {
+    return(list(.text = writeBin(enc2utf8(as.vector(value)), raw(), useBytes = TRUE)))
+  }
+  if (is.list(value)) lapply(Filter(Negate(is.null), value), encode) else value
+}
+
+# `kind` selects the Python exception.
+refuse <- function(..., kind = "data") {
+  stop(structure(class = c("refusal", "error", "condition"), list(message = paste0(...), kind = kind)))
+}
+
+need_package <- function(name) {
+  if (!isNamespaceLoaded(name) && !requireNamespace(name, quietly = TRUE)) refuse(name, kind = "package")
+}
+
+# A host program that shares this R may have set options that would change a fit.
+fixed_options <- list(
+  contrasts = c("contr.treatment", "contr.treatment"), na.action = "na.omit", OutDec = ".", scipen = 0,
+  warn = 0, glmerControl = NULL, useFancyQuotes = FALSE, keep.source = FALSE
+)
+
+guarded <- function(request) {
+  saved <- options(fixed_options)
+  on.exit(options(saved))
+  notes <- character()
+  collect <- function(restart) {
+    function(condition) {
+      notes <<- c(notes, conditionMessage(condition))
+      tryInvokeRestart(restart)
+    }
+  }
+  run <- function() {
+    request <- decode(request)
+    if (!is.null(request$locale)) Sys.setlocale("LC_CTYPE", request$locale)
+    list(value = do.call(request$name, request$arguments, envir = environment(guarded)))
+  }
+  reply <- tryCatch(
+    withCallingHandlers(run(), warning = collect("muffleWarning"), message = collect("muffleMessage")),
+    refusal = function(e) list(error = c(e$kind, conditionMessage(e))),
+    error = function(e) list(error = c("fit", paste("R stopped:", conditionMessage(e)))),
+    interrupt = function(e) list(error = c("fit", "R was interrupted."))
+  )
+  encode(c(reply, list(notes = unique(notes))))
+}
+
+versions <- function() {
+  need_package("lme4")
+  list(R = as.character(getRversion()), lme4 = utils::packageDescription("lme4", fields = "Version"))
+}

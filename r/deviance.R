@@ -1,0 +1,97 @@
+# lme4's deviance as a function of (theta, beta), and its minimum and derivatives.
+
+# lme4's deviance function looks this up from the frame that made it.
+GHrule <- function(...) lme4::GHrule(...) # nolint: object_name_linter.
+
+# At lme4's default of 1e-7 the deviance is too rough to difference.
+inner_tolerance <- 1e-10
+
+# lme4 multiplies one quadrature factor for each subject before it takes the log, which overflows
+# with many subjects. This many keep the product finite unless the factors average over 2.
+block_subjects <- 1000
+
+# One lme4 deviance function. X beta enters as the offset, so a block needs no full-rank X of its
+# own and lme4 does no work that grows with the number of coefficients.
+lme4_piece <- function(y, trials, eta, parts, theta, family, nagq) {
+  variables <- model.frame(y ~ 1, list(y = y), weights = trials, offset = eta + 0)
+  # lme4 writes into these vectors in place, so it is given copies.
+  parts$theta <- theta + 0
+  parts$Lambdat@x <- theta[parts$Lind]
+  control <- lme4::glmerControl(nAGQ0initStep = FALSE, tolPwrss = inner_tolerance)
+  devfun <- lme4::mkGlmerDevfun(variables, matrix(0, length(y), 0), parts, family, control = control)
+  devfun <- lme4::updateGlmerDevfun(devfun, parts, nAGQ = nagq)
+  state <- environment(devfun)
+  list(
+    deviance = function(theta, eta) {
+      state$baseOffset <- eta
+      devfun(theta)
+    },
+    modes = function() state$pp$b(1)
+  )
+}
+
+subject_blocks <- function(parts, nagq) {
+  subject <- as.integer(parts$flist[[1]])
+  if (nagq <= 1 || max(subject) <= block_subjects) {
+    return(list(list(rows = seq_along(subject), parts = parts)))
+  }
+  lapply(split(seq_along(subject), (subject - 1L) %/% as.integer(block_subjects)), function(rows) {
+    variables <- list2DF(list(subject = factor(subject[rows])))
+    list(rows = rows, parts = formula_tool("mkReTrms")(list(quote(1 | subject)), variables))
+  })
+}
+
+# `response` holds y (a proportion, for the binomial) and trials. `start` is c(theta, beta).
+model_deviance <- function(frame, response, family, nagq, start) {
+  is_theta <- seq_along(frame$reTrms$theta)
+  offset <- frame_offset(frame$fr)
+  design <- unname(frame$X)
+  predictor <- function(par) offset + drop(design %*% par[-is_theta])
+  blocks <- subject_blocks(frame$reTrms, nagq)
+  eta <- predictor(start)
+  pieces <- lapply(blocks, function(block) {
+    rows <- block$rows
+    lme4_piece(response$y[rows], response$trials[rows], eta[rows], block$parts, start[is_theta], family, nagq)
+  })
+  list(
+    deviance = function(par) {
+      eta <- predictor(par)
+      # Quadrature needs sigma >= 0; the deviance is even in it.
+      theta <- if (length(is_theta) == 1) abs(par[1]) else par[is_theta]
+      total <- 0
+      for (k in seq_along(pieces)) total <- total + pieces[[k]]$deviance(theta, eta[blocks[[k]]$rows])
+      total
+    },
+    modes = function() unlist(lapply(pieces, function(piece) piece$modes()), use.names = FALSE)
+  )
+}
+
+# lme4's optimiser, bobyqa, on par = start + scale z. With `scale` a square root of the covariance,
+# the deviance is a sphere in z: bad scaling disappears and the steps are in standard errors.
+# No bounds are needed, because a column of Lambda and its negative give the same model.
+minimise <- function(deviance, start, scale, first_step, last_step) {
+  n <- length(start)
+  control <- list(rhobeg = first_step, rhoend = last_step, npt = 2 * n + 1, maxfun = max(1e5, 10 * n^2))
+  found <- minqa::bobyqa(numeric(n), function(z) deviance(start + drop(scale %*% z)), control = control)
+  list(par = start + drop(scale %*% found$par), deviance = found$fval, evaluations = found$feval,
+       code = found$ierr)
+}
+
+# Central differences along the columns of `steps`, returned for the parameters themselves.
+differences <- function(deviance, par, steps) {
+  n <- length(par)
+  centre <- deviance(par)
+  up <- apply(steps, 2, function(step) deviance(par + step))
+  down <- apply(steps, 2, function(step) deviance(par - step))
+  bend <- up + down - 2 * centre
+  hessian <- diag(bend, n)
+  for (j in seq_len(n)) {
+    for (i in seq_len(j - 1)) {
+      step <- steps[, i] + steps[, j]
+      both <- deviance(par + step) + deviance(par - step) - 2 * centre
+      hessian[i, j] <- hessian[j, i] <- (both - bend[i] - bend[j]) / 2
+    }
+  }
+  back <- solve(steps, tol = 0)
+  list(gradient = drop(crossprod(back, (up - down) / 2)), hessian = crossprod(back, hessian %*% back))
+}

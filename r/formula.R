@@ -1,0 +1,39 @@
+# Parsing a formula without evaluating any of it. Python checks the tree.
+
+# A long sum nests once for each term; as one call it costs a single level.
+sum_parts <- function(node) {
+  parts <- list()
+  while (is.call(node) && identical(node[[1]], quote(`+`)) && length(node) == 3) {
+    parts <- c(list(node[[3]]), parts)
+    node <- node[[2]]
+  }
+  c(list(node), parts)
+}
+
+syntax_tree <- function(node, depth, max_depth) {
+  if (depth > max_depth) {
+    refuse("The formula is nested over ", max_depth, " levels deep. Compute that term as a column.",
+           kind = "formula")
+  }
+  if (!is.call(node)) {
+    kind <- if (is.name(node)) "name" else if (is.numeric(node)) "number" else "constant"
+    return(list(label = c(kind, if (is.name(node)) as.character(node) else deparse1(node))))
+  }
+  head <- node[[1]]
+  is_sum <- identical(head, quote(`+`)) && length(node) == 3
+  parts <- if (is_sum) sum_parts(node) else as.list(node)[-1]
+  list(
+    label = c("call", if (is.name(head)) as.character(head) else deparse1(head)),
+    keywords = names(parts),
+    arguments = lapply(unname(parts), syntax_tree, depth + 1, max_depth)
+  )
+}
+
+parse_formula <- function(text, max_depth) {
+  parsed <- tryCatch(str2lang(text), error = function(e) {
+    refuse("R cannot parse the formula: ", conditionMessage(e), "\nWrite it as in y ~ arm + (1 | subject), ",
+           "with backticks around a name that has spaces or starts with a digit.", kind = "formula")
+  })
+  tree <- syntax_tree(parsed, 0, max_depth)
+  list(tree = tree, text = paste(trimws(deparse(parsed, 500L, control = "digits17")), collapse = " "))
+}

@@ -1,0 +1,93 @@
+# merMod objects in and out.
+
+# Everything that Python needs from a fitted model.
+import_model <- function(path = NULL, model = NULL) {
+  need_package("lme4")
+  if (!is.null(path)) model <- read_object(path)
+  if (!is_mixed_model(model)) {
+    refuse(if (is.null(path)) "The object" else paste0("'", path, "'"), " is of R class ", class(model)[1],
+           ". Give a model from lme4's glmer() or glmer.nb()",
+           if (!isS4(model) && is.data.frame(model)) "; read_data() opens a data frame", ".")
+  }
+  frame <- fitted_frame(model)
+  if (length(model@theta) != sum(choose(lengths(model@cnms) + 1, 2))) {
+    refuse("The model has a structured random-effect covariance, which is not supported. Refit it with ",
+           "plain (terms | group) terms.")
+  }
+  variables <- frame$fr
+  calls <- as.list(attr(terms(variables), "variables"))[-1]
+  record <- attr(model, "pylme4gm", exact = TRUE)
+  arrays <- frame_arrays(frame)
+  if (!is.null(model@call$offset)) {
+    arrays$offset_terms <- c(arrays$offset_terms, substr(deparse1(model@call$offset), 1, 200))
+  }
+  rows <- attr(variables, "row.names")
+  omitted <- attr(variables, "na.action")
+  list(
+    arrays = arrays, estimates = model_estimates(model), formula = deparse1(frame$formula),
+    family = c(sub("\\(.*", "", frame$family$family), frame$family$link),
+    nagq = as.double(model@devcomp$dims[["nAGQ"]]),
+    size_estimated = !is.null(attr(model, "nevals")),
+    messages = as.character(c(unlist(model@optinfo$conv$lme4$messages), unlist(model@optinfo$warnings))),
+    columns = plain_table(variables[which(vapply(calls, is.name, NA))]),
+    rows = if (is.numeric(rows)) as.double(rows), omitted = as.double(omitted),
+    call = deparse1(portable_call(model)), record = record$json, recorded_modes = record$modes,
+    recorded_data = if (!is.null(record)) plain_table(record$data),
+    serialized = serialize(model, NULL)
+  )
+}
+
+# The model's call, reading its data from a frame called `trial`.
+portable_call <- function(model) {
+  call <- model@call
+  call[[1]] <- quote(lme4::glmer)
+  call$data <- quote(trial)
+  call
+}
+
+stay_at_start <- function(fn, par, lower, upper, control) {
+  list(par = par, fval = fn(par), conv = 0, feval = 1, message = "estimates supplied by pylme4gm")
+}
+
+# The merMod of a recipe at known estimates.
+rebuild_model <- function(recipe, estimates, nagq) {
+  frame <- recipe_frame(recipe)
+  family <- family_call(recipe$family, recipe$link, estimates$size)
+  parts <- frame$reTrms
+  parts$theta <- estimates$theta + 0
+  parts$Lambdat@x <- parts$theta[parts$Lind]
+  control <- lme4::glmerControl(tolPwrss = inner_tolerance)
+  devfun <- lme4::mkGlmerDevfun(frame$fr, frame$X, parts, eval(family), control = control)
+  devfun <- lme4::updateGlmerDevfun(devfun, parts, nAGQ = nagq)
+  start <- list(theta = estimates$theta + 0, fixef = estimates$beta)
+  found <- lme4::optimizeGlmer(devfun, stay_at_start, boundary.tol = 0, nAGQ = nagq, stage = 2, start = start,
+                               calc.derivs = FALSE)
+  # Evaluated in one piece, the quadrature may have overflowed.
+  found$fval <- estimates$deviance
+  found$feval <- estimates$evaluations
+  attr(found, "optimizer") <- "bobyqa"
+  attr(found, "derivs") <- list(gradient = estimates$gradient, Hessian = estimates$hessian)
+  call <- model_call(quote(lme4::glmer), frame$formula, recipe, family = family, nAGQ = nagq)
+  lme4::mkMerMod(environment(devfun), found, parts, fr = frame$fr, mc = call)
+}
+
+# Returns the model, or saves it if `path` is given. `record` is what read_rds needs beyond a merMod.
+export_model <- function(origin, estimates, nagq, record, path = NULL) {
+  need_package("lme4")
+  record$data <- r_table(record$data)
+  if (is.null(origin$serialized)) {
+    model <- rebuild_model(origin, estimates, as.integer(nagq))
+    # update() may then use columns that the model did not.
+    home <- environment(formula(model))
+    spare <- setdiff(names(record$data), names(home$trial))
+    home$trial[spare] <- record$data[spare]
+  } else {
+    model <- unserialize(origin$serialized)
+  }
+  attr(model, "pylme4gm") <- record
+  if (is.null(path)) {
+    return(model)
+  }
+  saveRDS(model, path)
+  NULL
+}
