@@ -39,7 +39,12 @@ fixed_options <- list(
 
 guarded <- function(request) {
   saved <- options(fixed_options)
-  on.exit(options(saved))
+  # Compiling these short functions would take longer than the first several fits do.
+  compiling <- compiler::enableJIT(0)
+  on.exit({
+    options(saved)
+    compiler::enableJIT(compiling)
+  })
   notes <- character()
   collect <- function(restart) {
     function(condition) {

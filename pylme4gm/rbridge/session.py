@@ -20,7 +20,8 @@ from pylme4gm.rbridge import installation
 
 # rpy2 turns off R's check on the C stack, so the stack must outlast R's limit on nested calls.
 _STACK_BYTES = 128 * 2**20
-_R_OPTIONS = ("pylme4gm", "--quiet", "--no-save", "--no-restore", "--no-init-file")
+# A roomier heap than R's default spares most of the garbage collections in loading lme4 and in a fit.
+_R_OPTIONS = ("pylme4gm", "--quiet", "--no-save", "--no-restore", "--no-init-file", "--min-nsize=3M", "--min-vsize=96M")
 _SOURCES = ("bridge.R", "formula.R", "tables.R", "frame.R", "deviance.R", "fit.R", "models.R", "crosscheck.R")
 _UTF8_LOCALES = ("C.UTF-8", "en_US.UTF-8", "UTF-8", ".UTF-8")
 _ERRORS = {"data": DataError, "formula": FormulaError, "fit": FitError}

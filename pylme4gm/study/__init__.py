@@ -1,0 +1,1 @@
+"""Simulation studies: trial designs, the replicate runner and coverage tables."""

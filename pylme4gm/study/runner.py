@@ -1,0 +1,98 @@
+"""run_study: hand the unfinished replicates to an executor, and store them as they come."""
+
+import os
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor, as_completed
+from contextlib import contextmanager, nullcontext
+from typing import Literal
+
+from pylme4gm.errors import DataError, FitError, check_between, check_choice, check_flag, check_whole, warn
+from pylme4gm.means.methods import METHODS, MethodName
+from pylme4gm.study.designs import DesignSpec, resolve
+from pylme4gm.study.replicate import FITS, Plan, run_batch
+from pylme4gm.study.store import Store, open_store
+from pylme4gm.study.tables import Study, summarise
+
+# About half a second of work: little is lost to an interruption, and little to scheduling.
+_BATCH = {"default": 10, "authors": 1}
+
+
+@contextmanager
+def _progress_bar(total: int, done: int, shown: bool) -> Iterator[Callable[[int], None]]:
+    from rich import progress
+    from rich.console import Console
+
+    columns = (progress.BarColumn(), progress.MofNCompleteColumn(), progress.TimeRemainingColumn(), "left")
+    bar = progress.Progress("Replicates", *columns, console=Console(stderr=True), disable=not shown, speed_estimate_period=120)
+    task = bar.add_task("", total=total, completed=done)
+    with bar if shown else nullcontext():
+        yield lambda count: bar.advance(task, count)
+
+
+def _run(plan: Plan, replicates: int, store: Store, executor: Executor, progress: bool) -> None:
+    size, batches = _BATCH[plan.fit], []
+    for design in plan.designs:
+        left = sorted(set(range(replicates)) - store.finished(design.name))
+        batches += [(design, left[k : k + size]) for k in range(0, len(left), size)]
+    batches.sort(key=lambda batch: batch[1][0])  # designs take turns, so the time left is steady
+    total, pending = replicates * len(plan.designs), set()
+    try:
+        with _progress_bar(total, total - sum(len(numbers) for _, numbers in batches), progress) as advance:
+            for design, numbers in batches:
+                pending.add(executor.submit(run_batch, plan, design, numbers))
+            for future in as_completed(pending):
+                pending.discard(future)
+                name, records = future.result()
+                store.add(name, records)
+                advance(len(records))
+    except BrokenExecutor as error:
+        raise FitError("A worker process died. With out= set, the same call resumes from the finished replicates.") from error
+    finally:
+        for future in pending:
+            if not future.cancel() and future.done() and future.exception() is None:
+                store.add(*future.result())
+
+
+def run_study(
+    designs: DesignSpec | Iterable[DesignSpec],
+    *,
+    replicates: int,
+    seed: int,
+    executor: Executor | None = None,
+    out: str | os.PathLike[str] | None = None,
+    methods: MethodName | Sequence[MethodName] = ("exact",),
+    fit: Literal["default", "authors"] | None = None,
+    level: float = 0.95,
+    progress: bool | None = None,
+) -> Study:
+    """Simulate trials, and measure each estimator's bias, SD and coverage.
+
+    Args:
+        designs: Design records, built-in names, "paper" for all eight, or TOML files.
+        replicates: Trials for each design.
+        seed: With a design's name and a replicate's number, it fixes that replicate's data.
+        executor: Any concurrent.futures.Executor. By default the work is done in this process.
+        out: A folder for finished replicates. The same call resumes from it, and may ask for more.
+        methods: The methods under which each fit is scored.
+        fit: "default", or "authors" for lme4's plain Laplace call. The method "authors" implies that.
+        level: The intervals' nominal coverage.
+        progress: Whether to show a bar on standard error. By default, if that is a terminal.
+    """
+    names = tuple(dict.fromkeys([methods] if isinstance(methods, str) else methods))
+    for name in names or [""]:
+        check_choice("methods", name, METHODS)
+    fit = fit or ("authors" if "authors" in names else "default")
+    check_choice("fit", fit, FITS)
+    plan = Plan(tuple(resolve(designs)), check_whole("seed", seed, 0), names, fit)
+    replicates, level = check_whole("replicates", replicates, 1, 10_000_000), check_between("level", level, 0, 1)
+    if executor is not None and not isinstance(executor, Executor):
+        raise DataError(f"executor={executor!r} must be a concurrent.futures.Executor; with Dask, client.get_executor().")
+    progress = sys.stderr.isatty() if progress is None else progress
+    check_flag("progress", progress)
+    with open_store(out, plan) as store, nullcontext(executor) if executor else ThreadPoolExecutor(1) as running:
+        _run(plan, replicates, store, running, progress)
+        study = summarise(plan, {design.name: store.records(design.name, replicates) for design in plan.designs}, level)
+    if len(study.failures):
+        warn([f"{len(study.failures):,} fits or scorings failed, and are not in the table. They are listed in `failures`."])
+    return study
