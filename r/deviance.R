@@ -5,21 +5,38 @@ GHrule <- function(...) lme4::GHrule(...) # nolint: object_name_linter.
 
 # At lme4's default of 1e-7 the deviance is too rough to difference.
 inner_tolerance <- 1e-10
+# Fisher scoring converges slowly under a link that is not canonical.
+inner_iterations <- 1000L
 
 # lme4 multiplies one quadrature factor for each subject before it takes the log, which overflows
 # with many subjects. This many keep the product finite unless the factors average over 2.
 block_subjects <- 1000
 
-# One lme4 deviance function. X beta enters as the offset, so a block needs no full-rank X of its
-# own and lme4 does no work that grows with the number of coefficients.
-lme4_piece <- function(y, trials, eta, parts, theta, family, nagq) {
-  variables <- model.frame(y ~ 1, list(y = y), weights = trials, offset = eta + 0)
-  # lme4 writes into these vectors in place, so it is given copies.
+# lme4 writes into theta and Lambdat in place, so it is given copies.
+with_theta <- function(parts, theta) {
   parts$theta <- theta + 0
   parts$Lambdat@x <- theta[parts$Lind]
+  parts
+}
+
+# lme4's second-stage deviance function, with its inner iteration started at the fixed part `eta`
+# and the random part `random`. lme4 adds the offset to etastart, so that is the random part alone.
+started_devfun <- function(variables, design, parts, family, nagq, eta, random) {
+  variables <- model.frame(y ~ 1, list(y = variables[[1]]), weights = variables[["(weights)"]],
+                           offset = eta + 0, etastart = random)
   control <- lme4::glmerControl(nAGQ0initStep = FALSE, tolPwrss = inner_tolerance)
-  devfun <- lme4::mkGlmerDevfun(variables, matrix(0, length(y), 0), parts, family, control = control)
-  devfun <- lme4::updateGlmerDevfun(devfun, parts, nAGQ = nagq)
+  devfun <- lme4::mkGlmerDevfun(variables, design, parts, family, maxit = inner_iterations, control = control)
+  lme4::updateGlmerDevfun(devfun, parts, nAGQ = nagq)
+}
+
+# X beta enters as the offset, so a block needs no full-rank X of its own and lme4 does no work
+# that grows with the number of coefficients.
+lme4_piece <- function(y, trials, eta, random, parts, family, nagq) {
+  # lme4's compiled probit reaches exactly 1 at far nodes, which gives NaN. Under another name, the
+  # link is taken from R's family object, which stops short of 1.
+  if (family$link == "probit") family$link <- "bounded probit"
+  variables <- list(y, `(weights)` = trials)
+  devfun <- started_devfun(variables, matrix(0, length(y), 0), parts, family, nagq, eta, random)
   state <- environment(devfun)
   list(
     deviance = function(theta, eta) {
@@ -41,8 +58,9 @@ subject_blocks <- function(parts, nagq) {
   })
 }
 
-# `response` holds y (a proportion, for the binomial) and trials. `start` is c(theta, beta).
-model_deviance <- function(frame, response, family, nagq, start) {
+# `response` holds y (a proportion, for the binomial) and trials. `start` is c(theta, beta),
+# and `random` a guess at Z b there.
+model_deviance <- function(frame, response, family, nagq, start, random) {
   is_theta <- seq_along(frame$reTrms$theta)
   offset <- frame_offset(frame$fr)
   design <- unname(frame$X)
@@ -51,7 +69,8 @@ model_deviance <- function(frame, response, family, nagq, start) {
   eta <- predictor(start)
   pieces <- lapply(blocks, function(block) {
     rows <- block$rows
-    lme4_piece(response$y[rows], response$trials[rows], eta[rows], block$parts, start[is_theta], family, nagq)
+    lme4_piece(response$y[rows], response$trials[rows], eta[rows], random[rows],
+               with_theta(block$parts, start[is_theta]), family, nagq)
   })
   list(
     deviance = function(par) {

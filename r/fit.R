@@ -3,9 +3,9 @@
 frame_family <- function(frame, size) eval(family_call(frame$recipe$family, frame$recipe$link, size))
 
 # 1. One random intercept, from a start that is already close to the optimum.
-fit_from_start <- function(key, response, size, nagq, start, scale) {
+fit_from_start <- function(key, response, size, nagq, start, scale, random) {
   frame <- held_frames[[key]]
-  model <- model_deviance(frame, response, frame_family(frame, size), nagq, start)
+  model <- model_deviance(frame, response, frame_family(frame, size), nagq, start, random)
   first <- NULL
   deviance <- function(par) {
     value <- model$deviance(par)
@@ -71,18 +71,17 @@ theta_layout <- function(frame) {
 }
 
 # lme4's quick first stage (nAGQ = 0) on an orthonormal X: a start, and a scale for beta.
-first_stage <- function(frame, family, layout, theta = NULL) {
+first_stage <- function(frame, family, layout) {
   back <- solve(qr.R(qr(frame$X, tol = 0)) / sqrt(nrow(frame$X)), tol = 0)
-  parts <- frame$reTrms
-  parts$theta <- if (is.null(theta)) layout$diagonal * layout$unit else theta + 0
-  parts$Lambdat@x <- parts$theta[parts$Lind]
-  devfun <- lme4::mkGlmerDevfun(frame$fr, frame$X %*% back, parts, family, nAGQ = 0L)
-  if (is.null(theta)) theta <- minimise(devfun, parts$theta + 0, diag(layout$unit, nrow(layout)), 0.2, 0.002)$par
+  parts <- with_theta(frame$reTrms, layout$diagonal * layout$unit)
+  devfun <- lme4::mkGlmerDevfun(frame$fr, frame$X %*% back, parts, family, nAGQ = 0L, maxit = inner_iterations)
+  theta <- minimise(devfun, parts$theta + 0, diag(layout$unit, nrow(layout)), 0.2, 0.002)$par
   devfun(theta)
   state <- environment(devfun)$pp
   # The ridge keeps the steps finite along a direction of separation.
   root <- chol(crossprod(state$RX()) + diag(0.1, ncol(back)))
-  list(theta = theta, beta = drop(back %*% state$beta(1)), scale = back %*% solve(root))
+  list(theta = theta, beta = drop(back %*% state$beta(1)), scale = back %*% solve(root),
+       random = as.double(Matrix::crossprod(parts$Zt, state$b(1))))
 }
 
 block_diagonal <- function(...) as.matrix(Matrix::bdiag(Filter(length, list(...))))
@@ -93,14 +92,14 @@ difference_steps <- function(theta, layout, beta_scale) {
 }
 
 # The deviance in c(theta, beta, tau), with size = 1 / tau^2 so that the Poisson is an inner point.
-deviance_with_size <- function(frame, response, start) {
+deviance_with_size <- function(frame, response, start, random) {
   last <- length(start) + 1
   size <- NULL
   model <- NULL
   function(par) {
     if (!identical(size, tau_size(par[last]))) {
       size <<- tau_size(par[last])
-      model <<- model_deviance(frame, response, frame_family(frame, size), 1, start)
+      model <<- model_deviance(frame, response, frame_family(frame, size), 1, start, random)
     }
     model$deviance(par[-last])
   }
@@ -131,13 +130,13 @@ fit_general <- function(key, response, size) {
   scale <- block_diagonal(diag(0.1 * layout$unit, nrow(layout)), first$scale)
   joint <- NULL
   if (is.null(size)) {
-    joint <- deviance_with_size(frame, response, par)
+    joint <- deviance_with_size(frame, response, par, first$random)
     found <- minimise(joint, c(par, first_tau), block_diagonal(scale, matrix(0.1)), 1, 1e-3)
     tau <- abs(found$par[length(par) + 1])
     par <- found$par[seq_along(par)]
     size <- if (joint(c(par, 0)) < found$deviance + 1e-6) Inf else tau_size(tau)
   }
-  model <- model_deviance(frame, response, frame_family(frame, size), 1, par)
+  model <- model_deviance(frame, response, frame_family(frame, size), 1, par, first$random)
   found <- minimise(model$deviance, par, scale, if (is.null(joint)) 1 else 0.05, 1e-4)
   par <- tidy_theta(model$deviance, found$par, layout)
   steps <- difference_steps(par[is_theta], layout, first$scale)
@@ -159,15 +158,11 @@ profiled <- function(slopes) {
        hessian = slopes$hessian[-last, -last] - if (bend > 0) tcrossprod(cross) / bend else 0)
 }
 
-# Derivatives at given estimates: with lme4's own step, or with steps scaled to the standard errors.
-deviance_derivatives <- function(origin, response, family, link, size, nagq, theta, beta, scaled) {
+# Derivatives at given estimates. `scale` is a square root of beta's covariance.
+deviance_derivatives <- function(origin, response, family, link, size, nagq, theta, beta, random, scale) {
   frame <- origin_frame(origin)
   family <- eval(family_call(family, link, size))
   par <- c(theta, beta)
-  steps <- diag(1e-4, length(par))
-  if (scaled) {
-    layout <- theta_layout(frame)
-    steps <- difference_steps(theta, layout, first_stage(frame, family, layout, theta)$scale)
-  }
-  differences(model_deviance(frame, response, family, max(nagq, 1), par)$deviance, par, steps)
+  model <- model_deviance(frame, response, family, max(nagq, 1), par, random)
+  differences(model$deviance, par, difference_steps(theta, theta_layout(frame), scale))
 }

@@ -31,7 +31,7 @@ import_model <- function(path = NULL, model = NULL) {
     messages = as.character(c(unlist(model@optinfo$conv$lme4$messages), unlist(model@optinfo$warnings))),
     columns = plain_table(variables[which(vapply(calls, is.name, NA))]),
     rows = if (is.numeric(rows)) as.double(rows), omitted = as.double(omitted),
-    call = deparse1(portable_call(model)), record = record$json, recorded_modes = record$modes,
+    call = deparse1(portable_call(model)), record = record$json, recorded_numbers = record$numbers,
     recorded_data = if (!is.null(record)) plain_table(record$data),
     serialized = serialize(model, NULL)
   )
@@ -45,30 +45,38 @@ portable_call <- function(model) {
   call
 }
 
-stay_at_start <- function(fn, par, lower, upper, control) {
-  list(par = par, fval = fn(par), conv = 0, feval = 1, message = "estimates supplied by pylme4gm")
+# The columns, without their values, from which a model saved by pylme4gm was built.
+model_columns <- function(serialized) {
+  need_package("lme4")
+  model <- unserialize(serialized)
+  weights <- if (!is.null(model@call$weights)) as.character(model@call$weights)
+  table <- environment(formula(model))$trial[unique(c(all.vars(formula(model)), weights))]
+  list(columns = plain_table(table[0, , drop = FALSE]), weights = weights)
 }
 
 # The merMod of a recipe at known estimates.
 rebuild_model <- function(recipe, estimates, nagq) {
   frame <- recipe_frame(recipe)
   family <- family_call(recipe$family, recipe$link, estimates$size)
-  parts <- frame$reTrms
-  parts$theta <- estimates$theta + 0
-  parts$Lambdat@x <- parts$theta[parts$Lind]
-  control <- lme4::glmerControl(tolPwrss = inner_tolerance)
-  devfun <- lme4::mkGlmerDevfun(frame$fr, frame$X, parts, eval(family), control = control)
-  devfun <- lme4::updateGlmerDevfun(devfun, parts, nAGQ = nagq)
-  start <- list(theta = estimates$theta + 0, fixef = estimates$beta)
-  found <- lme4::optimizeGlmer(devfun, stay_at_start, boundary.tol = 0, nAGQ = nagq, stage = 2, start = start,
-                               calc.derivs = FALSE)
-  # Evaluated in one piece, the quadrature may have overflowed.
-  found$fval <- estimates$deviance
-  found$feval <- estimates$evaluations
-  attr(found, "optimizer") <- "bobyqa"
-  attr(found, "derivs") <- list(gradient = estimates$gradient, Hessian = estimates$hessian)
+  parts <- with_theta(frame$reTrms, estimates$theta)
+  offset <- frame_offset(frame$fr)
+  fixed <- as.double(frame$X %*% estimates$beta)
+  # The modes and weights are the same under any node count, and one node cannot overflow.
+  devfun <- started_devfun(frame$fr, frame$X, parts, eval(family), 1L, offset + fixed, estimates$random)
+  state <- environment(devfun)
+  state$baseOffset <- offset
+  state$lp0 <- fixed + estimates$random
+  par <- c(estimates$theta, estimates$beta)
+  devfun(par)
+  state$resp$setOffset(offset)
+  state$nAGQ <- nagq # nolint: object_name_linter.
+  found <- structure(
+    list(par = par, fval = estimates$deviance, conv = estimates$code, feval = estimates$evaluations),
+    optimizer = "bobyqa", control = list(), warnings = list(),
+    derivs = list(gradient = estimates$gradient, Hessian = estimates$hessian)
+  )
   call <- model_call(quote(lme4::glmer), frame$formula, recipe, family = family, nAGQ = nagq)
-  lme4::mkMerMod(environment(devfun), found, parts, fr = frame$fr, mc = call)
+  lme4::mkMerMod(state, found, parts, fr = frame$fr, mc = call)
 }
 
 # Returns the model, or saves it if `path` is given. `record` is what read_rds needs beyond a merMod.

@@ -53,6 +53,13 @@ def _result(
     )  # fmt: skip
 
 
+def conditional_left_out(method: str) -> str:
+    return (
+        f"The conditional means are left out: method={method!r} defines them only for a model with one random "
+        "intercept. For this model, method='paper' gives them."
+    )
+
+
 def marginal_means(
     fit: Fit,
     by: By,
@@ -136,10 +143,7 @@ def group_means(
         if analysis.defines("conditional"):
             found["conditional"] = analysis.conditional(at_mean), usual  # type: ignore[assignment]
         else:
-            analysis.warnings.append(
-                f"The conditional rows are left out: method={method!r} defines them only for a model with one "
-                "random intercept. For this model, method='paper' gives them."
-            )
+            analysis.warnings.append(conditional_left_out(method))
         for estimand, (each, name) in found.items():
             parts[estimand + suffix] = _columns(analysis, each.values, standard_errors(each.vcov), name, level)
     rows = np.repeat(np.arange(len(analysis.groups)), len(parts))

@@ -67,4 +67,4 @@ def at_modes(inference: Inference, targets: Targets) -> tuple[Array, Array]:
 def at_modes_as_scripted(inference: Inference, targets: Targets) -> tuple[Array, Array]:
     """The same with G = sigma I, as the authors' script has it."""
     factor = np.sqrt(inference.factors[0])
-    return _plug_in(inference, targets, Henderson(inference.model, inference.working_weights, [factor]))
+    return _plug_in(inference, targets, Henderson(inference.model, inference.working_weights, [factor], inference.ridge))

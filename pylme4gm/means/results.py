@@ -58,6 +58,7 @@ class GroupMeans(_Shown):
     family: str
     link: str
     notes: tuple[str, ...]
+    """The warnings that were issued, and lesser remarks such as a parameter held fixed."""
 
     @property
     def subject(self) -> str:

@@ -7,7 +7,6 @@ import numpy as np
 
 from pylme4gm.errors import FitError
 from pylme4gm.families import Array
-from pylme4gm.model.henderson import RIDGE
 from pylme4gm.model.likelihood import Evaluation, Point
 
 CovarianceKind = Literal["observed", "empirical", "sandwich", "lme4"]
@@ -62,7 +61,7 @@ def _held_notes(point: Point, free: Array, expected: Array) -> tuple[str, ...]:
     return tuple(notes)
 
 
-def likelihood_covariance(point: Point, found: Evaluation, kind: CovarianceKind, free_size: bool) -> Covariance:
+def likelihood_covariance(point: Point, found: Evaluation, kind: CovarianceKind, free_size: bool, ridge: float) -> Covariance:
     """Observed, empirical or sandwich. Information is taken in (beta, sigma, log size)."""
     model, p = point.likelihood.model, point.likelihood.p
     expected = np.array([True] * (p + 1) + [free_size and kind != "empirical"])
@@ -77,7 +76,7 @@ def likelihood_covariance(point: Point, found: Evaluation, kind: CovarianceKind,
             f"The empirical covariance needs more subjects ({len(found.scores)}) than parameters ({free.sum()}). "
             "Use covariance='observed', as method='exact' does."
         )
-    information[:p, :p] += RIDGE * np.eye(p)
+    information[:p, :p] += ridge * np.eye(p)
     inverted = partial_inverse(information, free, [p + 1, p])
     if inverted is None:
         raise FitError(f"The {kind} information is not positive definite, so it gives no covariance. Simplify the model.")
@@ -89,14 +88,14 @@ def likelihood_covariance(point: Point, found: Evaluation, kind: CovarianceKind,
     return Covariance(back @ matrix @ back.T, _held_notes(point, free, expected))
 
 
-def hessian_covariance(hessian: Array, free_theta: Array, basis: Array) -> tuple[Array, Array] | None:
+def hessian_covariance(hessian: Array, free_theta: Array, basis: Array, ridge: float) -> tuple[Array, Array] | None:
     """Twice the inverse of lme4's Hessian in (theta, beta), reordered to (beta, theta)."""
     count, p = len(free_theta), len(basis)
     order = [*range(count, count + p), *range(count)]
     back = np.eye(p + count)
     back[:p, :p] = basis
     information = back.T @ hessian[np.ix_(order, order)] @ back / 2
-    information[:p, :p] += RIDGE * np.eye(p)
+    information[:p, :p] += ridge * np.eye(p)
     inverted = partial_inverse(information, np.append(np.ones(p, dtype=bool), free_theta), list(range(p + count - 1, p - 1, -1)))
     return None if inverted is None else (back @ inverted[0] @ back.T, inverted[1][p:])
 

@@ -13,13 +13,11 @@ from scipy import sparse
 from pylme4gm.families import Array
 from pylme4gm.model.arrays import Model
 
-# Under separation some information is zero to rounding. This keeps the inverse huge but accurate.
-RIDGE = 1e-8
 _SOLVE_COLUMNS = 64
 
 
 class Henderson:
-    def __init__(self, model: Model, weights: Array, factors: Sequence[Array]) -> None:
+    def __init__(self, model: Model, weights: Array, factors: Sequence[Array], ridge: float) -> None:
         self.model, self.factors = model, factors
         X = model.X @ model.basis
         weighted = X * weights[:, None]
@@ -33,7 +31,8 @@ class Henderson:
             self._lu = splu(block, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
         cross = Z.T @ weighted
         self._solved_cross = cross / self._diagonal[:, None] if model.is_scalar else self._lu.solve(cross)
-        self._inverse = np.linalg.inv(X.T @ weighted - cross.T @ self._solved_cross + RIDGE * np.eye(X.shape[1]))
+        self._schur = X.T @ weighted - cross.T @ self._solved_cross
+        self._inverse = np.linalg.inv(self._schur + ridge * np.eye(X.shape[1]))
 
     def scaled_z(self, values: Sequence[Array]) -> sparse.csr_array:
         """Z Lambda, given each term's model matrix."""
@@ -44,6 +43,11 @@ class Henderson:
     def beta_covariance(self) -> Array:
         """With the variance parameters taken as known: lme4's vcov(use.hessian = FALSE)."""
         return self.model.basis @ self._inverse @ self.model.basis.T
+
+    @property
+    def step_scale(self) -> Array:
+        """Columns that each move beta by one standard error, or by a bounded step where that is huge."""
+        return self.model.basis @ np.linalg.inv(np.linalg.cholesky(self._schur + 0.1 * np.eye(len(self._schur)))).T
 
     def covariance(self, by_beta: Array, by_u: sparse.csr_array) -> Array:
         """Of the Q quantities with gradients (Q, p) in beta and (Q, q) in the spherical effects."""

@@ -35,6 +35,8 @@ class Inference:
         self.model, self.estimates, self.origin = model, estimates, origin
         self.free_size = free_size
         self.escape = escape
+        # Under separation some information is zero to rounding. This keeps its inverse huge but accurate.
+        self.ridge = 1e-13 if escape is None else 1e-8
         self._covariances: dict[str, Covariance] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -54,10 +56,13 @@ class Inference:
         parts = zip(self.model.terms, values, self.modes, strict=True)
         return np.sum([np.einsum("nd,nd->n", own, modes[term.codes]) for term, own, modes in parts], axis=0)
 
+    @property
+    def fixed_part(self) -> Array:
+        return self.model.offset + self.model.X @ self.estimates.beta
+
     @cached_property
     def eta(self) -> Array:
-        model = self.model
-        return model.offset + model.X @ self.estimates.beta + self.random_part([term.values for term in model.terms])
+        return self.fixed_part + self.random_part([term.values for term in self.model.terms])
 
     @cached_property
     def working_weights(self) -> Array:
@@ -66,7 +71,7 @@ class Inference:
 
     @cached_property
     def henderson(self) -> Henderson:
-        return Henderson(self.model, self.working_weights, self.factors)
+        return Henderson(self.model, self.working_weights, self.factors, self.ridge)
 
     @cached_property
     def theta_sizes(self) -> tuple[Array, Array]:
@@ -110,12 +115,12 @@ class Inference:
 
     # lme4's Hessian.
 
-    def _differences(self, scaled: bool) -> tuple[Array, Array]:
+    def _differences(self) -> tuple[Array, Array]:
         model, found = self.model, self.estimates
         reply = rbridge.call(
             "deviance_derivatives", origin=origin_for_r(self.origin), response=model.response_for_r(),
             family=model.family_name, link=model.link_name, size=found.size, nagq=found.nagq,
-            theta=found.theta, beta=found.beta, scaled=scaled,
+            theta=found.theta, beta=found.beta, random=self.eta - self.fixed_part, scale=self.henderson.step_scale,
         )  # fmt: skip
         return reply["gradient"], reply["hessian"]
 
@@ -123,7 +128,7 @@ class Inference:
         """The covariance if there is one, and what is wrong with it."""
         # The authors' script inverts the whole Hessian, even at sigma = 0.
         free = np.array([True]) if self.model.is_scalar else self.theta_sizes[0] >= SINGULAR
-        inverted = hessian_covariance(hessian, free, self.model.basis)
+        inverted = hessian_covariance(hessian, free, self.model.basis, self.ridge)
         fault = hessian_fault(None if inverted is None else inverted[0], self.henderson.beta_covariance)
         if inverted is None:
             return None, fault
@@ -140,16 +145,17 @@ class Inference:
         """The deviance's gradient and Hessian, taken again with better steps if lme4's are absent or bad."""
         found = self.estimates
         if found.gradient is None or found.hessian is None or self.stored_hessian_fault:
-            return self._differences(scaled=True)
+            return self._differences()
         return found.gradient, found.hessian
 
+    @property
+    def hessian(self) -> Array:
+        """With one random intercept, lme4's stored Hessian is used as it is, as in the authors' script."""
+        stored = self.estimates.hessian
+        return stored if self.model.is_scalar and stored is not None else self.sound_derivatives[1]
+
     def _lme4_covariance(self) -> Covariance:
-        hessian = self.estimates.hessian
-        if not self.model.is_scalar:
-            hessian = self.sound_derivatives[1]
-        elif hessian is None:
-            hessian = self._differences(scaled=True)[1]
-        found, fault = self._from_hessian(hessian)
+        found, fault = self._from_hessian(self.hessian)
         if found is not None and fault is None:
             return found
         if self.model.is_scalar:
@@ -165,7 +171,7 @@ class Inference:
             if kind == "lme4":
                 self._covariances[kind] = self._lme4_covariance()
             elif self.model.is_scalar:
-                self._covariances[kind] = likelihood_covariance(self.point, self.exact, kind, self.free_size)
+                self._covariances[kind] = likelihood_covariance(self.point, self.exact, kind, self.free_size, self.ridge)
             else:
                 raise DataError(
                     f"covariance={kind!r} is defined for a model with one random intercept. For this model use "

@@ -29,6 +29,7 @@ class Start:
     sigma: float
     size: float
     nagq: int
+    modes: Array
     scale: Array
     """A square root of the covariance of (sigma, beta)."""
     exact_nodes: int | None
@@ -129,7 +130,7 @@ def find_start(likelihood: Likelihood, plain: PlainFit, size: float | None, nagq
     psi = search.settle(point, step)
     found_size = size if size is not None else 1 / psi[-1] if psi[-1] > 0 else np.inf
     beta = likelihood.model.basis @ psi[:-2]
-    return Start(beta, float(psi[-2]), float(found_size), nagq, _scale(search, psi, slopes), exact, node_shift)
+    return Start(beta, float(psi[-2]), float(found_size), nagq, psi[-2] * point.modes, _scale(search, psi, slopes), exact, node_shift)
 
 
 @dataclass(frozen=True)

@@ -85,6 +85,7 @@ class Fitter:
         reply = rbridge.call(
             "fit_from_start", self.notes, key=self.key, response=self.model.response_for_r(), size=start.size,
             nagq=start.nagq, start=np.append(start.sigma, start.beta), scale=start.scale,
+            random=start.modes[self.model.subject.codes],
         )  # fmt: skip
         inference = self._inference(Estimates.from_r(reply, start.nagq), likelihood)
         if start.exact_nodes is not None:

@@ -36,23 +36,27 @@ def _aligned(rows: list[list[str]], left: int) -> list[str]:
     ]
 
 
-def _random_effects(fit: Fit) -> list[str]:
-    rows = [["Groups", "Name", "Variance", "Std.Dev.", "" if fit.sigma is not None else "Corr"]]
+def random_effect_cells(fit: Fit) -> list[list[str]]:
+    rows = [["Groups", "Name", "Variance", "Std.Dev.", "Corr" if any(term.width > 1 for term in fit._inference.model.terms) else ""]]
     for term, factor in zip(fit._inference.model.terms, fit._inference.factors, strict=True):
         matrix = factor @ factor.T
         sd = np.sqrt(np.diag(matrix))
         for k, name in enumerate(term.columns):
             correlations = " ".join(f"{matrix[k, j] / (sd[k] * sd[j]):.2f}" if sd[k] * sd[j] else "NaN" for j in range(k))
             rows.append([term.name if k == 0 else "", name, f"{matrix[k, k]:.4g}", f"{sd[k]:.4g}", correlations])
-    return [" " + line for line in _aligned(rows, 2)]
+    return rows
+
+
+def coefficient_cells(fit: Fit) -> list[list[str]]:
+    rows = [
+        [str(name), f"{estimate:.5g}", f"{error:.5g}", f"{z:.3f}", p_text(p)]
+        for name, estimate, error, z, p in fit.coefficients.itertuples()
+    ]
+    return [["", "Estimate", "Std. Error", "z value", "Pr(>|z|)"], *rows]
 
 
 def summarise(fit: Fit) -> str:
     criteria = [f"{value:.1f}" for value in (fit.aic, fit.bic, fit.loglik, -2 * fit.loglik)]
-    fixed = [
-        [str(name), f"{estimate:.5g}", f"{error:.5g}", f"{z:.3f}", p_text(p)]
-        for name, estimate, error, z, p in fit.coefficients.itertuples()
-    ]
     groups = "; ".join(f"{name}, {count}" for name, count in group_counts(fit).items())
     lines = [
         f"Generalized linear mixed model fit by maximum likelihood ({approximation(fit)})",
@@ -62,11 +66,11 @@ def summarise(fit: Fit) -> str:
         *_aligned([["AIC", "BIC", "logLik", "-2*log(L)", "df.resid"], [*criteria, str(fit.n_obs - fit.n_parameters)]], 0),
         "",
         "Random effects:",
-        *_random_effects(fit),
+        *(" " + line for line in _aligned(random_effect_cells(fit), 2)),
         f"Number of obs: {fit.n_obs}, groups: {groups}",
         "",
         "Fixed effects:",
-        *_aligned([["", "Estimate", "Std. Error", "z value", "Pr(>|z|)"], *fixed], 1),
+        *_aligned(coefficient_cells(fit), 1),
     ]
     if fit.messages:
         lines += ["", "Warnings:", *(textwrap.fill(text, 100, initial_indent="- ", subsequent_indent="  ") for text in fit.messages)]

@@ -185,6 +185,11 @@ def call(name: str, /, notes: list[str] | None = None, **arguments: Any) -> Any:
     return job.reply.get("value")
 
 
+def warm_up() -> None:
+    """Start R and load lme4 in the background. Any failure recurs, and is raised, at the next call."""
+    _session.submit(_Job("versions", {}))
+
+
 def forget(key: str) -> None:
     """Drop a model frame that R holds between calls, without waiting for R."""
     _session.submit(_Job("forget", {"key": key}))

@@ -1,0 +1,4 @@
+from pylme4gm.cli import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,70 @@
+"""pylme4gm simulate."""
+
+import os
+from contextlib import AbstractContextManager, nullcontext
+from typing import Annotated, Any
+
+import typer
+
+from pylme4gm.cli.console import collected_warnings, note, show
+from pylme4gm.cli.options import Format, Level, check_format, option, split_names
+from pylme4gm.errors import DataError
+
+
+def simulate(
+    designs: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="[DESIGN]...", help="Built-in names, TOML files, or paper for all eight (default)."),
+    ] = None,
+    replicates: Annotated[int, option("Trials for each design. Default 1000.")] = 1000,
+    seed: Annotated[int, option("Fixes every replicate's data. Default 1.")] = 1,
+    method: Annotated[list[str] | None, option("exact (default), paper or authors, with commas between.")] = None,
+    fit: Annotated[str | None, option("default, or authors for lme4's plain call. --method authors implies that.")] = None,
+    level: Level = 0.95,
+    out: Annotated[str | None, option("A folder for replicates and results. The same command resumes.", metavar="FOLDER")] = None,
+    jobs: Annotated[int | None, option("Run in this many local processes.")] = None,
+    scheduler: Annotated[str | None, option("Run on the Dask cluster with this scheduler.", metavar="ADDRESS")] = None,
+    output_format: Format = "table",
+    plot: Annotated[str | None, option("Save the coverage plot, as .png, .svg or .pdf.", metavar="FILE")] = None,
+) -> None:
+    """Simulate trials, and measure each estimator's bias, SD and coverage."""
+    from importlib.util import find_spec
+
+    from pylme4gm.output import write_text
+    from pylme4gm.report.coverage import study_text
+    from pylme4gm.report.formats import csv_text, json_text
+    from pylme4gm.report.plots import check_plot_file, save_plot
+    from pylme4gm.study.executors import dask_cluster, local_processes
+    from pylme4gm.study.runner import run_study
+
+    check_format(output_format)
+    if jobs is not None and scheduler is not None:
+        raise DataError("--jobs and --scheduler are two ways to run. Give one.")
+    if plot and not (out and os.path.dirname(os.path.abspath(plot)) == os.path.abspath(out)):
+        check_plot_file(plot)
+    running: AbstractContextManager[Any] = nullcontext()
+    if scheduler is not None:
+        running = dask_cluster(scheduler)
+    elif jobs is not None:
+        running = local_processes(jobs)
+    options: dict[str, Any] = {"methods": split_names(method) or ["exact"], "fit": fit, "level": level, "out": out}
+    try:
+        with collected_warnings(), running as executor:
+            study = run_study(designs or ["paper"], replicates=replicates, seed=seed, executor=executor, **options)
+    except KeyboardInterrupt:
+        note("Interrupted. " + ("Run the same command to resume." if out else "Give --out to keep finished replicates."))
+        raise typer.Exit(130) from None
+    if out:
+        for name, table in (("summary", study.table), ("fits", study.fits), ("failures", study.failures)):
+            write_text(os.path.join(out, f"{name}.csv"), csv_text(table))
+        if find_spec("matplotlib"):
+            save_plot([study], os.path.join(out, "coverage.png"))
+        else:
+            note("coverage.png is not drawn: it needs the 'plot' extra.")
+    if output_format == "json":
+        show(json_text({"level": study.level, "table": study.table, "fits": study.fits, "failures": study.failures}))
+    else:
+        show(csv_text(study.table) if output_format == "csv" else study_text(study))
+    if plot:
+        check_plot_file(plot)
+        save_plot([study], plot)

@@ -1,0 +1,44 @@
+"""A Fit as a merMod, live or in an RDS file."""
+
+import os
+from typing import Any
+
+import numpy as np
+
+from pylme4gm import rbridge
+from pylme4gm.errors import warn
+from pylme4gm.families import Array
+from pylme4gm.model.fit import Fit
+from pylme4gm.model.inference import Inference, origin_for_r
+from pylme4gm.model.record import write_record
+from pylme4gm.output import whole_file
+
+
+def _derivatives(inference: Inference) -> tuple[Array, Array]:
+    """The deviance's gradient and Hessian in (theta, beta), such that R's vcov is the Fit's."""
+    found, p = inference.estimates, len(inference.model.names)
+    count = len(found.theta)
+    order = [*range(p, p + count), *range(p)]
+    covariance = inference.covariance(inference.default_covariance).matrix[np.ix_(order, order)]
+    held = np.diag(covariance) == 0
+    covariance[held, held] = 1
+    gradient = np.zeros(len(order)) if found.gradient is None else found.gradient
+    return gradient, 2 * np.linalg.inv(covariance)
+
+
+def export(fit: Fit, path: str | None = None) -> Any:
+    inference = fit._inference
+    gradient, hessian = _derivatives(inference)
+    estimates = {**vars(inference.estimates), "gradient": gradient, "hessian": hessian}
+    estimates["random"] = inference.eta - inference.fixed_part
+    notes: list[str] = []
+    record = write_record(fit, notes)
+    warn(notes)
+    origin = origin_for_r(inference.origin)
+    return rbridge.call("export_model", origin=origin, estimates=estimates, nagq=fit.nagq, record=record, path=path)
+
+
+def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+    with whole_file(path) as scratch:
+        scratch.touch()  # a folder that cannot be written fails here, with a plain message
+        export(fit, str(scratch))

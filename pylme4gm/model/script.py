@@ -1,0 +1,124 @@
+"""Fit.r_code: a standalone lme4 script that reproduces a fit from its data file."""
+
+import math
+import os
+import re
+from typing import Any
+
+from pylme4gm import rbridge
+from pylme4gm.data.formula import parse_formula
+from pylme4gm.data.frames import SOURCE
+from pylme4gm.model.fit import Fit
+
+_R_ENCODINGS = {"utf-8": "UTF-8", "utf-8-sig": "UTF-8-BOM", "utf-16": "UTF-16", "utf-16-le": "UTF-16LE", "latin-1": "latin1"}
+_HAVEN = {"xport": "read_xpt", "sas7bdat": "read_sas", "dta": "read_dta", "sav": "read_sav"}
+
+
+def _literal(text: str) -> str:
+    """An R string in printable ASCII, so that no label or path can become code."""
+
+    def escape(character: str) -> str:
+        if character in '"\\':
+            return "\\" + character
+        return character if " " <= character <= "~" else f"\\U{{{ord(character):x}}}"
+
+    return '"' + "".join(map(escape, text)) + '"'
+
+
+def _vector(texts: list[str]) -> str:
+    return f"c({', '.join(map(_literal, texts))})"
+
+
+def _name(name: str) -> str:
+    return "`" + name.replace("\\", "\\\\").replace("`", "\\`").replace("\n", "\\n") + "`"
+
+
+def _reading(source: dict[str, Any], as_text: bool) -> list[str]:
+    kind, path = source.get("format", "text"), _literal(source.get("path", "data.csv"))
+    missing = _vector(source.get("missing", ["", "NA"]))
+    if kind == "package":
+        name = _literal(source["data_set"])
+        return [f"trial <- get(data(list = {name}, package = {_literal(source['package'])}))"]
+    if kind == "rds":
+        return [f"trial <- as.data.frame(readRDS({path}))"]
+    if kind == "parquet":
+        return [f"trial <- as.data.frame(arrow::read_parquet({path}))"]
+    if kind in _HAVEN:
+        return [f"trial <- as.data.frame(haven::as_factor(haven::{_HAVEN[kind]}({path})))"]
+    if kind == "xlsx":
+        return [f"trial <- as.data.frame(readxl::read_excel({path}, {_literal(source['sheet'])}, skip = {source['skip']}, na = {missing}))"]
+    encoding = source.get("encoding", "utf-8")
+    types = ', colClasses = "character"' if as_text else ""
+    return [
+        f"trial <- read.csv({path}, sep = {_literal(source.get('sep', ','))}, skip = {source.get('skip', 0)}, "
+        f"fileEncoding = {_literal(_R_ENCODINGS.get(encoding, encoding))},",
+        f"                  na.strings = {missing}, strip.white = TRUE, check.names = FALSE{types})",
+    ]
+
+
+def _conversion(column: dict[str, Any], is_group: bool, source: dict[str, Any]) -> str | None:
+    cell = f"trial[[{_literal(column['name'])}]]"
+    from_text = source.get("format", "text") == "text"
+    if column["kind"] == "factor":
+        if is_group:
+            return None if not from_text else f"{cell} <- factor({cell}, unique({cell}))"
+        labels = column["levels"]
+        if sorted(labels) == ["False", "True"]:
+            return f"{cell} <- factor(as.logical({cell}), c({', '.join(labels).upper()}))"
+        if all(re.fullmatch(r"-?(0|[1-9]\d*)", label) for label in labels):
+            return f"{cell} <- factor(as.numeric(as.character({cell})), c({', '.join(labels)}))"
+        return f"{cell} <- factor(trimws({cell}), {_vector(labels)})"
+    if not from_text:
+        return None
+    if column["kind"] == "number" and source.get("decimal") == ",":
+        return f'{cell} <- as.numeric(chartr(",", ".", gsub(".", "", {cell}, fixed = TRUE)))'
+    return f"{cell} <- as.{ {'number': 'numeric', 'logical': 'logical', 'date': 'Date'}[column['kind']] }({cell})"
+
+
+def _model_call(fit: Fit, weights: str | None) -> list[str]:
+    inference = fit._inference
+    extra = [f"weights = {_name(weights)}"] if weights else []
+    if fit._provenance.plain and inference.free_size:
+        return [f"model <- glmer.nb({fit.formula}, data = trial)"]
+    family = f'binomial("{fit.link}")' if fit.family == "binomial" else "poisson"
+    comment = []
+    if fit.size is not None and math.isfinite(fit.size):
+        family = f"MASS::negative.binomial({fit.size!r})"
+    if inference.free_size:
+        comment = ["# The size is that of the joint maximum (poisson if infinite), which glmer.nb can miss."]
+    if not fit._provenance.plain:
+        extra += [f"nAGQ = {fit.nagq}", 'control = glmerControl(optimizer = "bobyqa", tolPwrss = 1e-9)']
+    return [*comment, f"model <- glmer({fit.formula}, data = trial,", f"               {', '.join([f'family = {family}', *extra])})"]
+
+
+def _stored_columns(fit: Fit) -> tuple[list[dict[str, Any]], str | None]:
+    """The model's columns as R had them, and the name of its weights."""
+    origin = fit._inference.origin
+    if not isinstance(origin, bytes):
+        return origin.data, origin.weights
+    reply = rbridge.call("model_columns", serialized=origin)
+    return [{**c, "name": c["name"][0], "kind": c["kind"][0]} for c in reply["columns"]], reply.get("weights", [None])[0]
+
+
+def script(fit: Fit, path: str | os.PathLike[str] | None) -> str:
+    source = dict(fit._provenance.data.attrs.get(SOURCE, {}))
+    if path is not None:
+        known = "path" in source and os.path.splitext(source["path"])[1] == os.path.splitext(path)[1]
+        source = {**(source if known else {}), "path": os.fspath(path)}
+    lines = ["library(lme4)", *(["library(splines)"] if re.search(r"\b[nb]s\(", fit.formula) else [])]
+    if fit._provenance.r_call is not None:
+        lines += [*_reading(source, as_text=False), f"model <- {fit._provenance.r_call}"]
+    else:
+        columns, weights = _stored_columns(fit)
+        roles = parse_formula(fit.formula).roles
+        conversions = (_conversion(column, roles.get(column["name"]) == {"group"}, source) for column in columns)
+        lines += [*_reading(source, as_text=True), *filter(None, conversions)]
+        lines.append(f"trial <- droplevels(trial[complete.cases(trial[{_vector([c['name'] for c in columns])}]), ])")
+        lines += _model_call(fit, weights)
+    expected = ", ".join(f"{value:.6g}" for value in fit.beta)
+    lines += [
+        f"stopifnot(nobs(model) == {fit.n_obs})",
+        "summary(model)",
+        f"all.equal(unname(fixef(model)), c({expected}), tolerance = 1e-3)  # against pylme4gm",
+    ]
+    return "\n".join(lines) + "\n"

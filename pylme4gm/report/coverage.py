@@ -1,0 +1,28 @@
+"""A simulation study as text."""
+
+from pylme4gm.report.formats import Grid, label_cells, number
+from pylme4gm.study.tables import Study
+
+_KEYS = ["design", "method", "estimand", "treat", "t"]
+_SHOWN = {
+    "truth": ("truth", 3), "bias": ("bias", 4), "sd": ("SD", 3), "published_sd": ("published", 3),
+    "coverage_inverse": ("coverage", 3), "coverage_inverse_mcse": ("MC error", 3), "published_coverage_inverse": ("published", 3),
+}  # fmt: skip
+
+
+def study_text(study: Study) -> str:
+    table = study.table
+    shown = {name: style for name, style in _SHOWN.items() if table[name].notna().any()}
+    rows = [
+        [*labels, *(number(table[name].iloc[k], decimals) for name, (_, decimals) in shown.items())]
+        for k, labels in enumerate(label_cells(table, _KEYS))
+    ]
+    fits = list(study.fits.columns)
+    parts = [
+        Grid([*_KEYS, *(heading for heading, _ in shown.values())], rows, 3).text(),
+        "Coverage is that of the inverse interval. --format csv has every column.",
+        Grid(fits, label_cells(study.fits, fits), 1).text(),
+    ]
+    failures = study.failures.groupby(["design", "stage", "message"], sort=False).size()
+    lines = [f"Failed {count} times in {design} ({stage}): {message}" for (design, stage, message), count in failures.items()]  # type: ignore[misc]
+    return "\n\n".join([*parts, "\n".join(lines)]).rstrip() + "\n"

@@ -1,0 +1,88 @@
+"""Tables as aligned text, CSV and JSON. Rounding happens only here, and only in text."""
+
+import json
+import math
+import numbers
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pylme4gm.data.columns import label_text
+
+_FORMULA_START = ("=", "+", "-", "@", "\t", "\r")
+_PLAIN_NUMBER = re.compile(r"[-+]\d+(\.\d+)?")
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A table of finished text. The first `labels` columns are aligned left, and the rest right."""
+
+    header: list[str]
+    rows: list[list[str]]
+    labels: int
+
+    def text(self) -> str:
+        lines = [[cell.replace("\n", " ") for cell in row] for row in (self.header, *self.rows)]
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        lines.insert(1, ["-" * width for width in widths])
+        return "\n".join(
+            "  ".join(cell.ljust(w) if k < self.labels else cell.rjust(w) for k, (cell, w) in enumerate(zip(row, widths, strict=True))).rstrip()
+            for row in lines
+        )
+
+
+def decimals_for(errors: Any) -> int:
+    """Enough decimals to show the smallest standard error with two digits, within reason."""
+    errors = np.asarray(errors, dtype=float)
+    errors = errors[np.isfinite(errors) & (errors > 0)]
+    if not errors.size:
+        return 3
+    return int(np.clip(1 - math.floor(math.log10(max(errors.min(), np.median(errors) / 10))), 2, 12))
+
+
+def number(value: float, decimals: int) -> str:
+    if math.isnan(value):
+        return "-"
+    return f"{value:.{decimals}f}" if abs(value) < 1e9 else f"{value:.3g}"
+
+
+def label_cells(table: pd.DataFrame, names: Sequence[str]) -> list[list[str]]:
+    columns = [[label_text(value) for value in table[name].tolist()] for name in names]
+    return [[column[k] for column in columns] for k in range(len(table))]
+
+
+def _defused(value: Any) -> Any:
+    """A spreadsheet would run a label such as =1+1. A leading apostrophe keeps it text."""
+    risky = isinstance(value, str) and value.startswith(_FORMULA_START) and not _PLAIN_NUMBER.fullmatch(value)
+    return "'" + value if risky else value
+
+
+def csv_text(table: pd.DataFrame) -> str:
+    safe = {
+        _defused(name): column if column.dtype.kind in "fiubmM" else column.astype(object).map(_defused)
+        for name, column in table.items()
+    }
+    return pd.DataFrame(safe).to_csv(index=False, lineterminator="\n")
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, pd.DataFrame):
+        return _plain(value.to_dict("records"))
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else "Infinity" if value > 0 else "-Infinity"
+    return value if value is None or isinstance(value, str | numbers.Real) else label_text(value)
+
+
+def json_text(content: dict[str, Any]) -> str:
+    """Strict JSON: a missing number is null, and an infinite one is text."""
+    return json.dumps(_plain(content), indent=2, allow_nan=False) + "\n"

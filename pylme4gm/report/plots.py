@@ -1,0 +1,189 @@
+"""Plots of means, contrasts and simulated coverage."""
+
+import io
+import math
+import os
+import textwrap
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pylme4gm.data.columns import typed_column
+from pylme4gm.errors import DataError, check_choice, require
+from pylme4gm.means.results import Contrasts, GroupMeans, percent
+from pylme4gm.output import check_writable, whole_file
+from pylme4gm.report.formats import label_cells
+from pylme4gm.study.tables import Study
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Result = GroupMeans | Contrasts | Study
+
+# Okabe and Ito's colour-blind safe palette, without its yellow. Markers differ too.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_MARKERS = ("o", "s", "^", "D", "v", "P", "<", ">")
+_MOST_TICKS = 40
+_FILE_TYPES = (".png", ".svg", ".pdf")
+
+
+def _wrap(text: str, width: int, lines: int = 4) -> str:
+    """Matplotlib would read a pair of dollar signs as mathematics."""
+    return textwrap.fill(text, width, max_lines=lines, placeholder="…").replace("$", r"\$")
+
+
+def _style(k: int) -> dict[str, str]:
+    return {"color": _COLOURS[k % len(_COLOURS)], "marker": _MARKERS[k % len(_MARKERS)]}
+
+
+def _positions(table: pd.DataFrame, names: Sequence[str]) -> tuple[np.ndarray, list[str]]:
+    """Each row's place among the combinations of these columns, and their labels."""
+    codes = [typed_column(name, table[name], []).levels.codes for name in names] or [np.zeros(len(table), int)]
+    _, first, place = np.unique(np.column_stack(codes), axis=0, return_index=True, return_inverse=True)
+    labels = label_cells(table, names)
+    return place.ravel(), [", ".join(labels[row]) or "all rows" for row in first]
+
+
+def _axes_of(means: GroupMeans) -> tuple[list[str], list[str]]:
+    """The columns along the axis and in the legend. The one with most levels, usually the visit, is the axis."""
+    candidates = [name for name in means.by if name != means.standardize] or list(means.by)
+    along = [max(reversed(candidates), key=lambda name: means.table[name].nunique())] if candidates else []
+    return along, [name for name in means.by if name not in along]
+
+
+def _draw_means(means: GroupMeans, ax: "Axes") -> None:
+    table = means.table
+    along, across = _axes_of(means)
+    place, ticks = _positions(table, along)
+    series, names = _positions(table, across)
+    gap = min(0.16, 0.7 / len(names))
+    handles = []
+    for k in range(len(names)):
+        rows = np.flatnonzero(series == k)
+        rows = rows[np.argsort(place[rows])]
+        own, x, style = table.iloc[rows], place[rows] + gap * (k - (len(names) - 1) / 2), _style(k)
+        ax.vlines(x, own["conf_low"], own["conf_high"], color=style["color"], linewidth=1.6)
+        handles += ax.plot(x, own["estimate"], linestyle="-" if across else "", linewidth=0.8, **style)  # type: ignore[arg-type]
+        ax.plot(x + gap * 0.35, own["observed"], "x", color=style["color"], markersize=5)
+    handles += ax.plot([], [], "x", color="0.3", markersize=5)
+    labels = [_wrap(name, 26) for name in names] if across else ["estimate"]
+    ax.legend(handles, [*labels, "observed"], title=_wrap(", ".join(across), 26), frameon=False, loc="upper left", bbox_to_anchor=(1, 1), alignment="left")
+    step = math.ceil(len(ticks) / _MOST_TICKS)
+    room = max(5, 72 * step // len(ticks))
+    slanted = any(len(word) > room for tick in ticks for word in tick.split()) or max(map(len, ticks)) > 3 * room
+    turn: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if slanted else {}
+    ax.set_xticks(range(0, len(ticks), step), [_wrap(tick, 30, 2) if slanted else _wrap(tick, room) for tick in ticks[::step]], **turn)
+    quantity = "Probability" if means.family == "binomial" else "Mean count" if means.per is None else f"Rate per {means.per:g}"
+    ax.set(xlabel=_wrap(", ".join(along), 70), ylabel=quantity, xlim=(-0.5, len(ticks) - 0.5))
+    ax.set_title(_wrap(means.title, 72), loc="left", fontsize="medium")
+    ax.grid(axis="y", color="0.92")
+
+
+def _contrast_labels(result: Contrasts) -> list[str]:
+    others = [name for name in result.means.by if name != result.factor]
+    labels = []
+    for *within, level, reference in label_cells(result.table, [*others, result.factor, "reference"]):
+        place = ", ".join(f"{name} {value}" for name, value in zip(others, within, strict=True))
+        labels.append(_wrap(f"{place}{': ' if place else ''}{level} vs {reference}", 48))
+    return labels
+
+
+def _draw_contrasts(result: Contrasts, ax: "Axes") -> None:
+    from matplotlib import ticker
+
+    table, y = result.table, np.arange(len(result.table))
+    ax.hlines(y, table["conf_low"], table["conf_high"], color=_COLOURS[0], linewidth=1.6)
+    ax.plot(table["estimate"], y, "s", color=_COLOURS[0])
+    ax.axvline(0 if result.measure == "difference" else 1, color="0.4", linewidth=0.8, linestyle="--")
+    name = result.measure.replace("_", " ").capitalize()
+    if result.measure != "difference":
+        ax.set_xscale("log")
+        low, high = ax.get_xlim()
+        steps = (1,) if high / low > 300 else (1, 2, 5)
+        ax.xaxis.set_major_locator(ticker.LogLocator(subs=steps) if high / low > 5 else ticker.MaxNLocator(6))
+        ax.xaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+        ax.xaxis.set_minor_locator(ticker.NullLocator())
+        name += " (log scale)"
+    step = math.ceil(len(y) / (2 * _MOST_TICKS))
+    ax.set_yticks(y[::step], _contrast_labels(result)[::step])
+    ax.set(xlabel=name, ylim=(len(y) - 0.4, -0.6))
+    ax.set_title(_wrap(result.title, 56), loc="left", fontsize="medium")
+    ax.grid(axis="x", color="0.92")
+
+
+def _draw_coverage(study: Study, ax: "Axes") -> None:
+    table = study.table
+    row, found = pd.factorize(table["design"] + ", " + table["estimand"])
+    methods = list(table["method"].unique())
+    lane = 0.7 / (len(methods) + 1)
+    margin = 1.96 * math.sqrt(study.level * (1 - study.level) / max(table["replicates"].max(), 1))
+    ax.axvspan(study.level - margin, study.level + margin, color="0.9", label="95% Monte Carlo range")
+    ax.axvline(study.level, color="0.4", linewidth=0.8)
+    for k, method in enumerate(methods):
+        own = (table["method"] == method).to_numpy()
+        ax.plot(table["coverage_inverse"][own], row[own] - 0.35 + lane * (k + 0.5), linestyle="", markersize=4, label=method, **_style(k))  # type: ignore[arg-type]
+    published = table["published_coverage_inverse"][own].astype(float)
+    if published.notna().any():
+        ax.plot(published, row[own] + 0.35 - lane / 2, "x", color="0.3", markersize=4, label="published")
+    ax.set_yticks(range(len(found)), [_wrap(label, 48) for label in found])
+    ax.set_yticks(np.arange(len(found)) + 0.5, minor=True)
+    ax.tick_params(which="minor", length=0)
+    ax.grid(axis="y", which="minor", color="0.85")
+    ax.set(xlabel="Coverage", ylim=(len(found) - 0.5, -0.5))
+    ax.set_title(f"Coverage of {percent(study.level)} inverse intervals, by group", loc="left", fontsize="medium")
+    ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+
+
+def _size(result: Result) -> tuple[float, float]:
+    if isinstance(result, GroupMeans):
+        return 9, 5
+    if isinstance(result, Contrasts):
+        lines = max(label.count("\n") + 1 for label in _contrast_labels(result))
+        return 9, 1.8 + min(len(result.table), 2 * _MOST_TICKS) * (0.15 + 0.17 * lines)
+    return 10, 1.6 + 0.8 * result.table["design"].nunique()
+
+
+def plot(result: Result, *, ax: "Axes | None" = None) -> "Axes":
+    """Plot means with their intervals and the observed means, contrasts as a forest, or a study's coverage."""
+    if not isinstance(result, Result):
+        raise DataError(
+            f"result is a {type(result).__name__}. Give what marginal_means(), conditional_means(), contrast() or "
+            "run_study() returned."
+        )
+    if ax is None:
+        ax = require("matplotlib.pyplot", "plot", "Plotting").subplots(figsize=_size(result), layout="constrained")[1]
+    if isinstance(result, GroupMeans):
+        _draw_means(result, ax)
+    elif isinstance(result, Contrasts):
+        _draw_contrasts(result, ax)
+    else:
+        _draw_coverage(result, ax)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.set_axisbelow(True)
+    return ax
+
+
+def check_plot_file(path: str | os.PathLike[str]) -> None:
+    check_choice("The plot's file type", check_writable(path).suffix.lower(), _FILE_TYPES)
+    require("matplotlib", "plot", "Plotting")
+
+
+def image(results: Sequence[Result], file_type: str) -> bytes:
+    """The plots, one above another, drawn without a screen."""
+    sizes = [_size(result) for result in results]
+    heights = [height for _, height in sizes]
+    figure = require("matplotlib.figure", "plot", "Plotting").Figure((max(sizes)[0], sum(heights)), layout="constrained")
+    for result, panel in zip(results, figure.subfigures(len(results), 1, squeeze=False, height_ratios=heights)[:, 0], strict=True):
+        plot(result, ax=panel.subplots())
+    content = io.BytesIO()
+    figure.savefig(content, format=file_type, dpi=130)
+    return content.getvalue()
+
+
+def save_plot(results: Sequence[Result], path: str | os.PathLike[str]) -> None:
+    content = image(results, Path(path).suffix.lower()[1:])
+    with whole_file(path) as scratch:
+        scratch.write_bytes(content)

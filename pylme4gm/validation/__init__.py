@@ -1,0 +1,1 @@
+"""Checks of the installed stack, and the record of them."""

@@ -1,0 +1,60 @@
+"""The record of a validation run, as JSON or HTML, and its summary."""
+
+import datetime
+import os
+import platform
+from dataclasses import asdict
+from pathlib import Path
+
+from pylme4gm.errors import check_choice
+from pylme4gm.model.versions import versions
+from pylme4gm.output import check_writable, write_text
+from pylme4gm.report import html
+from pylme4gm.report.formats import Grid, json_text
+from pylme4gm.validation.checks import Check
+
+FORMAT = 1
+
+
+def _verdict(passed: bool) -> str:
+    return "pass" if passed else "FAIL"
+
+
+def _check_grid(checks: list[Check]) -> Grid:
+    rows = [
+        [c.suite, c.case, c.quantity, f"{c.expected:.10g}", f"{c.result:.10g}", f"{c.tolerance:.2g} {'rel.' if c.relative else 'abs.'}", _verdict(c.passed)]
+        for c in checks
+    ]
+    return Grid(["against", "case", "quantity", "expected", "result", "tolerance", "verdict"], rows, 3)
+
+
+def _suite_grid(checks: list[Check]) -> Grid:
+    rows = []
+    for suite in dict.fromkeys(check.suite for check in checks):
+        own = [check.passed for check in checks if check.suite == suite]
+        rows.append([suite, str(len(own)), str(own.count(False)), _verdict(all(own))])
+    return Grid(["against", "checks", "missed", "verdict"], rows, 1)
+
+
+def summary_text(checks: list[Check]) -> str:
+    missed = [check for check in checks if not check.passed]
+    return "\n\n".join([_suite_grid(checks).text(), *([_check_grid(missed[:20]).text()] if missed else [])]) + "\n"
+
+
+def check_record_file(path: str | os.PathLike[str]) -> None:
+    check_choice("The record's file type", check_writable(path).suffix.lower(), (".json", ".html"))
+
+
+def write_record(checks: list[Check], subject: str, path: str | os.PathLike[str]) -> None:
+    about = {
+        "subject": subject,
+        "verdict": _verdict(all(check.passed for check in checks)),
+        "time": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
+        "platform": platform.platform(),
+    }
+    if Path(path).suffix.lower() == ".html":
+        parts = [html.definitions({**about, **versions()}), html.table(_suite_grid(checks)), html.table(_check_grid(checks))]
+        write_text(path, html.page("pylme4gm validation record", parts))
+    else:
+        rows = [{**asdict(check), "verdict": _verdict(check.passed)} for check in checks]
+        write_text(path, json_text({"format": FORMAT, **about, "versions": versions(), "checks": rows}))
