@@ -75,11 +75,16 @@ LINKS = {
 
 
 def _logit_kernel(y: Array, n: Array, eta: Array, alpha: float) -> Triple:
-    eta = np.minimum(eta, _ETA_CAP)
-    odds = np.exp(eta)
-    total = 1 + odds
-    expected = n * odds / total
-    return y * eta - n * np.log(total), y - expected, expected / total
+    # In place, because a fit spends more time here than anywhere else in numpy.
+    value = np.minimum(eta, _ETA_CAP)
+    expected = np.exp(value)
+    total = expected + 1
+    expected /= total
+    expected *= n
+    curvature = expected / total
+    value *= y
+    value -= np.multiply(np.log(total, out=total), n, out=total)
+    return value, np.subtract(y, expected, out=expected), curvature
 
 
 def _logit_weight(n: Array, eta: Array, alpha: float) -> Array:

@@ -10,7 +10,10 @@ inner_iterations <- 1000L
 
 # lme4 multiplies one quadrature factor for each subject before it takes the log, which overflows
 # with many subjects. This many keep the product finite unless the factors average over 2.
-block_subjects <- 1000
+block_subjects <- 1000L
+
+# What every fit needs of lme4, made on first use.
+templates <- new.env()
 
 # lme4 writes into theta and Lambdat in place, so it is given copies.
 with_theta <- function(parts, theta) {
@@ -24,8 +27,11 @@ with_theta <- function(parts, theta) {
 started_devfun <- function(variables, design, parts, family, nagq, eta, random) {
   variables <- model.frame(y ~ 1, list(y = variables[[1]]), weights = variables[["(weights)"]],
                            offset = eta + 0, etastart = random)
-  control <- lme4::glmerControl(nAGQ0initStep = FALSE, tolPwrss = inner_tolerance)
-  devfun <- lme4::mkGlmerDevfun(variables, design, parts, family, maxit = inner_iterations, control = control)
+  if (is.null(templates$control)) {
+    templates$control <- lme4::glmerControl(nAGQ0initStep = FALSE, tolPwrss = inner_tolerance)
+  }
+  devfun <- lme4::mkGlmerDevfun(variables, design, parts, family, maxit = inner_iterations,
+                                control = templates$control)
   lme4::updateGlmerDevfun(devfun, parts, nAGQ = nagq)
 }
 
@@ -47,14 +53,37 @@ lme4_piece <- function(y, trials, eta, random, parts, family, nagq) {
   )
 }
 
-subject_blocks <- function(parts, nagq) {
+# lme4's random-effect structures for one intercept. A tiny model supplies whatever else the
+# installed version keeps in them.
+intercept_parts <- function(subject) {
+  if (is.null(templates$parts)) {
+    templates$parts <- lme4::glFormula(y ~ (1 | g), data.frame(y = 1:4, g = gl(2, 2)), poisson())$reTrms
+  }
+  parts <- templates$parts
+  count <- max(subject)
+  ones <- function(template, rows) {
+    template@Dim <- c(count, length(rows))
+    template@Dimnames <- list(NULL, NULL) # nolint: object_name_linter.
+    template@i <- rows - 1L
+    template@p <- c(0L, seq_along(rows))
+    template@x <- rep(1, length(rows))
+    template
+  }
+  parts$Zt <- ones(parts$Zt, subject)
+  parts$Lambdat <- ones(parts$Lambdat, seq_len(count))
+  parts$Lind <- rep(1L, count)
+  parts$Gp <- c(0L, count)
+  parts$flist[[1]] <- structure(subject, levels = as.character(seq_len(count)), class = "factor")
+  parts
+}
+
+subject_blocks <- function(parts) {
   subject <- as.integer(parts$flist[[1]])
-  if (nagq <= 1 || max(subject) <= block_subjects) {
+  if (!identical(unname(parts$cnms), list("(Intercept)"))) {
     return(list(list(rows = seq_along(subject), parts = parts)))
   }
-  lapply(split(seq_along(subject), (subject - 1L) %/% as.integer(block_subjects)), function(rows) {
-    variables <- list2DF(list(subject = factor(subject[rows])))
-    list(rows = rows, parts = formula_tool("mkReTrms")(list(quote(1 | subject)), variables))
+  lapply(split(seq_along(subject), (subject - 1L) %/% block_subjects), function(rows) {
+    list(rows = rows, parts = intercept_parts((subject[rows] - 1L) %% block_subjects + 1L))
   })
 }
 
@@ -65,7 +94,7 @@ model_deviance <- function(frame, response, family, nagq, start, random) {
   offset <- frame_offset(frame$fr)
   design <- unname(frame$X)
   predictor <- function(par) offset + drop(design %*% par[-is_theta])
-  blocks <- subject_blocks(frame$reTrms, nagq)
+  blocks <- subject_blocks(frame$reTrms)
   eta <- predictor(start)
   pieces <- lapply(blocks, function(block) {
     rows <- block$rows

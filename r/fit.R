@@ -6,17 +6,15 @@ frame_family <- function(frame, size) eval(family_call(frame$recipe$family, fram
 fit_from_start <- function(key, response, size, nagq, start, scale, random) {
   frame <- held_frames[[key]]
   model <- model_deviance(frame, response, frame_family(frame, size), nagq, start, random)
-  first <- NULL
-  deviance <- function(par) {
-    value <- model$deviance(par)
-    if (is.null(first)) first <<- value
-    value
+  answer <- function(par) {
+    list(theta = abs(par[1]), beta = par[-1], size = size, deviance = model$deviance(par), modes = model$modes())
   }
+  first <- answer(start)
+  deviance <- function(par) if (all(par == start)) first$deviance else model$deviance(par)
   found <- minimise(deviance, start, scale, 0.01, 0.005)
   # A gain within the deviance's own noise would only make the result depend on the order of rows.
-  par <- if (found$deviance < first - 1e-7 - 1e-11 * abs(first)) found$par else start
-  list(theta = abs(par[1]), beta = par[-1], size = size, deviance = model$deviance(par), modes = model$modes(),
-       evaluations = found$evaluations, code = found$code)
+  gained <- found$deviance < first$deviance - 1e-7 - 1e-11 * abs(first$deviance)
+  c(if (gained) answer(found$par) else first, found[c("evaluations", "code")])
 }
 
 model_estimates <- function(model) {

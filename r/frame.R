@@ -36,76 +36,6 @@ model_call <- function(fun, formula, recipe, ...) {
   as.call(c(fun, arguments))
 }
 
-variable_width <- function(values, full) {
-  if (is.numeric(values) || inherits(values, "Date")) {
-    return(NCOL(values))
-  }
-  length(unique(unclass(values))) - !full
-}
-
-# The columns that each term of `formula` would add to its matrix, found without building it.
-term_widths <- function(formula, variables) {
-  coding <- attr(terms(formula), "factors")
-  if (length(coding) == 0) {
-    return(numeric())
-  }
-  known <- rownames(attr(terms(variables), "factors"))
-  values <- variables[match(rownames(coding), known)]
-  vapply(colnames(coding), function(term) {
-    used <- coding[, term] > 0
-    prod(mapply(variable_width, values[used], coding[used, term] == 2))
-  }, 0)
-}
-
-check_widths <- function(formula, variables, limits) {
-  widths <- term_widths(formula_tool("nobars")(formula), variables)
-  if (any(widths == 0)) {
-    refuse("The term ", names(widths)[widths == 0][1], " has a factor with a single level in the rows used, ",
-           "so it has no effect to estimate. Take it out of the formula.")
-  }
-  total <- sum(widths) + 1
-  if (total > limits$columns || total * nrow(variables) > limits$cells) {
-    refuse("The fixed effects would need ", total, " columns for ", nrow(variables), " rows; the limits are ",
-           limits$columns, " columns and ", format(limits$cells, big.mark = ",", scientific = FALSE),
-           " cells. The term ", names(which.max(widths)), " alone needs ", max(widths),
-           ". If it is a subject ID, write it as a random term, as in (1 | subject).")
-  }
-  for (bar in formula_tool("findbars")(formula)) {
-    if (!identical(bar[[2]], 1)) {
-      width <- sum(term_widths(eval(call("~", bar[[2]])), variables)) + 1
-      if (width > limits$random_columns) {
-        refuse("The random term (", deparse1(bar), ") would need ", width, " columns; the limit is ",
-               limits$random_columns, ". The grouping column goes after the bar, as in (1 | subject).")
-      }
-    }
-  }
-}
-
-# The first value that a transformation made missing or infinite, which lme4 would drop or choke on.
-first_bad_value <- function(variables) {
-  for (name in names(variables)) {
-    values <- variables[[name]]
-    bad <- which(if (is.numeric(values)) !is.finite(values) else is.na(values))
-    if (length(bad) > 0) {
-      return(list(term = c(name, format(values[bad[1]])), row = (bad[1] - 1) %% nrow(variables)))
-    }
-  }
-  NULL
-}
-
-evaluate_variables <- function(formula) {
-  tryCatch(
-    suppressWarnings(
-      model.frame(formula_tool("subbars")(formula), environment(formula)$trial, na.action = na.pass)
-    ),
-    error = function(e) {
-      where <- if (!is.null(conditionCall(e))) paste0(" in ", substr(deparse1(conditionCall(e)), 1, 80))
-      refuse("R cannot evaluate the formula", where, ": ", conditionMessage(e),
-             ". Check that term and the types of its columns.", kind = "formula")
-    }
-  )
-}
-
 recipe_frame <- function(recipe, formula = recipe_formula(recipe)) {
   # Python reports dropped columns by name, and rescales X itself.
   control <- quote(lme4::glmerControl(check.rankX = "silent.drop.cols", check.scaleX = "ignore"))
@@ -124,7 +54,7 @@ fitted_frame <- function(model) {
 
 origin_frame <- function(origin) {
   need_package("lme4")
-  if (is.null(origin$serialized)) recipe_frame(origin) else fitted_frame(unserialize(origin$serialized))
+  if (is.null(origin$serialized)) checked_frame(origin) else fitted_frame(unserialize(origin$serialized))
 }
 
 # Each random term's own model matrix, in lme4's order of the terms.
@@ -143,14 +73,14 @@ random_terms <- function(frame) {
   parts <- frame$reTrms
   factors <- parts$flist[attr(parts$flist, "assign")]
   lapply(seq_along(factors), function(k) {
-    name <- names(parts$cnms)[k]
     width <- length(parts$cnms[[k]])
-    rows <- parts$Zt[(parts$Gp[k] + 1):parts$Gp[k + 1], , drop = FALSE]
-    # A row of the data has one level, so folding the levels together leaves the term's own columns.
-    entries <- Matrix::summary(rows)
-    values <- matrix(0, ncol(rows), width)
-    values[cbind(entries$j, (entries$i - 1) %% width + 1)] <- entries$x
-    list(name = name, columns = parts$cnms[[k]], codes = as.integer(factors[[k]]),
+    values <- matrix(as.double(is.null(parts$Zt)), nrow(frame$fr), width)
+    if (!is.null(parts$Zt)) {
+      # A row of the data has one level, so folding the levels together leaves the term's own columns.
+      entries <- Matrix::summary(parts$Zt[(parts$Gp[k] + 1):parts$Gp[k + 1], , drop = FALSE])
+      values[cbind(entries$j, (entries$i - 1) %% width + 1)] <- entries$x
+    }
+    list(name = names(parts$cnms)[k], columns = parts$cnms[[k]], codes = as.integer(factors[[k]]),
          levels = levels(factors[[k]]), values = values)
   })
 }
@@ -174,66 +104,48 @@ frame_arrays <- function(frame) {
   )
 }
 
-open_frame <- function(key, recipe, limits) {
-  need_package("lme4")
+# The frame of a model with one random intercept, without Z. glFormula would give the same X, but
+# takes most of a small fit's time, and grows faster than the rows.
+intercept_frame <- function(formula, fixed, variables, group) {
+  design <- model.matrix(fixed, variables)
+  rownames(design) <- NULL
+  pivoted <- qr(design, tol = 1e-7) # lme4's rule for rank deficiency
+  if (pivoted$rank < ncol(design)) {
+    kept <- sort(pivoted$pivot[seq_len(pivoted$rank)])
+    dropped <- setNames(seq_len(ncol(design)), colnames(design))[setdiff(seq_len(ncol(design)), kept)]
+    design <- structure(design[, kept, drop = FALSE], col.dropped = dropped, contrasts = attr(design, "contrasts"))
+  }
+  parts <- list(theta = 1, flist = structure(variables[group], assign = 1L), cnms = setNames(list("(Intercept)"), group))
+  list(fr = variables, X = design, reTrms = parts, formula = formula)
+}
+
+checked_frame <- function(recipe, limits = NULL) {
   formula <- recipe_formula(recipe)
   variables <- evaluate_variables(formula)
-  bad <- first_bad_value(variables)
-  if (!is.null(bad)) {
-    return(list(bad = bad))
+  fixed <- formula_tool("nobars")(formula)
+  bars <- formula_tool("findbars")(formula)
+  if (!is.null(limits)) {
+    bad <- first_bad_value(variables)
+    if (!is.null(bad)) {
+      return(list(bad = bad))
+    }
+    check_widths(fixed, bars, variables, limits)
   }
-  check_widths(formula, variables, limits)
-  frame <- recipe_frame(recipe, formula)
+  group <- if (length(bars) == 1 && identical(bars[[1]][[2]], 1) && is.name(bars[[1]][[3]])) bars[[1]][[3]]
+  if (is.null(group) || !is.factor(variables[[as.character(group)]])) {
+    return(recipe_frame(recipe, formula))
+  }
+  if (!is.null(recipe$weights)) variables[["(weights)"]] <- environment(formula)$trial[[recipe$weights]]
+  intercept_frame(formula, terms(fixed), variables, as.character(group))
+}
+
+open_frame <- function(key, recipe, limits) {
+  need_package("lme4")
+  frame <- checked_frame(recipe, limits)
+  if (!is.null(frame$bad)) {
+    return(frame)
+  }
   frame$recipe <- recipe[c("family", "link", "weights")]
   held_frames[[key]] <- frame
   frame_arrays(frame)
-}
-
-# The model's variables with one column set to `value` in every row. Each variable that uses the
-# column is evaluated on the real and the altered rows together: if the real rows then change, the
-# variable depends on the sample (as x - mean(x) does) and has no value to predict at.
-altered_variables <- function(frame, data, column, value) {
-  variables <- frame$fr
-  calls <- as.list(attr(terms(variables), "predvars"))[-1]
-  real <- seq_len(nrow(variables))
-  for (k in seq_along(calls)[-1]) {
-    used <- all.vars(calls[[k]])
-    if (!column %in% used) next
-    both <- lapply(data[intersect(used, names(data))], function(values) values[c(real, real)])
-    both[[column]][-real] <- data[[column]][value]
-    result <- tryCatch(eval(calls[[k]], both, environment(frame$formula)), error = function(e) {
-      refuse("Cannot rebuild ", names(variables)[k], ": ", conditionMessage(e), ". Pass its columns in data=.")
-    })
-    old <- variables[[k]]
-    if (is.character(old)) old <- factor(old)
-    if (is.factor(old)) result <- factor(as.character(result), levels(old))
-    half <- function(rows) if (is.matrix(result)) result[rows, , drop = FALSE] else result[rows]
-    if (!isTRUE(all.equal(as.double(unclass(half(real))), as.double(unclass(old))))) {
-      refuse("Cannot standardize over ", column, ": the term ", names(variables)[k], " depends on the whole ",
-             "sample. Write its constants as numbers, or use scale() or poly() directly.")
-    }
-    new <- half(-real)
-    if (is.factor(old)) attributes(new) <- attributes(old)
-    variables[[k]] <- new
-  }
-  variables
-}
-
-# X before any column is dropped, under the real data and under each row's value in `rows`.
-counterfactual_arrays <- function(origin, data, column, rows) {
-  frame <- origin_frame(origin)
-  data <- r_table(data)
-  if (!column %in% all.vars(frame$formula[[3]])) {
-    refuse("standardize='", column, "' is not among the model's terms, so every level would get the same ",
-           "mean. Add it to the formula.")
-  }
-  fixed <- delete.response(terms(formula_tool("nobars")(frame$formula)))
-  build <- function(variables) {
-    full <- model.matrix(fixed, variables, attr(frame$X, "contrasts"))
-    list(X = matrix(full, nrow(full)), offset = frame_offset(variables),
-         random = unname(lapply(random_matrices(frame, variables), function(m) matrix(m, nrow(m)))),
-         kept = match(colnames(frame$X), colnames(full)))
-  }
-  list(real = build(frame$fr),
-       altered = lapply(rows + 1, function(row) build(altered_variables(frame, data, column, row))))
 }

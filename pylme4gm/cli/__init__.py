@@ -1,5 +1,6 @@
 """The command line. Each command imports the numerical code only when it runs, so --help is quick."""
 
+import gc
 import os
 import sys
 from typing import Annotated
@@ -33,4 +34,7 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(encoding="utf-8", errors="backslashreplace")  # type: ignore[union-attr]
-    app(prog_name="pylme4gm")
+    try:
+        app(prog_name="pylme4gm")
+    finally:
+        gc.freeze()  # spares the exit a search of every pandas and scipy object

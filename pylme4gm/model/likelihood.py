@@ -16,7 +16,7 @@ from scipy import sparse, special
 from pylme4gm.families import Array, dispersion_terms, rising_terms
 from pylme4gm.model.arrays import Model
 
-_BLOCK_ROWS = 2048
+_BLOCK_ROWS = 1024
 _MODE_TOLERANCE = 1e-7  # on the last Newton step, so the error left is its square
 _WEIGHT_STEP = 1e-5  # for the central difference of a working weight in eta
 
@@ -51,6 +51,25 @@ class Block:
 
     def total(self, values: Array) -> Array:
         return np.bincount(self.subject, values, minlength=len(self.constant))
+
+
+@dataclass(frozen=True)
+class _AtModes:
+    """A block at its subjects' modes: (k,) sums by subject, except where (n,) is given."""
+
+    modes: Array
+    spread: Array
+    """The scale of the nodes, from the working weights as in lme4."""
+    weight: Array
+    first: Array
+    curvature: Array
+    """(n,)"""
+    total_curvature: Array
+    slope: Array
+    """(n,) of the working weight in eta."""
+    total_slope: Array
+    by_alpha: tuple[Array, Array] | None
+    """The derivative of `first` in alpha, and minus that of `weight`."""
 
 
 @dataclass(frozen=True)
@@ -136,6 +155,7 @@ class Point:
         self.likelihood, self.family, self.psi = likelihood, likelihood.family, psi
         self.gamma, self.sigma, self.alpha = psi[:-2], float(psi[-2]), float(psi[-1])
         self.modes = np.concatenate([self._modes(block, start[block.subjects]) for block in likelihood.blocks])
+        self._centres = [self._at_modes(block) for block in likelihood.blocks]
         self._evaluations: dict[tuple[int, bool], Evaluation] = {}
 
     def _fixed(self, block: Block) -> Array:
@@ -160,27 +180,31 @@ class Point:
                 u[outside] = (low[outside] + high[outside]) / 2
         return u
 
-    def _spread(self, block: Block) -> tuple[Array, Array, Array]:
-        """Eta and the working weights at the modes, and the scale of the nodes, as lme4 sets it."""
-        eta = self._fixed(block) + self.sigma * self.modes[block.subjects][block.subject]
-        weight = self.family.weight(block.trials, eta, self.alpha)
-        return eta, weight, 1 / np.sqrt(1 + self.sigma**2 * block.total(weight))
+    def _at_modes(self, block: Block) -> _AtModes:
+        family, alpha, modes = self.family, self.alpha, self.modes[block.subjects]
+        eta = self._fixed(block) + self.sigma * modes[block.subject]
+        weight, up, down = (family.weight(block.trials, eta + step, alpha) for step in (0, _WEIGHT_STEP, -_WEIGHT_STEP))
+        _, first, second = family.kernel(block.y, block.trials, eta, alpha)
+        slope = (up - down) / (2 * _WEIGHT_STEP)
+        by_alpha = (block.total(dispersion_terms(block.y, eta, alpha)[1]), block.total(weight**2)) if alpha > 0 else None
+        total = block.total(weight)
+        spread = 1 / np.sqrt(1 + self.sigma**2 * total)
+        return _AtModes(modes, spread, total, block.total(first), second, block.total(second), slope, block.total(slope), by_alpha)
 
     def posteriors(self, nodes: int) -> Iterator[Posterior]:
         z, log_weights = gauss_hermite(nodes)
         p = self.likelihood.p
-        for block in self.likelihood.blocks:
-            spread = self._spread(block)[2]
-            u = self.modes[block.subjects, None] + spread[:, None] * z
-            eta = self._fixed(block)[:, None] + (self.sigma * u)[block.subject]
+        for block, at in zip(self.likelihood.blocks, self._centres, strict=True):
+            u = at.modes[:, None] + at.spread[:, None] * z
+            eta = self._fixed(block)[:, None] + (self.sigma * u).take(block.subject, axis=0)
             y = block.y[:, None]
             density, first, second = self.family.kernel(y, block.trials[:, None], eta, self.alpha)
             joint = block.totals @ density - u * u / 2 + log_weights
             top = joint.max(axis=1)
             weights = np.exp(joint - top[:, None])
-            mass = weights.sum(axis=1)
+            mass = np.einsum("km->k", weights)
             weights /= mass[:, None]
-            loglik = top + np.log(mass * spread) + block.constant
+            loglik = top + np.log(mass * at.spread) + block.constant
             scores = np.zeros((len(u), p + 2, nodes))
             scores[:, :p] = (block.moments @ first).reshape(len(u), p, nodes)
             first = block.totals @ first
@@ -198,44 +222,35 @@ class Point:
     def _information(self, post: Posterior) -> Array:
         """Louis: the expected complete-data information, less the covariance of its score."""
         block, p = post.block, self.likelihood.p
-        weights, u = post.weights[block.subject], post.u[block.subject]
-        result = np.zeros((p + 2, p + 2))
+        weights, u = post.weights.take(block.subject, axis=0), post.u.take(block.subject, axis=0)
+        result, ones = np.zeros((p + 2, p + 2)), np.ones(u.shape[1])
         bend = weights * post.curvature
-        result[:p, :p] = block.X.T @ (block.X * bend.sum(axis=1)[:, None])
+        result[:p, :p] = block.X.T @ (block.X * (bend @ ones)[:, None])
         bend *= u
-        result[p, :p] = bend.sum(axis=1) @ block.X
+        result[p, :p] = bend @ ones @ block.X
         result[p, p] = np.vdot(bend, u)
         if post.dispersion is not None:
             mixed = weights * post.dispersion[0]
-            result[p + 1] = [*-(mixed.sum(axis=1) @ block.X), -np.vdot(mixed, u), -np.vdot(weights, post.dispersion[1])]
+            result[p + 1] = [*-(mixed @ ones @ block.X), -np.vdot(mixed, u), -np.vdot(weights, post.dispersion[1])]
         result[:p, p:], result[p, p + 1] = result[p:, :p].T, result[p + 1, p]
         centred = post.centred_scores()
         return result - centred.T @ centred
 
-    def _node_movement(self, post: Posterior) -> Array:
+    def _node_movement(self, post: Posterior, at: _AtModes) -> Array:
         """What the gradient gains because the nodes follow the parameters.
 
         It vanishes as the nodes grow. With it the gradient is exactly that of the finite rule, which
         is what lme4 maximises; for one node it is the derivative of Laplace's determinant.
         """
-        block, sigma, alpha, family = post.block, self.sigma, self.alpha, self.family
-        eta, weight, spread = self._spread(block)
-        mode = self.modes[block.subjects]
-        _, first, second = family.kernel(block.y, block.trials, eta, alpha)
-        up, down = (family.weight(block.trials, eta + step, alpha) for step in (_WEIGHT_STEP, -_WEIGHT_STEP))
-        weight_slope = (up - down) / (2 * _WEIGHT_STEP)
-        slope, bend = block.total(weight_slope), block.total(second)
+        block, sigma = post.block, self.sigma
         # The derivative of the log joint density in u, at each node, times the node's weight.
         pull = post.weights * (sigma * post.first - post.u)
-        by_precision = -(1 + (pull * (post.u - mode[:, None])).sum(axis=1)) * spread**2 / 2
-        by_mode = (pull.sum(axis=1) + by_precision * sigma**3 * slope) / (1 + sigma**2 * bend)
-        by_eta = sigma * (sigma * by_precision[block.subject] * weight_slope - by_mode[block.subject] * second)
-        by_sigma = by_mode @ (block.total(first) - sigma * bend * mode)
-        by_sigma += by_precision @ (sigma * (2 * block.total(weight) + sigma * slope * mode))
-        by_alpha = 0.0
-        if alpha > 0:
-            mixed = block.total(dispersion_terms(block.y, eta, alpha)[1])
-            by_alpha = sigma * (by_mode @ mixed - sigma * by_precision @ block.total(weight**2))
+        by_precision = -(1 + np.einsum("km,km->k", pull, post.u - at.modes[:, None])) * at.spread**2 / 2
+        by_mode = (np.einsum("km->k", pull) + by_precision * sigma**3 * at.total_slope) / (1 + sigma**2 * at.total_curvature)
+        by_eta = sigma * (sigma * by_precision[block.subject] * at.slope - by_mode[block.subject] * at.curvature)
+        by_sigma = by_mode @ (at.first - sigma * at.total_curvature * at.modes)
+        by_sigma += by_precision @ (sigma * (2 * at.weight + sigma * at.total_slope * at.modes))
+        by_alpha = 0.0 if at.by_alpha is None else sigma * (by_mode @ at.by_alpha[0] - sigma * by_precision @ at.by_alpha[1])
         return np.append(by_eta @ block.X, [by_sigma, by_alpha])
 
     def evaluate(self, nodes: int, information: bool = False) -> Evaluation:
@@ -245,9 +260,9 @@ class Point:
         size = len(self.psi)
         logliks, scores = np.empty(len(self.modes)), np.empty((len(self.modes), size))
         gradient, total = np.zeros(size), np.zeros((size, size))
-        for post in self.posteriors(nodes):
+        for post, at in zip(self.posteriors(nodes), self._centres, strict=True):
             logliks[post.block.subjects], scores[post.block.subjects] = post.loglik, post.mean_scores
-            gradient += post.mean_scores.sum(axis=0) + self._node_movement(post)
+            gradient += np.einsum("kp->p", post.mean_scores) + self._node_movement(post, at)
             if information:
                 total += self._information(post)
         result = Evaluation(logliks, gradient, total, scores if information else scores[:0].copy())

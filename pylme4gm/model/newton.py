@@ -6,6 +6,7 @@ and the slope at sigma = 0 tells a maximum from a saddle.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from pylme4gm.families import Array
 from pylme4gm.model.likelihood import Likelihood, Point
 
 _ITERATIONS = 100
+_FAR = 2.0  # standard errors
 LARGEST_SIGMA = 50.0
 # The floors stand in for 0, where the derivatives are limits. This is their share of a row's variance.
 _FLOOR = 1e-6
@@ -34,6 +36,10 @@ class Summit(NamedTuple):
     """The next step, which was too short to take."""
     loglik: float
     """After that step."""
+
+
+def _constant(nodes: int, point: Point) -> int:
+    return nodes
 
 
 def _to_x(psi: Array) -> Array:
@@ -85,7 +91,7 @@ class Search:
         return point if (x >= self.lower).all() else self.move(point, x)
 
     def move(self, point: Point, x: Array) -> Point:
-        return self.likelihood.at(_to_psi(np.maximum(x, self.lower)), point.modes)
+        return self.likelihood.at(_to_psi(np.clip(x, self.lower, self.upper)), point.modes)
 
     def settle(self, point: Point, step: Array) -> Array:
         """Psi after a last step, with exact zeros in place of the floors."""
@@ -124,7 +130,7 @@ class Search:
         for k in np.flatnonzero(self.free):
             step = np.zeros(len(x))
             step[k] = 1e-5 if k < self.likelihood.p else 1e-5 * x[k] + 10 * self.floor
-            information[k] = (gradient - gradient_at(self.move(point, x + step), nodes)) / step[k]
+            information[k] = (gradient - gradient_at(self.likelihood.at(_to_psi(x + step), point.modes), nodes)) / step[k]
         return Slopes(gradient, (information + information.T) / 2)
 
     def climb(
@@ -137,21 +143,27 @@ class Search:
             step, length = self.step(point, slopes)
             if length < tolerance:
                 return Summit(point, slopes, step, point.evaluate(count).loglik + slopes.gradient @ step - length**2 / 2)
-            better = self._uphill(point, step, count, not differenced) if iteration < _ITERATIONS else None
+            x, rule = _to_x(point.psi), partial(_constant, count)
+            if length > _FAR:
+                # The likelihood flattens as sigma^2 grows, so Newton's step falls well short. And this
+                # far out, a gain is plain even between two node counts.
+                step, rule = step * (1 + 1.5 * np.clip(step[-2] / x[-2], 0, 1)), nodes
+            here = point.evaluate(count).loglik
+            better = self._uphill(point, here, step, rule, not differenced) if iteration < _ITERATIONS else None
             if better is None:
                 break
             point = better
         return Summit(point, slopes, np.zeros_like(step), point.evaluate(count).loglik)
 
-    def _uphill(self, point: Point, step: Array, nodes: int, information: bool) -> Point | None:
-        x, here = _to_x(point.psi), point.evaluate(nodes).loglik
+    def _uphill(self, point: Point, here: float, step: Array, nodes: Callable[[Point], int], information: bool) -> Point | None:
+        x = _to_x(point.psi)
         # Far from the optimum the quadratic model is poor: limit the change in eta, sigma^2 and alpha.
         reach = np.array([3.0] * self.likelihood.p + [1 + 4 * x[-2], 1 + 4 * x[-1]])
         length = 1 / max(1.0, float(np.max(np.abs(step) / reach)))
         for _ in range(12):
             with np.errstate(all="ignore"):  # a step too far may overflow; it is then turned down
                 trial = self.move(point, x + length * step)
-                found = trial.evaluate(nodes, information)
+                found = trial.evaluate(nodes(trial), information)
             if found.loglik > here - 1e-13 * abs(here) and np.isfinite(found.gradient.sum() + found.information.sum()):
                 return trial
             length /= 3

@@ -42,7 +42,7 @@ def exact_nodes(point: Point) -> int:
     if point.sigma == 0:
         return LADDER[0]
     for fewer, nodes in zip(LADDER, LADDER[1:], strict=False):
-        if nodes >= _FEWEST_EXACT_NODES:
+        if nodes >= max(_FEWEST_EXACT_NODES, _rough_nodes(point)):
             change = point.evaluate(nodes).logliks - point.evaluate(fewer).logliks
             if np.abs(change).max() < _SUBJECT_TOLERANCE:
                 return nodes

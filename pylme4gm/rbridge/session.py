@@ -22,7 +22,10 @@ from pylme4gm.rbridge import installation
 _STACK_BYTES = 128 * 2**20
 # A roomier heap than R's default spares most of the garbage collections in loading lme4 and in a fit.
 _R_OPTIONS = ("pylme4gm", "--quiet", "--no-save", "--no-restore", "--no-init-file", "--min-nsize=3M", "--min-vsize=96M")
-_SOURCES = ("bridge.R", "formula.R", "tables.R", "frame.R", "deviance.R", "fit.R", "models.R", "crosscheck.R")
+_SOURCES = ("bridge", "formula", "tables", "variables", "frame", "counterfactual", "deviance", "fit", "models", "crosscheck")
+# rpy2 runs Rscript twice as it starts. Those runs must not read the user's profile, and need few packages.
+_START_SETTINGS = {"R_PROFILE_USER": os.devnull, "R_DEFAULT_PACKAGES": "utils"}
+_DEFAULT_PACKAGES = ("methods", "datasets", "grDevices", "graphics", "stats")
 _UTF8_LOCALES = ("C.UTF-8", "en_US.UTF-8", "UTF-8", ".UTF-8")
 _ERRORS = {"data": DataError, "formula": FormulaError, "fit": FitError}
 
@@ -47,14 +50,13 @@ class _Job:
 def _host_state_kept() -> Iterator[None]:
     """Starting R rewrites the locale and the environment. Only R's own variables stay set."""
     saved_locale, saved = locale.setlocale(locale.LC_ALL), dict(os.environ)
-    # rpy2 also runs Rscript as it starts, which would read the user's profile.
-    os.environ["R_PROFILE_USER"] = os.devnull
+    os.environ.update(_START_SETTINGS)
     try:
         yield
     finally:
         locale.setlocale(locale.LC_ALL, saved_locale)
         for name in os.environ.keys() - saved.keys():
-            if name == "R_PROFILE_USER" or not name.startswith("R_"):
+            if name in _START_SETTINGS or not name.startswith("R_"):
                 del os.environ[name]
         os.environ.update({name: value for name, value in saved.items() if os.environ.get(name) != value})
 
@@ -131,13 +133,15 @@ class _Session:
                     # Off the main thread rpy2 leaves the SIGINT handler alone, and warns that it has.
                     warnings.filterwarnings("ignore", "R is not initialized by the main thread")
                     rinterface.initr(interactive=False)
+                    for package in _DEFAULT_PACKAGES:
+                        rinterface.baseenv["library"](package)
             except Exception as error:
                 raise SetupError(installation.broken_rpy2(error)) from error
             with openrlib.rlock:
                 base = rinterface.baseenv
                 home = base["new.env"](parent=base["asNamespace"]("stats"))
                 for source in _SOURCES:
-                    base["sys.source"](str(r_folder() / source), home)
+                    base["sys.source"](str(r_folder() / f"{source}.R"), home)
                 self._openrlib, self._entry = openrlib, home["guarded"]
 
     def _run(self, job: _Job) -> Any:
