@@ -46,7 +46,11 @@ def timed(work):
 
 
 def ours(formula, data, family, by, **options):
-    fit = gm.glmer(formula, data, family=family, **options) if family == "binomial" else gm.glmer_nb(formula, data)
+    fit = (
+        gm.glmer(formula, data, family=family, **options)
+        if family == "binomial"
+        else gm.glmer_nb(formula, data)
+    )
     if by:
         gm.marginal_means(fit, by)
         gm.conditional_means(fit, by)
@@ -95,7 +99,11 @@ def shares(name, work, rounds):
     rbridge.call, session._session._entry = counted("bridge", call), counted("R", entry)
     total = sum(timed(work)[0] for _ in range(rounds))
     rbridge.call, session._session._entry = call, entry
-    parts = {"R and lme4": spent["R"], "transfer": spent["bridge"] - spent["R"], "numpy": total - spent["bridge"]}
+    parts = {
+        "R and lme4": spent["R"],
+        "transfer": spent["bridge"] - spent["R"],
+        "numpy": total - spent["bridge"],
+    }
     print(f"{name}: " + ", ".join(f"{key} {value / total:.0%}" for key, value in parts.items()))
 
 
@@ -106,7 +114,10 @@ def whole_process(name, rounds, cores):
 
     mine = ["means", "MASS::epil", "--formula", EPIL, "--family", "negative_binomial", "--by", "trt,period"]
     theirs = f"library(lme4); summary(glmer.nb({EPIL}, MASS::epil))"
-    report(name, [(run(sys.executable, "-m", "pylme4gm", *mine), run("Rscript", "-e", theirs)) for _ in range(rounds)])
+    report(
+        name,
+        [(run(sys.executable, "-m", "pylme4gm", *mine), run("Rscript", "-e", theirs)) for _ in range(rounds)],
+    )
 
 
 def main(rounds=9):
@@ -118,17 +129,38 @@ def main(rounds=9):
     def trials(design):
         return [gm.simulate_trial(design, rng=seed) for seed in range(rounds)]
 
-    for family, design in (("binomial", "logistic_uniform_time"), ("negative_binomial", "negbin_uniform_time")):
+    for family, design in (
+        ("binomial", "logistic_uniform_time"),
+        ("negative_binomial", "negbin_uniform_time"),
+    ):
         data = trials(design)[0]
         for _ in range(2):  # load and warm both sides
-            in_r(FORMULA, data, family, ours(FORMULA, data, family, by).nagq, str(rbridge.r_folder() / "group_means.R"))
+            in_r(
+                FORMULA,
+                data,
+                family,
+                ours(FORMULA, data, family, by).nagq,
+                str(rbridge.r_folder() / "group_means.R"),
+            )
     for design in ("logistic_bernoulli_time", "logistic_uniform_time"):
         against_lme4(f"{design}: glmer", FORMULA, trials(design), "binomial", by)
     against_lme4("toenail: glmer", TOENAIL, [toenail] * rounds, "binomial", visits)
     for design in ("bernoulli_gender", "bernoulli_time", "uniform_gender", "uniform_time"):
-        against_lme4(f"negbin_{design}: glmer.nb", FORMULA, trials(f"negbin_{design}"), "negative_binomial", by)
-    for family, design in (("binomial", "logistic_uniform_time"), ("negative_binomial", "negbin_uniform_time")):
-        against_lme4(f"{design}: plain fit and group_means.R", FORMULA, trials(design), family, by, str(rbridge.r_folder() / "group_means.R"))
+        against_lme4(
+            f"negbin_{design}: glmer.nb", FORMULA, trials(f"negbin_{design}"), "negative_binomial", by
+        )
+    for family, design in (
+        ("binomial", "logistic_uniform_time"),
+        ("negative_binomial", "negbin_uniform_time"),
+    ):
+        against_lme4(
+            f"{design}: plain fit and group_means.R",
+            FORMULA,
+            trials(design),
+            family,
+            by,
+            str(rbridge.r_folder() / "group_means.R"),
+        )
     whole_process("means on epil, whole process: Rscript", rounds, None)
     if hasattr(os, "sched_setaffinity"):
         whole_process("the same, held to one core", rounds, {min(os.sched_getaffinity(0))})
@@ -139,11 +171,23 @@ def main(rounds=9):
             return glmm.fit(toenail, TOENAIL, "binomial", nagq=25)
 
         theirs()
-        for name, grouping, options in (("fit only, 25 nodes", None, {"nagq": 25}), ("default fit and means", visits, {})):
-            pairs = [(timed(lambda g=grouping, o=options: ours(TOENAIL, toenail, "binomial", g, **o))[0], timed(theirs)[0]) for _ in range(3 * rounds)]
+        for name, grouping, options in (
+            ("fit only, 25 nodes", None, {"nagq": 25}),
+            ("default fit and means", visits, {}),
+        ):
+            pairs = [
+                (
+                    timed(lambda g=grouping, o=options: ours(TOENAIL, toenail, "binomial", g, **o))[0],
+                    timed(theirs)[0],
+                )
+                for _ in range(3 * rounds)
+            ]
             report(f"toenail, {name}: glmm at 25 nodes", pairs)
     shares("toenail", lambda: ours(TOENAIL, toenail, "binomial", visits), 3 * rounds)
-    for family, design in (("binomial", "logistic_uniform_time"), ("negative_binomial", "negbin_uniform_time")):
+    for family, design in (
+        ("binomial", "logistic_uniform_time"),
+        ("negative_binomial", "negbin_uniform_time"),
+    ):
         data = trials(design)[0]
         shares(design, lambda data=data, family=family: ours(FORMULA, data, family, by), 3 * rounds)
 

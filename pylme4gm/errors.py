@@ -64,7 +64,9 @@ def suggestion(word: object, known: Iterable[object]) -> str:
 def check_choice(argument: str, value: object, choices: Iterable[str]) -> None:
     choices = list(choices)
     if not isinstance(value, str) or value not in choices:
-        raise DataError(f"{argument}={value!r} is not one of {listing(choices, 20)}.{suggestion(value, choices)}")
+        raise DataError(
+            f"{argument}={value!r} is not one of {listing(choices, 20)}.{suggestion(value, choices)}"
+        )
 
 
 def check_flag(argument: str, value: object) -> None:

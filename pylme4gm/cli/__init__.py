@@ -11,7 +11,9 @@ from pylme4gm.cli import doctor, fit, means, simulate, validate
 from pylme4gm.cli.console import reporting
 from pylme4gm.version import __version__
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+)
 for command in (means.means, fit.fit, simulate.simulate, validate.validate, doctor.doctor):
     app.command()(reporting(command))
 
@@ -24,7 +26,9 @@ def _show_version(wanted: bool) -> None:
 
 @app.callback()
 def _root(
-    version: Annotated[bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")] = False,
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
 ) -> None:
     """Treatment-group means with intervals for generalized linear mixed models, fitted by lme4."""
 

@@ -20,9 +20,13 @@ _ARGUMENTS = (
 
 def in_flags(message: str) -> str:
     """A message about Python's arguments, reworded for the flags of the same names."""
-    message = message.replace("warm_start=True", "--warm-start").replace("random_covariates=True", "--random-covariates")
+    message = message.replace("warm_start=True", "--warm-start").replace(
+        "random_covariates=True", "--random-covariates"
+    )
     pattern = rf"(?<![\w'\"-])({_ARGUMENTS})=(?=(['\"\w-])?)"
-    return re.sub(pattern, lambda found: "--" + found[1].replace("_", "-") + (" " if found[2] else ""), message)
+    return re.sub(
+        pattern, lambda found: "--" + found[1].replace("_", "-") + (" " if found[2] else ""), message
+    )
 
 
 def _printable(text: str) -> str:

@@ -39,7 +39,11 @@ def trial_fit() -> None:
         sys.exit(3)
     # An intercept makes the overall marginal mean track the observed one.
     sound = fit.converged and abs(table["estimate"][0] - table["observed"][0]) < table["std_error"][0]
-    _line(name, "ok" if sound else "FAILED", f"{fit.formula}: {fit.n_obs} rows, nAGQ = {fit.nagq}, sigma {fit.sigma:.3f}")
+    _line(
+        name,
+        "ok" if sound else "FAILED",
+        f"{fit.formula}: {fit.n_obs} rows, nAGQ = {fit.nagq}, sigma {fit.sigma:.3f}",
+    )
     sys.exit(0 if sound else 3)
 
 

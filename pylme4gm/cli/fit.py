@@ -3,7 +3,15 @@
 from typing import Annotated
 
 from pylme4gm.cli.console import collected_warnings, in_flags, show
-from pylme4gm.cli.options import Format, ModelOptions, Source, check_format, check_outputs, option, with_model_options
+from pylme4gm.cli.options import (
+    Format,
+    ModelOptions,
+    Source,
+    check_format,
+    check_outputs,
+    option,
+    with_model_options,
+)
 
 
 @with_model_options
@@ -11,8 +19,12 @@ def fit(
     source: Source,
     model: ModelOptions,
     output_format: Format = "table",
-    save: Annotated[str | None, option("Save the fit as an RDS file, which R opens too.", metavar="FILE")] = None,
-    r_code: Annotated[str | None, option("Save an lme4 script that reproduces the fit.", metavar="FILE")] = None,
+    save: Annotated[
+        str | None, option("Save the fit as an RDS file, which R opens too.", metavar="FILE")
+    ] = None,
+    r_code: Annotated[
+        str | None, option("Save an lme4 script that reproduces the fit.", metavar="FILE")
+    ] = None,
 ) -> None:
     """Fit a model and print its summary."""
     check_format(output_format)
@@ -32,5 +44,11 @@ def fit(
         elif output_format == "csv":
             text = csv_text(fit_facts(fitted)["coefficients"])
         else:
-            text = json_text({**fit_facts(fitted), "warnings": list(map(in_flags, fitted.messages)), "versions": fitted.versions})
+            text = json_text(
+                {
+                    **fit_facts(fitted),
+                    "warnings": list(map(in_flags, fitted.messages)),
+                    "versions": fitted.versions,
+                }
+            )
     show(text)

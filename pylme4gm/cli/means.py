@@ -3,7 +3,18 @@
 from typing import TYPE_CHECKING, Annotated, Any
 
 from pylme4gm.cli.console import collected_warnings, in_flags, note, show
-from pylme4gm.cli.options import By, Format, Level, ModelOptions, Source, check_format, check_outputs, option, split_names, with_model_options
+from pylme4gm.cli.options import (
+    By,
+    Format,
+    Level,
+    ModelOptions,
+    Source,
+    check_format,
+    check_outputs,
+    option,
+    split_names,
+    with_model_options,
+)
 from pylme4gm.errors import DataError, check_choice, require
 
 if TYPE_CHECKING:
@@ -31,7 +42,7 @@ def _analyse(
     source: str, model: ModelOptions, by: list[str] | None, shared: dict[str, Any], marginal_only: dict[str, Any],
     compare: dict[str, Any], estimand: str, warnings: list[str],
 ) -> "Findings":  # fmt: skip
-    fit = model.load(source, as_authors=shared["method"] == "authors")
+    fit = model.load(source, by, as_authors=shared["method"] == "authors")
     from pylme4gm.means.api import conditional_left_out, conditional_means, marginal_means
     from pylme4gm.means.methods import METHODS
     from pylme4gm.report.findings import Findings
@@ -46,7 +57,9 @@ def _analyse(
     if compare:
         from pylme4gm.means.contrast import contrast
 
-        contrasts = contrast(conditional if conditional and estimand == "conditional" else marginal, **compare)
+        contrasts = contrast(
+            conditional if conditional and estimand == "conditional" else marginal, **compare
+        )
     warnings[:] = dict.fromkeys([*map(in_flags, fit.messages), *warnings])
     return Findings(source, fit, marginal, conditional, contrasts, warnings, in_flags)
 
@@ -56,18 +69,28 @@ def means(
     source: Source,
     model: ModelOptions,
     by: By = None,
-    method: Annotated[str, option("exact (default), paper, or authors, which implies the authors' fit.")] = "exact",
+    method: Annotated[
+        str, option("exact (default), paper, or authors, which implies the authors' fit.")
+    ] = "exact",
     interval: Annotated[str, option("inverse (default), direct or lognormal.")] = "inverse",
     level: Level = 0.95,
     per: Annotated[float | None, option("Give rates for this much exposure.")] = None,
-    covariance: Annotated[str | None, option("For marginal means: observed, empirical, sandwich or lme4.")] = None,
-    standardize: Annotated[str | None, option("Average each level of this --by column over all rows.")] = None,
-    random_covariates: Annotated[bool, option("Add the variance from sampling covariates.", "--random-covariates")] = False,
+    covariance: Annotated[
+        str | None, option("For marginal means: observed, empirical, sandwich or lme4.")
+    ] = None,
+    standardize: Annotated[
+        str | None, option("Average each level of this --by column over all rows.")
+    ] = None,
+    random_covariates: Annotated[
+        bool, option("Add the variance from sampling covariates.", "--random-covariates")
+    ] = False,
     contrast: Annotated[str | None, option("Compare the levels of this --by column.")] = None,
     reference: Annotated[str | None, option("The level to compare with. Default: all pairs.")] = None,
     measure: Annotated[str | None, option("difference (default), ratio or odds_ratio.")] = None,
     adjust: Annotated[str | None, option("holm, bonferroni or single-step.")] = None,
-    estimand: Annotated[str, option("The means to compare and plot: marginal (default) or conditional.")] = "marginal",
+    estimand: Annotated[
+        str, option("The means to compare and plot: marginal (default) or conditional.")
+    ] = "marginal",
     output_format: Format = "table",
     plot: Annotated[str | None, option("Save a plot, as .png, .svg or .pdf.", metavar="FILE")] = None,
     report: Annotated[str | None, option("Save a self-contained HTML report.", metavar="FILE")] = None,
@@ -87,7 +110,11 @@ def means(
         if plot:
             plots.check_plot_file(plot)
     shared = {"method": method, "interval": interval, "level": level, "per": per}
-    marginal_only = {"covariance": covariance, "standardize": standardize, "random_covariates": random_covariates}
+    marginal_only = {
+        "covariance": covariance,
+        "standardize": standardize,
+        "random_covariates": random_covariates,
+    }
     with collected_warnings(repeated_in_results=output_format == "table") as warnings:
         findings = _analyse(source, model, by, shared, marginal_only, compare, estimand, warnings)
         from pylme4gm.report.formats import csv_text, json_text
@@ -98,7 +125,10 @@ def means(
             text = json_text(findings.facts(_long_table(findings, shared)))
         else:
             text = csv_text(findings.contrasts.table if findings.contrasts else _long_table(findings, shared))
-            for line in [*(f"{name}: {value}" for name, value in findings.description().items()), *findings.notes]:
+            for line in [
+                *(f"{name}: {value}" for name, value in findings.description().items()),
+                *findings.notes,
+            ]:
                 note(line)
         if plot:
             shown = findings.estimands[-1 if estimand == "conditional" else 0]

@@ -25,7 +25,9 @@ def option(text: str, *names: str, metavar: str | None = None) -> Any:
 
 SOURCE_HELP = "A data file, - for standard input, package::data set, or a model saved as RDS."
 Source = Annotated[str, typer.Argument(metavar="DATA", help=SOURCE_HELP, show_default=False)]
-By = Annotated[list[str] | None, option("The grouping columns, with commas between. Default: one overall mean.")]
+By = Annotated[
+    list[str] | None, option("The grouping columns, with commas between. Default: one overall mean.")
+]
 Format = Annotated[str, option("table (default), csv or json.", "--format")]
 Level = Annotated[float, option("The intervals' coverage. Default 0.95.")]
 
@@ -36,7 +38,11 @@ def check_format(name: str) -> None:
 
 def split_names(values: list[str] | None, known: Any = ()) -> list[str]:
     """Commas separate names, unless the whole value is a known name."""
-    return [name for value in values or [] for name in ([value] if value in known else map(str.strip, value.split(",")))]
+    return [
+        name
+        for value in values or []
+        for name in ([value] if value in known else map(str.strip, value.split(",")))
+    ]
 
 
 def check_outputs(inputs: list[str | None], *outputs: str | None) -> None:
@@ -45,7 +51,9 @@ def check_outputs(inputs: list[str | None], *outputs: str | None) -> None:
     taken = [os.path.realpath(path) for path in inputs if path]
     for path in filter(None, outputs):
         if os.path.realpath(check_writable(path)) in taken:
-            raise DataError(f"Cannot write {path!r}: this command already reads or writes that file. Give another name.")
+            raise DataError(
+                f"Cannot write {path!r}: this command already reads or writes that file. Give another name."
+            )
         taken.append(os.path.realpath(path))
 
 
@@ -58,16 +66,26 @@ class ModelOptions:
     weights: Annotated[str | None, option("The column of trials behind a binomial proportion.")] = None
     size: Annotated[float | None, option("Fix the negative binomial size.")] = None
     nagq: Annotated[str | None, option("Quadrature nodes: auto (default), or 1 (Laplace) to 100.")] = None
-    warm_start: Annotated[bool | None, option("Start lme4 at numpy's optimum (default).", "--warm-start/--no-warm-start")] = None
+    warm_start: Annotated[
+        bool | None, option("Start lme4 at numpy's optimum (default).", "--warm-start/--no-warm-start")
+    ] = None
     control: Annotated[str | None, option("glmerControl's arguments, as a JSON object.")] = None
-    data: Annotated[str | None, option("With a saved model: its data file, for --by columns that it lacks.")] = None
+    data: Annotated[
+        str | None, option("With a saved model: its data file, for --by columns that it lacks.")
+    ] = None
     sheet: Annotated[str | None, option("The worksheet's name, or its position from 0.")] = None
     sep: Annotated[str | None, option("The separator of a text file. Default: detected.")] = None
     decimal: Annotated[str | None, option("The decimal mark, . or , Default: detected.")] = None
     encoding: Annotated[str | None, option("The text encoding. Default: detected.")] = None
-    na_values: Annotated[list[str] | None, option("Another value that means missing. May be repeated.")] = None
-    keep_default_na: Annotated[bool, option("Whether NA and . mean missing (default).", "--keep-default-na/--no-keep-default-na")] = True
-    text_columns: Annotated[list[str] | None, option("Columns to keep as labels though they look like numbers.")] = None
+    na_values: Annotated[list[str] | None, option("Another value that means missing. May be repeated.")] = (
+        None
+    )
+    keep_default_na: Annotated[
+        bool, option("Whether NA and . mean missing (default).", "--keep-default-na/--no-keep-default-na")
+    ] = True
+    text_columns: Annotated[
+        list[str] | None, option("Columns to keep as labels though they look like numbers.")
+    ] = None
 
     def _read(self, source: str) -> "pd.DataFrame":
         from pylme4gm.data.read import read_data
@@ -87,7 +105,9 @@ class ModelOptions:
         try:
             control = None if self.control is None else json.loads(self.control)
         except ValueError as error:
-            raise DataError(f'--control {self.control!r} is not JSON ({error}). Write it as \'{{"optimizer": "bobyqa"}}\'.') from None
+            raise DataError(
+                f'--control {self.control!r} is not JSON ({error}). Write it as \'{{"optimizer": "bobyqa"}}\'.'
+            ) from None
         warm_start = not as_authors if self.warm_start is None else self.warm_start
         return {"nagq": int(nagq) if nagq.isdecimal() else nagq, "warm_start": warm_start, "control": control}
 
@@ -97,14 +117,19 @@ class ModelOptions:
         if not source.lower().endswith(".rds"):
             raise DataError("Give --formula and --family to fit the data, or a model saved as an .rds file.")
         fit = read_rds(source, data=None if self.data is None else self._read(self.data))
-        self._refuse(("family", "link", "event", "weights", "size", "nagq", "warm_start", "control"), "to a saved model")
+        self._refuse(
+            ("family", "link", "event", "weights", "size", "nagq", "warm_start", "control"),
+            "to a saved model",
+        )
         return fit
 
-    def load(self, source: str, as_authors: bool = False) -> "Fit":
+    def load(self, source: str, by: list[str] | None = None, as_authors: bool = False) -> "Fit":
         """Fit the data, or open the saved model."""
         rbridge.warm_up()  # R loads lme4 while Python loads pandas
         if self.formula is None:
             return self._saved_model(source)
+        from pylme4gm.data.formula import parse_formula
+        from pylme4gm.data.frames import match_case
         from pylme4gm.families import FAMILIES
         from pylme4gm.model.glmer import glmer, glmer_nb
 
@@ -113,19 +138,29 @@ class ModelOptions:
         check_choice("family", self.family, FAMILIES)
         self._refuse(("data",), "with --formula")
         options = self._fitting(as_authors)
+        table = self._read(source)
+        wanted = [
+            *parse_formula(self.formula).roles,
+            *split_names(by, table.columns),
+            *filter(None, [self.weights]),
+        ]
+        table = match_case(table, wanted)
         if self.family == "negative_binomial":
             self._refuse(("event", "weights"), "to the negative binomial family")
             check_choice("link", self.link or "log", ["log"])
-            return glmer_nb(self.formula, self._read(source), size=self.size, **options)
+            return glmer_nb(self.formula, table, size=self.size, **options)
         self._refuse(("size",), f"to the {self.family} family")
         options.update(family=self.family, link=self.link, event=self.event, weights=self.weights)
-        return glmer(self.formula, self._read(source), **options)
+        return glmer(self.formula, table, **options)
 
 
 def with_model_options(command: Callable[..., None]) -> Callable[..., None]:
     """Spread the fields of ModelOptions over the command line, and gather them into its `model` argument."""
     source, _, *own = inspect.signature(command).parameters.values()
-    shared = [inspect.Parameter(f.name, source.kind, default=f.default, annotation=f.type) for f in fields(ModelOptions)]
+    shared = [
+        inspect.Parameter(f.name, source.kind, default=f.default, annotation=f.type)
+        for f in fields(ModelOptions)
+    ]
 
     @functools.wraps(command)
     def run(**options: Any) -> None:

@@ -11,10 +11,14 @@ from pylme4gm.errors import DataError, FitWarning
 
 @with_model_options
 def validate(
-    source: Annotated[str | None, typer.Argument(metavar="[DATA]", help="Your own data or saved model.")] = None,
+    source: Annotated[
+        str | None, typer.Argument(metavar="[DATA]", help="Your own data or saved model.")
+    ] = None,
     model: ModelOptions = ModelOptions(),  # noqa: B008
     by: By = None,
-    out: Annotated[str, option("The record, as .json or .html. Default pylme4gm-validation.json.", metavar="FILE")] = "pylme4gm-validation.json",
+    out: Annotated[
+        str, option("The record, as .json or .html. Default pylme4gm-validation.json.", metavar="FILE")
+    ] = "pylme4gm-validation.json",
 ) -> None:
     """Check this installation, or with DATA the numpy code against an R program, and write a record."""
     import warnings
@@ -27,13 +31,15 @@ def validate(
     check_record_file(out)
     if source is None:
         if by or model != ModelOptions():
-            raise DataError("Those options describe your own data. Give its file too: pylme4gm validate DATA ...")
+            raise DataError(
+                "Those options describe your own data. Give its file too: pylme4gm validate DATA ..."
+            )
         # The stored trials are known to warn; it is their numbers that are checked.
         with stages() as stage, warnings.catch_warnings(action="ignore", category=FitWarning):
             checks, subject = stack_checks(stage), "the installed stack"
     else:
         with collected_warnings():
-            fit = model.load(source)
+            fit = model.load(source, by)
             checks = list(second_program(fit, split_names(by, fit._provenance.data.columns), source))
         subject = f"{source}: {fit.formula} ({fit.family}, {fit.link} link, nAGQ = {fit.nagq})"
     write_record(checks, subject, out)

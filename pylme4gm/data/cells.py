@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pylme4gm.data.columns import label_text
+from pylme4gm.data.columns import label_text, tidy_text
 from pylme4gm.data.notation import Notation, looks_numeric, notation_of, parse_numbers
 from pylme4gm.errors import DataError, listing, suggestion
 
@@ -40,7 +40,9 @@ class Reading:
 
 def clean(cell: Any) -> Any:
     if isinstance(cell, str):
-        return (cell if cell.isascii() and cell.isprintable() else cell.translate(_INVISIBLE)).strip()
+        return (
+            cell.strip() if cell.isascii() and cell.isprintable() else tidy_text(cell.translate(_INVISIBLE))
+        )
     return "" if cell is None else cell
 
 
@@ -68,7 +70,9 @@ def find_header(rows: Sequence[Sequence[Any]]) -> int | None:
 def _body(rows: Sequence[Sequence[Any]], lines: Sequence[int], header: int, reading: Reading) -> list[int]:
     """The rows that hold data: not empty, not a repeat of the header, not a note or total below the table."""
     names = rows[header]
-    body = [k for k in range(header + 1, len(rows)) if (rows[k] and clean(rows[k][0]) != "") or _filled(rows[k])]
+    body = [
+        k for k in range(header + 1, len(rows)) if (rows[k] and clean(rows[k][0]) != "") or _filled(rows[k])
+    ]
     skipped = [k for k in body if rows[k][0] == names[0] and rows[k] == names]
     body = sorted(set(body) - set(skipped)) if skipped else body
     while body and len(_filled(names)) > 2:
@@ -117,7 +121,9 @@ def _series(values: list[Any], codes: Any) -> Any:
     elif all(isinstance(value, datetime.date) for value in present):
         return pd.to_datetime(pd.Series(values)).array.take(codes)
     if dtype is object:
-        return np.array([None if value is None else label_text(value) for value in values], dtype=object)[codes]
+        return np.array([None if value is None else label_text(value) for value in values], dtype=object)[
+            codes
+        ]
     return pd.Series(values, dtype=dtype).array.take(codes)
 
 
@@ -165,7 +171,9 @@ def build_table(rows: Sequence[Sequence[Any]], lines: Sequence[int], reading: Re
         raise DataError(f"{reading.name} is empty. Give a table with a header row.")
     names = [label_text(clean(cell)) for cell in rows[header]]
     if all(looks_numeric(name) for name in names if name):
-        raise DataError(f"{reading.name}, line {lines[header]}: the first row holds numbers. Add a row of column names.")
+        raise DataError(
+            f"{reading.name}, line {lines[header]}: the first row holds numbers. Add a row of column names."
+        )
     body = _body(rows, lines, header, reading)
     if not body:
         raise DataError(f"{reading.name} has a header but no rows of data.")
@@ -174,12 +182,17 @@ def build_table(rows: Sequence[Sequence[Any]], lines: Sequence[int], reading: Re
     _check_widths(rows, lines, body, names, reading)
     for wanted in reading.text_columns:
         if wanted not in names:
-            raise DataError(f"text_columns= names {wanted!r}, which is not a column.{suggestion(wanted, names)}")
+            raise DataError(
+                f"text_columns= names {wanted!r}, which is not a column.{suggestion(wanted, names)}"
+            )
     distinct = []
     for position, name in enumerate(names):
         cells = [rows[k][position] if position < len(rows[k]) else "" for k in body]
         codes, found = pd.factorize(np.array(cells, dtype=object), use_na_sentinel=False)
-        values = [None if pd.isna(cell) or label_text(cell) in reading.missing else cell for cell in map(clean, found)]
+        values = [
+            None if pd.isna(cell) or label_text(cell) in reading.missing else cell
+            for cell in map(clean, found)
+        ]
         if name or any(value is not None for value in values):
             distinct.append((name or f"column {position + 1}", values, codes))
     notation = notation_of([values for _, values, _ in distinct], reading.decimal, reading.sep)

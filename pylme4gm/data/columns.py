@@ -4,6 +4,7 @@ import datetime
 import decimal
 import numbers
 import re
+import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,6 +19,7 @@ from pylme4gm.families import Array
 
 Kind = Literal["number", "logical", "date", "text", "category"]
 _DIGITS = re.compile(r"(\d{1,100})")
+_COLOUR_CODE = re.compile(r"\x1b\[[0-9;]*m")
 _DECIMAL = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)")
 
 
@@ -28,6 +30,11 @@ def label_text(value: Any) -> str:
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         return value.date().isoformat()
     return str(value)
+
+
+def tidy_text(text: str) -> str:
+    """Without padding, and with accents composed: macOS stores them as separate characters."""
+    return unicodedata.normalize("NFC", text.replace("\0", "")).strip()
 
 
 def _natural_key(text: str) -> tuple[Any, ...]:
@@ -77,7 +84,9 @@ class Column:
     @cached_property
     def levels(self) -> Levels:
         """In the categories' order, or else sorted: numbers by value, "Week 2" before "Week 10"."""
-        values = self.values.mask(self.missing) if self.kind == "number" and self.missing.any() else self.values
+        values = (
+            self.values.mask(self.missing) if self.kind == "number" and self.missing.any() else self.values
+        )
         codes, found = pd.factorize(values, sort=self.kind != "text")
         labels = found.tolist()
         if self.kind == "text":
@@ -92,11 +101,13 @@ class Column:
 
 
 def _text_column(name: str, series: pd.Series, codes: Array, found: list[Any], notes: list[str]) -> Column:
-    raw = [value.decode("utf-8", "replace") if isinstance(value, bytes) else label_text(value) for value in found]
-    stripped = [text.replace("\0", "").strip() for text in raw]
+    raw = [
+        value.decode("utf-8", "replace") if isinstance(value, bytes) else label_text(value) for value in found
+    ]
+    stripped = [tidy_text(text) for text in raw]
     if stripped == found and all(stripped):
         return Column(name, "text", series)
-    changed = [text for text, clean in zip(raw, stripped, strict=True) if clean and text != clean]
+    changed = [text for text, clean in zip(raw, stripped, strict=True) if clean and text != text.strip()]
     if changed:
         notes.append(f"Spaces around the values of {name!r} were removed: {listing(changed, 3)}.")
     cleaned = np.array([*(text or None for text in stripped), None], dtype=object)
@@ -107,7 +118,9 @@ def _object_column(name: str, series: pd.Series, notes: list[str]) -> Column:
     try:
         codes, uniques = pd.factorize(series)
     except (TypeError, NotImplementedError):
-        raise DataError(f"Column {name!r} holds lists or other compound values. Give one value a cell.") from None
+        raise DataError(
+            f"Column {name!r} holds lists or other compound values. Give one value a cell."
+        ) from None
     found = uniques.tolist()
     classes = {type(value) for value in found}
 
@@ -131,9 +144,11 @@ def _object_column(name: str, series: pd.Series, notes: list[str]) -> Column:
 
 def _category_column(name: str, series: pd.Series, notes: list[str]) -> Column:
     categories = series.cat.categories.tolist()
-    cleaned = [(value.strip() or None) if isinstance(value, str) else value for value in categories]
+    cleaned = [(tidy_text(value) or None) if isinstance(value, str) else value for value in categories]
     if cleaned != categories:
-        notes.append(f"Spaces around the categories of {name!r} were removed, and a blank one counts as missing.")
+        notes.append(
+            f"Spaces around the categories of {name!r} were removed, and a blank one counts as missing."
+        )
         kept = {value: k for k, value in enumerate(dict.fromkeys(v for v in cleaned if v is not None))}
         codes = np.array([*(kept.get(value, -1) for value in cleaned), -1])[series.cat.codes.to_numpy()]
         merged = pd.Categorical.from_codes(codes, pd.Index(list(kept)), ordered=series.cat.ordered)
@@ -163,14 +178,15 @@ def typed_column(name: str, series: pd.Series, notes: list[str]) -> Column:
 
 
 def case_clash(column: Column) -> str | None:
-    """A sentence naming two labels that differ only in case or inner spaces, if there are any."""
+    """A sentence naming two labels that look like one label typed two ways, if there are any."""
     if column.kind not in ("text", "category"):
         return None
     seen: dict[str, str] = {}
     for text in column.levels.texts:
-        other = seen.setdefault(" ".join(text.casefold().split()), text)
+        folded = unicodedata.normalize("NFKC", text).casefold()
+        other = seen.setdefault("".join(_COLOUR_CODE.sub("", folded).split()).rstrip(".,;"), text)
         if other != text:
-            return f"Column {column.name!r} has the labels {other!r} and {text!r}, which differ only in case or spacing."
+            return f"Column {column.name!r} has the labels {other!r} and {text!r}, which differ only in case, spacing or punctuation."
     return None
 
 
@@ -178,6 +194,8 @@ def check_labels(column: Column, notes: list[str]) -> None:
     """Refuse near-identical text labels. Categories were chosen on purpose, so they get a warning."""
     clash = case_clash(column)
     if clash and column.kind == "text":
-        raise DataError(f"{clash} Spell them alike, or make the column a pandas Categorical if they do differ.")
+        raise DataError(
+            f"{clash} Spell them alike, or make the column a pandas Categorical if they do differ."
+        )
     if clash:
         notes.append(f"{clash} They are kept apart.")

@@ -21,6 +21,8 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 _SEPARATORS = ("\t", ";", ",", "|")
+_BINARY = re.compile("[\x01-\x08\x0e-\x19]")
+_CODE_FENCE = re.compile(r"\A\s*```\w*(?=[\r\n])|(?<=[\r\n])```\s*\Z")
 _EXCEL_HINT = re.compile(r'"?sep=(.)"?\r?\n')
 
 
@@ -35,26 +37,44 @@ def _marked_encoding(content: bytes) -> str | None:
     return None
 
 
+def _legacy_text(content: bytes, reading: Reading) -> tuple[str, str]:
+    """Code pages agree on digits, so a wrong guess can misspell a label but not change a number."""
+    encoding = "latin-1" if re.search(b"[\x81\x8d\x8f\x90\x9d]", content) else "cp1252"
+    mixed = content.decode("utf-8", "surrogateescape")
+    stray = re.compile("[\udc80-\udcff]")
+    if len(re.findall("[^\x00-\x7f]", mixed)) > 4 * len(stray.findall(mixed)):
+        # UTF-8 with a few cells typed in another editor. Reading all of it as a code page would split labels.
+        text = stray.sub(lambda found: bytes([ord(found[0]) - 0xDC00]).decode("cp1252", "replace"), mixed)
+        reading.notes.append(f"{reading.name} is UTF-8 but for a few characters, which were read as cp1252.")
+        return text, "utf-8"
+    text = content.decode(encoding)
+    sample = re.findall(r"\w{0,20}[^\x00-\x7f]\w{0,20}", text)[0]
+    reading.notes.append(
+        f"{reading.name} is not UTF-8 and was read as {encoding}. If {sample!r} looks wrong, set encoding=."
+    )
+    return text, encoding
+
+
 def _decode(content: bytes, reading: Reading) -> str:
     encoding = reading.encoding or _marked_encoding(content)
     try:
         text = content.decode(encoding or "utf-8")
     except LookupError:
-        raise DataError(f"encoding={encoding!r} is not known. Give a name such as 'utf-8' or 'cp1252'.") from None
+        raise DataError(
+            f"encoding={encoding!r} is not known. Give a name such as 'utf-8' or 'cp1252'."
+        ) from None
     except UnicodeError as error:
         if encoding:
-            raise DataError(f"{reading.name} is not {encoding} text ({error}). Set encoding= to the right one.") from None
-        # Every code page agrees on digits, so a wrong guess can misspell a label but not change a number.
-        encoding = "latin-1" if re.search(b"[\x81\x8d\x8f\x90\x9d]", content) else "cp1252"
-        text = content.decode(encoding)
-        sample = re.findall(r"\w*[^\x00-\x7f]\w*", text)[0]
-        reading.notes.append(
-            f"{reading.name} is not UTF-8 and was read as {encoding}. If {sample!r} looks wrong, set encoding=."
+            raise DataError(
+                f"{reading.name} is not {encoding} text ({error}). Set encoding= to the right one."
+            ) from None
+        text, encoding = _legacy_text(content, reading)
+    if _BINARY.search(text[:4096]):
+        raise DataError(
+            f"{reading.name} is not a text table, nor another format that can be read. Save it as CSV."
         )
-    if "\0" in text:
-        raise DataError(f"{reading.name} is not a text table, nor another format that can be read. Save it as CSV.")
     reading.found["encoding"] = encoding or "utf-8"
-    return text.lstrip("\ufeff")
+    return text.lstrip("\ufeff").replace("\0", "")  # fixed-width exports pad with NUL
 
 
 def _reader(text: str, sep: str, strict: bool) -> "csv._reader":
@@ -96,12 +116,16 @@ def _rows(text: str, sep: str, reading: Reading) -> tuple[list[list[str]], list[
             lines.append(line)
             line = reader.line_num + 1
     except csv.Error as error:
-        raise DataError(f"{reading.name}, line {line}: a quote is not closed properly ({error}). Correct it.") from None
+        raise DataError(
+            f"{reading.name}, line {line}: a quote is not closed properly ({error}). Correct it."
+        ) from None
     return rows, lines
 
 
 def read_delimited(content: bytes, reading: Reading) -> pd.DataFrame:
     text = _decode(content, reading).rstrip("\x1a")
+    if text.lstrip().startswith("```"):
+        text = _CODE_FENCE.sub("", text)
     if hint := _EXCEL_HINT.match(text):
         reading.sep = reading.sep or hint[1]
         text = "\n" + text[hint.end() :]

@@ -32,7 +32,9 @@ def _damage_reported(reading: Reading, kind: str) -> Iterator[None]:
     except MemoryError:
         raise
     except Exception as error:  # each library has its own ways of failing on a damaged file
-        raise DataError(f"Cannot read {reading.name} as {kind}: {error}. It may be damaged; export it again.") from error
+        raise DataError(
+            f"Cannot read {reading.name} as {kind}: {error}. It may be damaged; export it again."
+        ) from error
 
 
 def _sheet_rows(sheet: Any) -> list[list[Any]]:
@@ -47,22 +49,30 @@ def _sheet_rows(sheet: Any) -> list[list[Any]]:
 
 def _holds_table(rows: list[list[Any]]) -> bool:
     header = find_header(rows)
-    return header is not None and header + 1 < len(rows) and sum(clean(cell) != "" for cell in rows[header]) > 1
+    return (
+        header is not None and header + 1 < len(rows) and sum(clean(cell) != "" for cell in rows[header]) > 1
+    )
 
 
 def _choose_sheet(book: Any, reading: Reading) -> tuple[str, list[list[Any]]]:
     names = [sheet.title for sheet in book.worksheets]
     wanted = reading.sheet
     if wanted is None:
-        sheets = {sheet.title: _sheet_rows(sheet) for sheet in book.worksheets if sheet.sheet_state == "visible"}
+        sheets = {
+            sheet.title: _sheet_rows(sheet) for sheet in book.worksheets if sheet.sheet_state == "visible"
+        }
         tables = [name for name, rows in sheets.items() if _holds_table(rows)] or list(sheets)[:1]
         if len(tables) != 1:
-            raise DataError(f"{reading.name} has tables on the sheets {listing(tables)}. Choose one with sheet=.")
+            raise DataError(
+                f"{reading.name} has tables on the sheets {listing(tables)}. Choose one with sheet=."
+            )
         return tables[0], sheets[tables[0]]
     if wanted not in names and str(wanted).isdigit() and int(wanted) < len(names):
         wanted = names[int(wanted)]
     if wanted not in names:
-        raise DataError(f"sheet={wanted!r} is not in {reading.name}, which has {listing(names)}.{suggestion(wanted, names)}")
+        raise DataError(
+            f"sheet={wanted!r} is not in {reading.name}, which has {listing(names)}.{suggestion(wanted, names)}"
+        )
     return str(wanted), _sheet_rows(book[wanted])
 
 
@@ -85,12 +95,17 @@ def read_statistical(content: bytes, reading: Reading) -> pd.DataFrame:
     """SAS, Stata and SPSS, by the name of pyreadstat's reader in `found["format"]`."""
     pyreadstat = require("pyreadstat", "files", "Reading a SAS, Stata or SPSS file")
     kind = reading.found["format"]
-    with _on_disk(content) as path, _damage_reported(reading, f"a {kind} file (if its text is the cause, set encoding=)"):
+    with (
+        _on_disk(content) as path,
+        _damage_reported(reading, f"a {kind} file (if its text is the cause, set encoding=)"),
+    ):
         frame, meta = getattr(pyreadstat, f"read_{kind}")(path, encoding=reading.encoding)
     for name in frame.columns:
         if frame[name].dtype.kind == "O":
             # These formats pad text with spaces, and a blank is their missing text.
-            frame[name] = frame[name].map(lambda cell: (cell.strip() or None) if isinstance(cell, str) else cell)
+            frame[name] = frame[name].map(
+                lambda cell: (cell.strip() or None) if isinstance(cell, str) else cell
+            )
         if labels := meta.variable_value_labels.get(name):
             frame[name] = apply_labels(name, frame[name], labels, reading.notes)
     return frame

@@ -1,12 +1,12 @@
 """The user's table: a private pandas copy, and finding a column in it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import pandas as pd
 
-from pylme4gm.data.columns import Column, typed_column
-from pylme4gm.errors import DataError, Error, listing, suggestion
+from pylme4gm.data.columns import Column, tidy_text, typed_column
+from pylme4gm.errors import DataError, Error, listing, suggestion, warn
 
 # Where read_data records how it read a table, in DataFrame.attrs.
 SOURCE = "pylme4gm"
@@ -42,6 +42,25 @@ def own_frame(data: object) -> pd.DataFrame:
         )
     if not all(isinstance(name, str) for name in frame.columns):
         frame.columns = pd.Index([str(name) for name in frame.columns])
+    return frame
+
+
+def match_case(frame: pd.DataFrame, wanted: Iterable[str]) -> pd.DataFrame:
+    """Rename the columns that differ from a wanted name in case alone, as SAS exports do, and say so."""
+    wanted, renamed = list(wanted), {}
+    for name in wanted:
+        near = [own for own in frame.columns if str(own).casefold() == tidy_text(name).casefold()]
+        if len(near) == 1 and near[0] not in wanted:
+            renamed[near[0]] = name
+    if not renamed:
+        return frame
+    note = "Columns were matched without regard to case: " + ", ".join(
+        f"{old!r} as {new!r}" for old, new in renamed.items()
+    )
+    warn([f"{note}."])
+    frame = frame.rename(columns=renamed)
+    source = frame.attrs[SOURCE]
+    frame.attrs[SOURCE] = {**source, "renamed": renamed, "notes": [*source["notes"], f"{note}."]}
     return frame
 
 

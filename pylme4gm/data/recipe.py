@@ -17,6 +17,7 @@ from pylme4gm.families import Array, Family
 # Text that is all whole numbers may be codes for sites or visits, up to this many.
 _MOST_CODES = 20
 _WHOLE = re.compile(r"[+-]?\d+")
+_MEASUREMENT = re.compile(r"[-+<>≤≥~$€£¥( ]*\d")
 _NUMBER_LIKE = re.compile(r"[-+−]?(\d[\d.,' \u00a0\u202f]*|[.,]\d+)([eE][-+]?\d+)?")
 
 RColumn = dict[str, Any]
@@ -43,7 +44,9 @@ class Prepared:
 
 def factor_for_r(name: str, levels: Levels) -> RColumn:
     if len(set(levels.texts)) < len(levels.texts):
-        raise DataError(f"Column {name!r} has different labels that print alike, such as 1 and '1'. Use one type.")
+        raise DataError(
+            f"Column {name!r} has different labels that print alike, such as 1 and '1'. Use one type."
+        )
     codes = np.where(levels.codes < 0, np.iinfo(np.int32).min, levels.codes + 1)  # R's NA
     return {"name": name, "kind": "factor", "values": codes.astype(np.int32), "levels": levels.texts}
 
@@ -52,6 +55,13 @@ def column_for_r(column: Column) -> RColumn:
     if column.kind in ("text", "category"):
         return factor_for_r(column.name, column.levels)
     return {"name": column.name, "kind": column.kind, "values": column.numbers}
+
+
+def _stray_error(name: str, value: str, place: str, remedy: str) -> DataError:
+    return DataError(
+        f"Column {name!r} must hold numbers, but has {value!r} in {place}. Correct it, or make it missing "
+        f"(na_values= when reading a file).{remedy}"
+    )
 
 
 def _refuse_stray_text(column: Column, frame: pd.DataFrame, remedy: str, share: float) -> bool:
@@ -64,10 +74,7 @@ def _refuse_stray_text(column: Column, frame: pd.DataFrame, remedy: str, share: 
     value = levels.texts[levels.codes[row]]
     line = frame.attrs.get(SOURCE, {}).get("strays", {}).get(column.name, {}).get(value)
     place = f"line {line} of the file ({column.where(row)})" if line else f"the {column.where(row)}"
-    raise DataError(
-        f"Column {column.name!r} must hold numbers, but has {value!r} in {place}. Correct it, or make it "
-        f"missing (na_values= when reading a file).{remedy}"
-    )
+    raise _stray_error(column.name, value, place, remedy)
 
 
 def _as_numbers(column: Column, frame: pd.DataFrame, notes: list[str]) -> Column:
@@ -86,16 +93,26 @@ def _as_numbers(column: Column, frame: pd.DataFrame, notes: list[str]) -> Column
 def _check_text_term(column: Column, frame: pd.DataFrame, notes: list[str]) -> None:
     """A bare text term becomes a factor, which is wrong if the column was meant to be numbers."""
     remedy = f" If its values are labels, write factor({column.name})."
-    if not _refuse_stray_text(column, frame, remedy, share=0.5):
-        return
     texts = column.levels.texts
+    if not _refuse_stray_text(column, frame, remedy, share=0.5):
+        if len(texts) > _MOST_CODES and all(map(_MEASUREMENT.match, texts)):
+            raise DataError(
+                f"Column {column.name!r} has {len(texts):,} values such as {texts[0]!r}, which look like numbers with "
+                f"units or like dates, but are text. Give plain numbers, or dates as 2024-01-31.{remedy}"
+            )
+        return
+    # The cell that made the column text may be in a row that was dropped, such as a row of units.
+    for value, line in frame.attrs.get(SOURCE, {}).get("strays", {}).get(column.name, {}).items():
+        raise _stray_error(column.name, value, f"line {line} of the file", remedy)
     if len(texts) > _MOST_CODES or not all(_WHOLE.fullmatch(text) for text in texts):
         raise DataError(
             f"Column {column.name!r} holds numbers as text ({len(texts):,} values, such as {texts[-1]!r}). "
             f"Convert it with pandas.to_numeric, or set decimal= when reading a file.{remedy}"
         )
     if len(texts) > 2:
-        notes.append(f"Column {column.name!r} holds numbers as text, and is used as a factor with {len(texts)} levels.")
+        notes.append(
+            f"Column {column.name!r} holds numbers as text, and is used as a factor with {len(texts)} levels."
+        )
 
 
 def _check_group(column: Column, frame: pd.DataFrame, notes: list[str]) -> None:
@@ -133,7 +150,9 @@ def _model_column(column: Column, roles: set[str], frame: pd.DataFrame, notes: l
             check_labels(column, notes)
     if column.kind == "number" and np.isinf(column.numbers).any():
         row = int(np.argmax(np.isinf(column.numbers)))
-        raise DataError(f"Column {column.name!r} is infinite in the {column.where(row)}. Correct it or make it missing.")
+        raise DataError(
+            f"Column {column.name!r} is infinite in the {column.where(row)}. Correct it or make it missing."
+        )
     return column_for_r(column)
 
 
@@ -141,7 +160,11 @@ def _complete_rows(columns: dict[str, Column], n_rows: int, notes: list[str]) ->
     missing = np.logical_or.reduce([column.missing for column in columns.values()])
     counts = ", ".join(f"{name}: {c.missing.sum():,}" for name, c in columns.items() if c.missing.any())
     if missing.all():
-        raise DataError(f"No row has every model variable (missing values: {counts})." if n_rows else "The data have no rows.")
+        raise DataError(
+            f"No row has every model variable (missing values: {counts})."
+            if n_rows
+            else "The data have no rows."
+        )
     if missing.any():
         notes.append(f"{missing.sum():,} of {n_rows:,} rows were dropped for missing values ({counts}).")
     return np.flatnonzero(~missing)

@@ -10,7 +10,9 @@ _PLAIN_PAIRS = (("no", "yes"), ("n", "y"), ("false", "true"), ("0", "1"))
 
 
 def constant_response(name: str, value: object) -> DataError:
-    return DataError(f"The response {name!r} is constant: it is {value} in every row used. There is nothing to fit.")
+    return DataError(
+        f"The response {name!r} is constant: it is {value} in every row used. There is nothing to fit."
+    )
 
 
 def _position(texts: list[str], event: object, name: str) -> int:
@@ -47,4 +49,6 @@ def event_levels(column: Column, event: object) -> Levels:
             f"as in event={texts[1]!r}."
         )
     position = _position(texts, event, column.name)
-    return Levels((levels.codes == position).astype(np.int32), [levels.values[1 - position], levels.values[position]])
+    return Levels(
+        (levels.codes == position).astype(np.int32), [levels.values[1 - position], levels.values[position]]
+    )

@@ -23,7 +23,10 @@ def apply_labels(name: str, values: pd.Series, labels: Mapping[Any, str], notes:
     ordered = sorted(labels, key=lambda code: (isinstance(code, str), code))
     texts = [labels[code] for code in ordered]
     # Two codes with one label stay two categories.
-    named = {code: text if texts.count(text) == 1 else f"{text} ({code})" for code, text in zip(ordered, texts, strict=True)}
+    named = {
+        code: text if texts.count(text) == 1 else f"{text} ({code})"
+        for code, text in zip(ordered, texts, strict=True)
+    }
     return pd.Series(pd.Categorical(values.map(named), list(named.values())), index=values.index)
 
 
@@ -59,7 +62,9 @@ def frame_from_r(columns: list[dict[str, Any]], notes: list[str]) -> pd.DataFram
         series = _series(column)
         if "label_names" in column:
             codes = np.asarray(column["label_values"]).tolist()
-            labels = {code: text for code, text in zip(codes, column["label_names"], strict=True) if code == code}
+            labels = {
+                code: text for code, text in zip(codes, column["label_names"], strict=True) if code == code
+            }
             series = apply_labels(name, series, labels, notes)
         names.append(name)
         built.append(series)

@@ -41,9 +41,13 @@ def _check_per(fit: Fit, per: object) -> float:
 
 
 class Analysis:
-    def __init__(self, fit: Fit, by: By, method: str, per: float | None = None, standardize: str | None = None) -> None:
+    def __init__(
+        self, fit: Fit, by: By, method: str, per: float | None = None, standardize: str | None = None
+    ) -> None:
         if not isinstance(fit, Fit):
-            raise DataError(f"fit is a {type(fit).__name__}. Give a Fit from glmer(), glmer_nb(), read_rds() or from_r().")
+            raise DataError(
+                f"fit is a {type(fit).__name__}. Give a Fit from glmer(), glmer_nb(), read_rds() or from_r()."
+            )
         check_choice("method", method, METHODS)
         self.inference, self.model = fit._inference, fit._inference.model
         self.method_name, self.method = method, METHODS[method]
@@ -59,12 +63,16 @@ class Analysis:
         self.targets = targets.per(self.per)
         self.n = np.rint(self.groups.total(self.model.trials)).astype(np.int64)
         self.observed = observed_mean(self.model, self.groups, self.per)
-        self._withheld = self.targets.averaging @ separated(targets.X, self.inference.escape) >= _MOSTLY_SEPARATED
+        self._withheld = (
+            self.targets.averaging @ separated(targets.X, self.inference.escape) >= _MOSTLY_SEPARATED
+        )
         self._check(fit)
 
     def _check(self, fit: Fit) -> None:
         if not fit.converged:
-            self.warnings.append("The fit did not converge, so these means are not to be reported. See its messages.")
+            self.warnings.append(
+                "The fit did not converge, so these means are not to be reported. See its messages."
+            )
         elif self.method.needs_optimum and self.model.is_scalar and self.inference.distances.exact > FAR:
             remedy = "" if self.model.one_trial_each else " Refit with nagq='auto'."
             self.warnings.append(
@@ -76,7 +84,9 @@ class Analysis:
                 f"Separation: the mean of {self.groups.name(self._withheld)} is on its boundary (no events, or "
                 "only events), so it is given no standard error or interval."
             )
-        extreme = ((self.observed == 0) | ((self.observed == 1) & self.model.family.is_binomial)) & ~self._withheld
+        extreme = (
+            (self.observed == 0) | ((self.observed == 1) & self.model.family.is_binomial)
+        ) & ~self._withheld
         if extreme.any():
             self.warnings.append(
                 f"There are no events, or only events, in {self.groups.name(extreme)}. The estimate and interval "
@@ -88,7 +98,9 @@ class Analysis:
 
     def _require(self, estimand: str) -> None:
         if not self.defines(estimand):
-            working = " or ".join(f"method={name!r}" for name, each in METHODS.items() if estimand in each.richer)
+            working = " or ".join(
+                f"method={name!r}" for name, each in METHODS.items() if estimand in each.richer
+            )
             raise DataError(
                 f"method={self.method_name!r} defines {estimand} means only for a model with one random "
                 f"intercept. For this model use {working}."
@@ -122,10 +134,19 @@ class Analysis:
             )
         kind = covariance or (self.method.covariance if self.model.is_scalar else "lme4")
         if covariance is None and kind != self.method.covariance:
-            self.notes.append("With these random effects, the parameter covariance comes from lme4's Hessian.")
+            self.notes.append(
+                "With these random effects, the parameter covariance comes from lme4's Hessian."
+            )
         targets = self.targets.at_mean() if at_mean else self.targets
         method = self.method
-        found = marginal_mean(self.inference, targets, method.integral, self._parameters(kind), method.lognormal_sum, random_covariates)
+        found = marginal_mean(
+            self.inference,
+            targets,
+            method.integral,
+            self._parameters(kind),
+            method.lognormal_sum,
+            random_covariates,
+        )
         return self._finish(*found, kind)
 
     def conditional(self, at_mean: bool = False) -> Estimate:
@@ -133,4 +154,7 @@ class Analysis:
         kind = self.method.conditional_covariance
         if kind is not None:
             self._parameters(kind)
-        return self._finish(*self.method.conditional(self.inference, self.targets.at_mean() if at_mean else self.targets), kind)
+        return self._finish(
+            *self.method.conditional(self.inference, self.targets.at_mean() if at_mean else self.targets),
+            kind,
+        )

@@ -21,10 +21,14 @@ def _check_interval(analysis: Analysis, interval: str, level: float, marginal: b
     check_choice("interval", interval, INTERVALS)
     check_between("level", level, 0, 1)
     if interval == "lognormal" and not (marginal and analysis.model.link_name == "log"):
-        raise DataError("interval='lognormal' is for marginal means with a log link. Use 'inverse' or 'direct'.")
+        raise DataError(
+            "interval='lognormal' is for marginal means with a log link. Use 'inverse' or 'direct'."
+        )
 
 
-def _columns(analysis: Analysis, values: Array, errors: Array, interval: str, level: float) -> dict[str, Array]:
+def _columns(
+    analysis: Analysis, values: Array, errors: Array, interval: str, level: float
+) -> dict[str, Array]:
     low, high = interval_limits(interval, analysis.model.family.link, values, errors, level)
     return {"estimate": values, "std_error": errors, "conf_low": low, "conf_high": high}
 
@@ -145,9 +149,13 @@ def group_means(
         else:
             analysis.warnings.append(conditional_left_out(method))
         for estimand, (each, name) in found.items():
-            parts[estimand + suffix] = _columns(analysis, each.values, standard_errors(each.vcov), name, level)
+            parts[estimand + suffix] = _columns(
+                analysis, each.values, standard_errors(each.vcov), name, level
+            )
     rows = np.repeat(np.arange(len(analysis.groups)), len(parts))
-    columns: dict[str, Any] = {name: np.column_stack([part[name] for part in parts.values()]).ravel() for name in parts["observed"]}
+    columns: dict[str, Any] = {
+        name: np.column_stack([part[name] for part in parts.values()]).ravel() for name in parts["observed"]
+    }
     table = analysis.groups.labels.iloc[rows].reset_index(drop=True)
     table = table.assign(estimand=list(parts) * len(analysis.groups), n=analysis.n[rows], **columns)
     table.attrs = {"notes": _report(analysis)}

@@ -37,12 +37,16 @@ def posterior_mean(inference: Inference, targets: Targets) -> tuple[Array, Array
         deviation = (mean - expected[:, None]) * np.sqrt(weights)
         subjects, nodes = post.u.shape
         if count <= _DENSE_GROUPS:
-            h = (summing_matrix(group * subjects + subject, share, count * subjects) @ deviation).reshape(count, -1)
+            h = (summing_matrix(group * subjects + subject, share, count * subjects) @ deviation).reshape(
+                count, -1
+            )
             vcov += h @ h.T
         else:
             cells = (subject[:, None] * nodes + np.arange(nodes)).ravel()
             pointers = np.arange(len(rows) + 1) * nodes
-            h = averaging.tocsr() @ sparse.csr_array((deviation.ravel(), cells, pointers), shape=(len(rows), post.u.size))
+            h = averaging.tocsr() @ sparse.csr_array(
+                (deviation.ravel(), cells, pointers), shape=(len(rows), post.u.size)
+            )
             product = (h @ h.T).tocoo()
             vcov[product.row, product.col] += product.data
         through_posterior += h @ post.centred_scores()
@@ -67,4 +71,6 @@ def at_modes(inference: Inference, targets: Targets) -> tuple[Array, Array]:
 def at_modes_as_scripted(inference: Inference, targets: Targets) -> tuple[Array, Array]:
     """The same with G = sigma I, as the authors' script has it."""
     factor = np.sqrt(inference.factors[0])
-    return _plug_in(inference, targets, Henderson(inference.model, inference.working_weights, [factor], inference.ridge))
+    return _plug_in(
+        inference, targets, Henderson(inference.model, inference.working_weights, [factor], inference.ridge)
+    )

@@ -73,7 +73,11 @@ class Model:
     @cached_property
     def one_trial_each(self) -> bool:
         """With one binary trial a subject, the data say nothing about sigma."""
-        return self.is_scalar and self.family.is_binomial and np.bincount(self.subject.codes, self.trials).max() <= 1
+        return (
+            self.is_scalar
+            and self.family.is_binomial
+            and np.bincount(self.subject.codes, self.trials).max() <= 1
+        )
 
     @cached_property
     def basis(self) -> Array:
@@ -140,13 +144,17 @@ def cholesky_factors(terms: list[Term], theta: Array) -> list[Array]:
 def split_modes(terms: list[Term], modes: Array) -> list[Array]:
     """Each term's modes, as (levels, d)."""
     ends = np.cumsum([len(term.levels) * term.width for term in terms])
-    return [part.reshape(-1, term.width) for term, part in zip(terms, np.split(modes, ends[:-1]), strict=True)]
+    return [
+        part.reshape(-1, term.width) for term, part in zip(terms, np.split(modes, ends[:-1]), strict=True)
+    ]
 
 
 def _refuse_rows(bad: Array, values: Array, index: pd.Index, problem: str, remedy: str) -> None:
     if bad.any():
         row = int(np.argmax(bad))
-        raise DataError(f"{problem}: {values[row]:g} in the row with index {index[row : row + 1].tolist()[0]!r}. {remedy}")
+        raise DataError(
+            f"{problem}: {values[row]:g} in the row with index {index[row : row + 1].tolist()[0]!r}. {remedy}"
+        )
 
 
 def _whole(values: Array, index: pd.Index, what: str, remedy: str, tolerance: float = 1e-8) -> Array:
@@ -160,7 +168,9 @@ def _binomial_response(reply: dict[str, Any], name: str, index: pd.Index) -> tup
     response, weights = reply["response"], reply.get("weights")
     if response.shape[1] == 2:
         if weights is not None:
-            raise DataError(f"The response {name} already gives the trials, so weights= cannot be used with it.")
+            raise DataError(
+                f"The response {name} already gives the trials, so weights= cannot be used with it."
+            )
         events = _whole(response[:, 0], index, f"The successes of {name}", "Give counts.")
         problem = f"The successes of {name} exceed the trials, leaving negative failures"
         _refuse_rows(response[:, 1] < 0, response[:, 1], index, problem, "Correct that row.")
@@ -168,18 +178,24 @@ def _binomial_response(reply: dict[str, Any], name: str, index: pd.Index) -> tup
     share = (response[:, 0] > 1).astype(float) if "response_levels" in reply else response[:, 0]
     remedy = "For another coding give event=; for counts write cbind(successes, failures), or a proportion with weights=."
     if weights is None:
-        _refuse_rows((share != 0) & (share != 1), share, index, f"The binary response {name!r} must be 0 or 1", remedy)
+        _refuse_rows(
+            (share != 0) & (share != 1), share, index, f"The binary response {name!r} must be 0 or 1", remedy
+        )
         return share, np.ones(len(share))
     problem = f"The proportion {name!r} must be from 0 to 1, or successes would exceed trials"
     _refuse_rows((share < 0) | (share > 1), share, index, problem, remedy)
-    trials = _whole(weights, index, "The weights, which are numbers of trials,", "Other weights are not supported.")
+    trials = _whole(
+        weights, index, "The weights, which are numbers of trials,", "Other weights are not supported."
+    )
     what = f"The proportion {name!r} times its weights"
     return _whole(share * trials, index, what, "Give it unrounded, or use cbind().", _WHOLE_TOLERANCE), trials
 
 
 def _count_response(reply: dict[str, Any], name: str, index: pd.Index) -> tuple[Array, Array]:
     if "weights" in reply and (reply["weights"] != 1).any():
-        raise DataError("The count model has prior weights, which are not supported. Refit it without weights=.")
+        raise DataError(
+            "The count model has prior weights, which are not supported. Refit it without weights=."
+        )
     remedy = "For a rate, model the count and add offset(log(exposure))."
     counts = _whole(reply["response"][:, 0], index, f"The count {name!r}", remedy)
     return counts, np.ones(len(counts))
@@ -189,12 +205,20 @@ def model_from_r(reply: dict[str, Any], family: Family, index: pd.Index) -> Mode
     """Check the arrays of `frame_arrays` in r/frame.R. `index` names the rows in messages."""
     name = reply["response_name"][0]
     if reply["response"].shape[1] > 1 + family.is_binomial:
-        raise DataError(f"The response {name} has too many columns. cbind(successes, failures) is for the binomial.")
+        raise DataError(
+            f"The response {name} has too many columns. cbind(successes, failures) is for the binomial."
+        )
     y, trials = (_binomial_response if family.is_binomial else _count_response)(reply, name, index)
     if not y.any() or (np.array_equal(y, trials) if family.is_binomial else (y == y[0]).all()):
         raise constant_response(name, f"{y.max() / max(trials.max(), 1):g}")
     terms = [
-        Term(term["name"][0], term["columns"], term["codes"].astype(np.intp) - 1, pd.Index(term["levels"]), term["values"])
+        Term(
+            term["name"][0],
+            term["columns"],
+            term["codes"].astype(np.intp) - 1,
+            pd.Index(term["levels"]),
+            term["values"],
+        )
         for term in reply["terms"]
     ]
     matrix = np.ascontiguousarray(reply["X"].reshape(len(y), -1))

@@ -61,11 +61,15 @@ def _held_notes(point: Point, free: Array, expected: Array) -> tuple[str, ...]:
     return tuple(notes)
 
 
-def likelihood_covariance(point: Point, found: Evaluation, kind: CovarianceKind, free_size: bool, ridge: float) -> Covariance:
+def likelihood_covariance(
+    point: Point, found: Evaluation, kind: CovarianceKind, free_size: bool, ridge: float
+) -> Covariance:
     """Observed, empirical or sandwich. Information is taken in (beta, sigma, log size)."""
     model, p = point.likelihood.model, point.likelihood.p
     expected = np.array([True] * (p + 1) + [free_size and kind != "empirical"])
-    free = expected & np.array([True] * p + [point.sigma >= SINGULAR and not model.one_trial_each, point.alpha > 0])
+    free = expected & np.array(
+        [True] * p + [point.sigma >= SINGULAR and not model.one_trial_each, point.alpha > 0]
+    )
     products = found.scores.T @ found.scores
     information = products.copy() if kind == "empirical" else found.information.copy()
     if kind != "empirical" and point.alpha > 0:
@@ -79,7 +83,9 @@ def likelihood_covariance(point: Point, found: Evaluation, kind: CovarianceKind,
     information[:p, :p] += ridge * np.eye(p)
     inverted = partial_inverse(information, free, [p + 1, p])
     if inverted is None:
-        raise FitError(f"The {kind} information is not positive definite, so it gives no covariance. Simplify the model.")
+        raise FitError(
+            f"The {kind} information is not positive definite, so it gives no covariance. Simplify the model."
+        )
     matrix, free = inverted
     if kind == "sandwich":
         matrix = matrix @ products @ matrix
@@ -88,7 +94,9 @@ def likelihood_covariance(point: Point, found: Evaluation, kind: CovarianceKind,
     return Covariance(back @ matrix @ back.T, _held_notes(point, free, expected))
 
 
-def hessian_covariance(hessian: Array, free_theta: Array, basis: Array, ridge: float) -> tuple[Array, Array] | None:
+def hessian_covariance(
+    hessian: Array, free_theta: Array, basis: Array, ridge: float
+) -> tuple[Array, Array] | None:
     """Twice the inverse of lme4's Hessian in (theta, beta), reordered to (beta, theta)."""
     count, p = len(free_theta), len(basis)
     order = [*range(count, count + p), *range(count)]
@@ -96,7 +104,9 @@ def hessian_covariance(hessian: Array, free_theta: Array, basis: Array, ridge: f
     back[:p, :p] = basis
     information = back.T @ hessian[np.ix_(order, order)] @ back / 2
     information[:p, :p] += ridge * np.eye(p)
-    inverted = partial_inverse(information, np.append(np.ones(p, dtype=bool), free_theta), list(range(p + count - 1, p - 1, -1)))
+    inverted = partial_inverse(
+        information, np.append(np.ones(p, dtype=bool), free_theta), list(range(p + count - 1, p - 1, -1))
+    )
     return None if inverted is None else (back @ inverted[0] @ back.T, inverted[1][p:])
 
 

@@ -32,7 +32,9 @@ def plain_fit(model: Model) -> PlainFit:
     def newton(gamma: Array) -> tuple[float, Array, Array]:
         loglik, gradient, information = 0.0, np.zeros(p), np.eye(p) * 1e-12
         for rows in chunks:
-            value, first, second = family.kernel(model.y[rows], model.trials[rows], model.offset[rows] + X[rows] @ gamma, 0)
+            value, first, second = family.kernel(
+                model.y[rows], model.trials[rows], model.offset[rows] + X[rows] @ gamma, 0
+            )
             loglik += value.sum()
             gradient += first @ X[rows]
             information += X[rows].T @ (X[rows] * second[:, None])

@@ -26,7 +26,9 @@ _LIMITS = {"columns": limits.COLUMNS, "cells": limits.CELLS, "random_columns": l
 
 def _check_control(value: Any, place: str = "control") -> None:
     if not isinstance(value, Mapping):
-        raise DataError(f"{place}={value!r} must be a mapping of glmerControl's arguments, as in {{'optimizer': 'bobyqa'}}.")
+        raise DataError(
+            f"{place}={value!r} must be a mapping of glmerControl's arguments, as in {{'optimizer': 'bobyqa'}}."
+        )
     for name, item in value.items():
         if not isinstance(name, str) or not name.isascii():
             raise DataError(f"{place} has the key {name!r}, which is not an argument of glmerControl.")
@@ -52,8 +54,14 @@ def _settings(size: float | None, nagq: object, warm_start: bool, control: Any) 
 def _bad_value(bad: dict[str, Any], index: pd.Index) -> DataError:
     term, value = bad["term"]
     row = int(bad["row"][0])
-    remedy = "An exposure must be above zero: correct or remove that row." if "offset" in term else "Correct that row or the term."
-    return DataError(f"{term} is {value} in the row with index {index[row : row + 1].tolist()[0]!r}. {remedy}")
+    remedy = (
+        "An exposure must be above zero: correct or remove that row."
+        if "offset" in term
+        else "Correct that row or the term."
+    )
+    return DataError(
+        f"{term} is {value} in the row with index {index[row : row + 1].tolist()[0]!r}. {remedy}"
+    )
 
 
 def _fit(text: str, data: object, family: Family, event: object, weights: object, settings: Settings) -> Fit:
@@ -66,13 +74,17 @@ def _fit(text: str, data: object, family: Family, event: object, weights: object
         prepared = prepare(formula, frame, family, event, weights, notes)
         used = frame if len(prepared.rows) == len(frame) else frame.iloc[prepared.rows]
         try:
-            reply = rbridge.call("open_frame", notes, key=key, recipe=origin_for_r(prepared.recipe), limits=_LIMITS)
+            reply = rbridge.call(
+                "open_frame", notes, key=key, recipe=origin_for_r(prepared.recipe), limits=_LIMITS
+            )
             if "bad" in reply:
                 raise _bad_value(reply["bad"], used.index)
             model = model_from_r(reply, family, used.index)
             del reply
             if not model.is_scalar and (settings.nagq or 1) > 1:
-                raise DataError(f"nagq={settings.nagq} needs a model with one random intercept. Use nagq='auto' or 1.")
+                raise DataError(
+                    f"nagq={settings.nagq} needs a model with one random intercept. Use nagq='auto' or 1."
+                )
             inference = Fitter(key, model, prepared.recipe, settings, notes).run(stage)
         finally:
             rbridge.forget(key)
@@ -135,4 +147,11 @@ def glmer_nb(
     """
     if size is not None and size != math.inf:
         size = check_between("size", size, 0)
-    return _fit(formula, data, FAMILIES["negative_binomial"]["log"], None, None, _settings(size, nagq, warm_start, control))
+    return _fit(
+        formula,
+        data,
+        FAMILIES["negative_binomial"]["log"],
+        None,
+        None,
+        _settings(size, nagq, warm_start, control),
+    )

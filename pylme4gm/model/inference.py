@@ -31,7 +31,9 @@ def origin_for_r(origin: Origin) -> dict[str, Any]:
 
 
 class Inference:
-    def __init__(self, model: Model, estimates: Estimates, free_size: bool, escape: Array | None, origin: Origin) -> None:
+    def __init__(
+        self, model: Model, estimates: Estimates, free_size: bool, escape: Array | None, origin: Origin
+    ) -> None:
         self.model, self.estimates, self.origin = model, estimates, origin
         self.free_size = free_size
         self.escape = escape
@@ -41,7 +43,11 @@ class Inference:
 
     def __getstate__(self) -> dict[str, Any]:
         """The blocks and factorisations are large and quick to make again."""
-        return {name: value for name, value in vars(self).items() if name not in ("likelihood", "point", "henderson")}
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if name not in ("likelihood", "point", "henderson")
+        }
 
     @cached_property
     def factors(self) -> list[Array]:
@@ -133,8 +139,12 @@ class Inference:
         if inverted is None:
             return None, fault
         matrix, free = inverted
-        held = "A variance parameter is on its boundary or not identified, and is held fixed in the covariance."
-        return Covariance(np.pad(matrix, (0, int(self.model.is_scalar))), () if free.all() else (held,)), fault
+        held = (
+            "A variance parameter is on its boundary or not identified, and is held fixed in the covariance."
+        )
+        return Covariance(
+            np.pad(matrix, (0, int(self.model.is_scalar))), () if free.all() else (held,)
+        ), fault
 
     @cached_property
     def stored_hessian_fault(self) -> str | None:
@@ -162,16 +172,24 @@ class Inference:
             remedy = "Use method='exact' with covariance='observed'."
             if found is None:
                 raise FitError(f"{fault}, so it gives no covariance. {remedy}")
-            return Covariance(found.matrix, found.notes, (f"{fault}, so these intervals are too narrow. {remedy}",))
+            return Covariance(
+                found.matrix, found.notes, (f"{fault}, so these intervals are too narrow. {remedy}",)
+            )
         matrix = np.pad(self.henderson.beta_covariance, (0, len(self.estimates.theta)))
-        return Covariance(matrix, (), (f"{fault}. The variance parameters are taken as known, so intervals may be too narrow.",))
+        return Covariance(
+            matrix,
+            (),
+            (f"{fault}. The variance parameters are taken as known, so intervals may be too narrow.",),
+        )
 
     def covariance(self, kind: CovarianceKind) -> Covariance:
         if kind not in self._covariances:
             if kind == "lme4":
                 self._covariances[kind] = self._lme4_covariance()
             elif self.model.is_scalar:
-                self._covariances[kind] = likelihood_covariance(self.point, self.exact, kind, self.free_size, self.ridge)
+                self._covariances[kind] = likelihood_covariance(
+                    self.point, self.exact, kind, self.free_size, self.ridge
+                )
             else:
                 raise DataError(
                     f"covariance={kind!r} is defined for a model with one random intercept. For this model use "

@@ -102,14 +102,18 @@ class Search:
     def step(self, point: Point, slopes: Slopes) -> tuple[Array, float]:
         """The Newton step within the bounds, and its length in standard errors."""
         x, gradient = _to_x(point.psi), slopes.gradient
-        resting = ((x <= self.lower * 1.001) & (gradient <= 0)) | ((x >= self.upper * 0.999) & (gradient >= 0))
+        resting = ((x <= self.lower * 1.001) & (gradient <= 0)) | (
+            (x >= self.upper * 0.999) & (gradient >= 0)
+        )
         moving = np.flatnonzero(self.free & ~resting)
         information = positive_part(slopes.information[np.ix_(moving, moving)])
         low, high = (self.lower - x)[moving], (self.upper - x)[moving]
         step, open_ = np.zeros(len(moving)), np.ones(len(moving), dtype=bool)
         while open_.any():
             target = step.copy()
-            target[open_] += np.linalg.solve(information[np.ix_(open_, open_)], (gradient[moving] - information @ step)[open_])
+            target[open_] += np.linalg.solve(
+                information[np.ix_(open_, open_)], (gradient[moving] - information @ step)[open_]
+            )
             outside = open_ & ((target < low) | (target > high))
             if not outside.any():
                 step = target
@@ -130,7 +134,9 @@ class Search:
         for k in np.flatnonzero(self.free):
             step = np.zeros(len(x))
             step[k] = 1e-5 if k < self.likelihood.p else 1e-5 * x[k] + 10 * self.floor
-            information[k] = (gradient - gradient_at(self.likelihood.at(_to_psi(x + step), point.modes), nodes)) / step[k]
+            information[k] = (
+                gradient - gradient_at(self.likelihood.at(_to_psi(x + step), point.modes), nodes)
+            ) / step[k]
         return Slopes(gradient, (information + information.T) / 2)
 
     def climb(
@@ -142,20 +148,26 @@ class Search:
             slopes = (self.differenced_slopes if differenced else louis_slopes)(point, count)
             step, length = self.step(point, slopes)
             if length < tolerance:
-                return Summit(point, slopes, step, point.evaluate(count).loglik + slopes.gradient @ step - length**2 / 2)
+                return Summit(
+                    point, slopes, step, point.evaluate(count).loglik + slopes.gradient @ step - length**2 / 2
+                )
             x, rule = _to_x(point.psi), partial(_constant, count)
             if length > _FAR:
                 # The likelihood flattens as sigma^2 grows, so Newton's step falls well short. And this
                 # far out, a gain is plain even between two node counts.
                 step, rule = step * (1 + 1.5 * np.clip(step[-2] / x[-2], 0, 1)), nodes
             here = point.evaluate(count).loglik
-            better = self._uphill(point, here, step, rule, not differenced) if iteration < _ITERATIONS else None
+            better = (
+                self._uphill(point, here, step, rule, not differenced) if iteration < _ITERATIONS else None
+            )
             if better is None:
                 break
             point = better
         return Summit(point, slopes, np.zeros_like(step), point.evaluate(count).loglik)
 
-    def _uphill(self, point: Point, here: float, step: Array, nodes: Callable[[Point], int], information: bool) -> Point | None:
+    def _uphill(
+        self, point: Point, here: float, step: Array, nodes: Callable[[Point], int], information: bool
+    ) -> Point | None:
         x = _to_x(point.psi)
         # Far from the optimum the quadratic model is poor: limit the change in eta, sigma^2 and alpha.
         reach = np.array([3.0] * self.likelihood.p + [1 + 4 * x[-2], 1 + 4 * x[-1]])
@@ -164,7 +176,9 @@ class Search:
             with np.errstate(all="ignore"):  # a step too far may overflow; it is then turned down
                 trial = self.move(point, x + length * step)
                 found = trial.evaluate(nodes(trial), information)
-            if found.loglik > here - 1e-13 * abs(here) and np.isfinite(found.gradient.sum() + found.information.sum()):
+            if found.loglik > here - 1e-13 * abs(here) and np.isfinite(
+                found.gradient.sum() + found.information.sum()
+            ):
                 return trial
             length /= 3
         return None

@@ -97,7 +97,10 @@ def _best_on_ridge(search: Search, climb: Callable[[Point], Summit], first: Poin
     if not search.free[-1] or extra < 10 * search.floor:
         return found
     summits = [found]
-    for end, is_here in (([extra, 0], psi[-1] < 2 * search.floor), ([0, np.expm1(min(extra, 5))], psi[-2] ** 2 < 2 * search.floor)):
+    for end, is_here in (
+        ([extra, 0], psi[-1] < 2 * search.floor),
+        ([0, np.expm1(min(extra, 5))], psi[-2] ** 2 < 2 * search.floor),
+    ):
         if not is_here:
             gamma = psi[:-2] + (psi[-2] ** 2 - end[0]) / 2 * search.likelihood.constant_gamma
             summits.append(climb(search.move(found.point, np.append(gamma, end))))
@@ -130,7 +133,16 @@ def find_start(likelihood: Likelihood, plain: PlainFit, size: float | None, nagq
     psi = search.settle(point, step)
     found_size = size if size is not None else 1 / psi[-1] if psi[-1] > 0 else np.inf
     beta = likelihood.model.basis @ psi[:-2]
-    return Start(beta, float(psi[-2]), float(found_size), nagq, psi[-2] * point.modes, _scale(search, psi, slopes), exact, node_shift)
+    return Start(
+        beta,
+        float(psi[-2]),
+        float(found_size),
+        nagq,
+        psi[-2] * point.modes,
+        _scale(search, psi, slopes),
+        exact,
+        node_shift,
+    )
 
 
 @dataclass(frozen=True)

@@ -37,7 +37,13 @@ class Fitter:
         settings = self.settings
         if not self.model.is_scalar and settings.warm_start and settings.control is None:
             stage("Fitting with lme4")
-            reply = rbridge.call("fit_general", self.notes, key=self.key, response=self.model.response_for_r(), size=settings.size)
+            reply = rbridge.call(
+                "fit_general",
+                self.notes,
+                key=self.key,
+                response=self.model.response_for_r(),
+                size=settings.size,
+            )
             return self._inference(Estimates.from_r(reply, 1))
         if not self.model.is_scalar or (settings.nagq == 1 and not settings.warm_start):
             stage("Fitting with lme4")
@@ -60,7 +66,9 @@ class Fitter:
         return self._inference(self._by_call(start.size, start.nagq, settings.control), likelihood)
 
     def _inference(self, estimates: Estimates, likelihood: Likelihood | None = None) -> Inference:
-        inference = Inference(self.model, estimates, self.settings.size is None, self.plain.escape, self.recipe)
+        inference = Inference(
+            self.model, estimates, self.settings.size is None, self.plain.escape, self.recipe
+        )
         if likelihood is not None:
             inference.likelihood = likelihood
         return inference
@@ -69,7 +77,9 @@ class Fitter:
         self, size: float | None, nagq: int, control: Mapping[str, Any] | None, start: Start | None = None
     ) -> Estimates:
         values = None if start is None else {"theta": start.sigma, "fixef": start.beta}
-        reply = rbridge.call("fit_by_call", self.notes, key=self.key, size=size, nagq=nagq, control=control, start=values)
+        reply = rbridge.call(
+            "fit_by_call", self.notes, key=self.key, size=size, nagq=nagq, control=control, start=values
+        )
         found = Estimates.from_r(reply, nagq)
         if not np.isfinite(found.deviance):
             raise FitError(

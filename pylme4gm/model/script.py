@@ -10,7 +10,13 @@ from pylme4gm.data.formula import parse_formula
 from pylme4gm.data.frames import SOURCE
 from pylme4gm.model.fit import Fit
 
-_R_ENCODINGS = {"utf-8": "UTF-8", "utf-8-sig": "UTF-8-BOM", "utf-16": "UTF-16", "utf-16-le": "UTF-16LE", "latin-1": "latin1"}
+_R_ENCODINGS = {
+    "utf-8": "UTF-8",
+    "utf-8-sig": "UTF-8-BOM",
+    "utf-16": "UTF-16",
+    "utf-16-le": "UTF-16LE",
+    "latin-1": "latin1",
+}
 _HAVEN = {"xport": "read_xpt", "sas7bdat": "read_sas", "dta": "read_dta", "sav": "read_sav"}
 
 
@@ -46,7 +52,9 @@ def _reading(source: dict[str, Any], as_text: bool) -> list[str]:
     if kind in _HAVEN:
         return [f"trial <- as.data.frame(haven::as_factor(haven::{_HAVEN[kind]}({path})))"]
     if kind == "xlsx":
-        return [f"trial <- as.data.frame(readxl::read_excel({path}, {_literal(source['sheet'])}, skip = {source['skip']}, na = {missing}))"]
+        return [
+            f"trial <- as.data.frame(readxl::read_excel({path}, {_literal(source['sheet'])}, skip = {source['skip']}, na = {missing}))"
+        ]
     encoding = source.get("encoding", "utf-8")
     types = ', colClasses = "character"' if as_text else ""
     return [
@@ -88,7 +96,11 @@ def _model_call(fit: Fit, weights: str | None) -> list[str]:
         comment = ["# The size is that of the joint maximum (poisson if infinite), which glmer.nb can miss."]
     if not fit._provenance.plain:
         extra += [f"nAGQ = {fit.nagq}", 'control = glmerControl(optimizer = "bobyqa", tolPwrss = 1e-9)']
-    return [*comment, f"model <- glmer({fit.formula}, data = trial,", f"               {', '.join([f'family = {family}', *extra])})"]
+    return [
+        *comment,
+        f"model <- glmer({fit.formula}, data = trial,",
+        f"               {', '.join([f'family = {family}', *extra])})",
+    ]
 
 
 def _stored_columns(fit: Fit) -> tuple[list[dict[str, Any]], str | None]:
@@ -97,7 +109,9 @@ def _stored_columns(fit: Fit) -> tuple[list[dict[str, Any]], str | None]:
     if not isinstance(origin, bytes):
         return origin.data, origin.weights
     reply = rbridge.call("model_columns", serialized=origin)
-    return [{**c, "name": c["name"][0], "kind": c["kind"][0]} for c in reply["columns"]], reply.get("weights", [None])[0]
+    return [{**c, "name": c["name"][0], "kind": c["kind"][0]} for c in reply["columns"]], reply.get(
+        "weights", [None]
+    )[0]
 
 
 def script(fit: Fit, path: str | os.PathLike[str] | None) -> str:
@@ -111,9 +125,17 @@ def script(fit: Fit, path: str | os.PathLike[str] | None) -> str:
     else:
         columns, weights = _stored_columns(fit)
         roles = parse_formula(fit.formula).roles
-        conversions = (_conversion(column, roles.get(column["name"]) == {"group"}, source) for column in columns)
-        lines += [*_reading(source, as_text=True), *filter(None, conversions)]
-        lines.append(f"trial <- droplevels(trial[complete.cases(trial[{_vector([c['name'] for c in columns])}]), ])")
+        conversions = (
+            _conversion(column, roles.get(column["name"]) == {"group"}, source) for column in columns
+        )
+        renames = [
+            f"names(trial)[names(trial) == {_literal(old)}] <- {_literal(new)}"
+            for old, new in source.get("renamed", {}).items()
+        ]
+        lines += [*_reading(source, as_text=True), *renames, *filter(None, conversions)]
+        lines.append(
+            f"trial <- droplevels(trial[complete.cases(trial[{_vector([c['name'] for c in columns])}]), ])"
+        )
         lines += _model_call(fit, weights)
     expected = ", ".join(f"{value:.6g}" for value in fit.beta)
     lines += [

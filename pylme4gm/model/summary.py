@@ -31,19 +31,34 @@ def p_text(p: float) -> str:
 def _aligned(rows: list[list[str]], left: int) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return [
-        " ".join(cell.ljust(w) if k < left else cell.rjust(w + 1) for k, (cell, w) in enumerate(zip(row, widths, strict=True))).rstrip()
+        " ".join(
+            cell.ljust(w) if k < left else cell.rjust(w + 1)
+            for k, (cell, w) in enumerate(zip(row, widths, strict=True))
+        ).rstrip()
         for row in rows
     ]
 
 
 def random_effect_cells(fit: Fit) -> list[list[str]]:
-    rows = [["Groups", "Name", "Variance", "Std.Dev.", "Corr" if any(term.width > 1 for term in fit._inference.model.terms) else ""]]
+    rows = [
+        [
+            "Groups",
+            "Name",
+            "Variance",
+            "Std.Dev.",
+            "Corr" if any(term.width > 1 for term in fit._inference.model.terms) else "",
+        ]
+    ]
     for term, factor in zip(fit._inference.model.terms, fit._inference.factors, strict=True):
         matrix = factor @ factor.T
         sd = np.sqrt(np.diag(matrix))
         for k, name in enumerate(term.columns):
-            correlations = " ".join(f"{matrix[k, j] / (sd[k] * sd[j]):.2f}" if sd[k] * sd[j] else "NaN" for j in range(k))
-            rows.append([term.name if k == 0 else "", name, f"{matrix[k, k]:.4g}", f"{sd[k]:.4g}", correlations])
+            correlations = " ".join(
+                f"{matrix[k, j] / (sd[k] * sd[j]):.2f}" if sd[k] * sd[j] else "NaN" for j in range(k)
+            )
+            rows.append(
+                [term.name if k == 0 else "", name, f"{matrix[k, k]:.4g}", f"{sd[k]:.4g}", correlations]
+            )
     return rows
 
 
@@ -63,7 +78,13 @@ def summarise(fit: Fit) -> str:
         f" Family: {family_text(fit)}",
         f"Formula: {fit.formula}",
         "",
-        *_aligned([["AIC", "BIC", "logLik", "-2*log(L)", "df.resid"], [*criteria, str(fit.n_obs - fit.n_parameters)]], 0),
+        *_aligned(
+            [
+                ["AIC", "BIC", "logLik", "-2*log(L)", "df.resid"],
+                [*criteria, str(fit.n_obs - fit.n_parameters)],
+            ],
+            0,
+        ),
         "",
         "Random effects:",
         *(" " + line for line in _aligned(random_effect_cells(fit), 2)),
@@ -73,5 +94,9 @@ def summarise(fit: Fit) -> str:
         *_aligned(coefficient_cells(fit), 1),
     ]
     if fit.messages:
-        lines += ["", "Warnings:", *(textwrap.fill(text, 100, initial_indent="- ", subsequent_indent="  ") for text in fit.messages)]
+        lines += [
+            "",
+            "Warnings:",
+            *(textwrap.fill(text, 100, initial_indent="- ", subsequent_indent="  ") for text in fit.messages),
+        ]
     return "\n".join(lines)

@@ -16,7 +16,13 @@ from pylme4gm.version import __version__
 def _versions() -> dict[str, str]:
     from_r = {name: value[0] for name, value in rbridge.call("versions").items()}
     libraries = {module.__name__: module.__version__ for module in (np, scipy, pd)}
-    return {"pylme4gm": __version__, "Python": platform.python_version(), **from_r, "rpy2": metadata.version("rpy2"), **libraries}
+    return {
+        "pylme4gm": __version__,
+        "Python": platform.python_version(),
+        **from_r,
+        "rpy2": metadata.version("rpy2"),
+        **libraries,
+    }
 
 
 def versions() -> dict[str, str]:

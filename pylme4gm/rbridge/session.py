@@ -21,8 +21,27 @@ from pylme4gm.rbridge import installation
 # rpy2 turns off R's check on the C stack, so the stack must outlast R's limit on nested calls.
 _STACK_BYTES = 128 * 2**20
 # A roomier heap than R's default spares most of the garbage collections in loading lme4 and in a fit.
-_R_OPTIONS = ("pylme4gm", "--quiet", "--no-save", "--no-restore", "--no-init-file", "--min-nsize=3M", "--min-vsize=96M")
-_SOURCES = ("bridge", "formula", "tables", "variables", "frame", "counterfactual", "deviance", "fit", "models", "crosscheck")
+_R_OPTIONS = (
+    "pylme4gm",
+    "--quiet",
+    "--no-save",
+    "--no-restore",
+    "--no-init-file",
+    "--min-nsize=3M",
+    "--min-vsize=96M",
+)
+_SOURCES = (
+    "bridge",
+    "formula",
+    "tables",
+    "variables",
+    "frame",
+    "counterfactual",
+    "deviance",
+    "fit",
+    "models",
+    "crosscheck",
+)
 # rpy2 runs Rscript twice as it starts. Those runs must not read the user's profile, and need few packages.
 _START_SETTINGS = {"R_PROFILE_USER": os.devnull, "R_DEFAULT_PACKAGES": "utils"}
 _DEFAULT_PACKAGES = ("methods", "datasets", "grDevices", "graphics", "stats")

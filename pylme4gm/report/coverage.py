@@ -24,5 +24,8 @@ def study_text(study: Study) -> str:
         Grid(fits, label_cells(study.fits, fits), 1).text(),
     ]
     failures = study.failures.groupby(["design", "stage", "message"], sort=False).size()
-    lines = [f"Failed {count} times in {design} ({stage}): {message}" for (design, stage, message), count in failures.items()]  # type: ignore[misc]
+    lines = [
+        f"Failed {count} times in {design} ({stage}): {message}"
+        for (design, stage, message), count in failures.items()
+    ]  # type: ignore[misc]
     return "\n\n".join([*parts, "\n".join(lines)]).rstrip() + "\n"

@@ -17,7 +17,20 @@ _INTERVAL_HEADINGS = {"confidence": "CI", "prediction": "PI"}
 
 def fit_facts(fit: Fit) -> dict[str, Any]:
     """The fit, for JSON."""
-    names = ("formula", "family", "link", "event", "nagq", "n_obs", "n_dropped", "sigma", "size", "loglik", "aic", "bic")
+    names = (
+        "formula",
+        "family",
+        "link",
+        "event",
+        "nagq",
+        "n_obs",
+        "n_dropped",
+        "sigma",
+        "size",
+        "loglik",
+        "aic",
+        "bic",
+    )
     return {
         **{name: getattr(fit, name) for name in (*names, "singular", "converged", "variance_components")},
         "groups": group_counts(fit),
@@ -26,8 +39,13 @@ def fit_facts(fit: Fit) -> dict[str, Any]:
 
 
 def _estimate_cells(table: pd.DataFrame, decimals: int) -> list[list[str]]:
-    rows = table[["estimate", "std_error", "conf_low", "conf_high"]].map(lambda value: number(value, decimals))
-    return [[estimate, error, "none" if low == "-" else f"{low} to {high}"] for estimate, error, low, high in rows.to_numpy()]
+    rows = table[["estimate", "std_error", "conf_low", "conf_high"]].map(
+        lambda value: number(value, decimals)
+    )
+    return [
+        [estimate, error, "none" if low == "-" else f"{low} to {high}"]
+        for estimate, error, low, high in rows.to_numpy()
+    ]
 
 
 def _interval_heading(means: GroupMeans) -> str:
@@ -37,7 +55,12 @@ def _interval_heading(means: GroupMeans) -> str:
 def contrast_grid(result: Contrasts) -> Grid:
     table = result.table
     names = list(table.columns[: table.columns.get_loc("estimate")])  # type: ignore[misc]
-    parts = zip(label_cells(table, names), _estimate_cells(table, decimals_for(table["std_error"])), table["p_value"], strict=True)
+    parts = zip(
+        label_cells(table, names),
+        _estimate_cells(table, decimals_for(table["std_error"])),
+        table["p_value"],
+        strict=True,
+    )
     header = [*names, result.measure.replace("_", " "), "SE", _interval_heading(result.means), "p"]
     return Grid(header, [[*labels, *cells, p_text(p) or "-"] for labels, cells, p in parts], len(names))
 
@@ -69,7 +92,9 @@ class Findings:
     @property
     def notes(self) -> list[str]:
         results: list[Any] = [*self.estimands, *([self.contrasts] if self.contrasts else [])]
-        notes = [text for result in results for text in map(self.reword, result.notes) if text not in self.warnings]
+        notes = [
+            text for result in results for text in map(self.reword, result.notes) if text not in self.warnings
+        ]
         return list(dict.fromkeys(notes + ([contrast_basis(self.contrasts)] if self.contrasts else [])))
 
     def description(self) -> dict[str, str]:
@@ -84,7 +109,8 @@ class Findings:
             "Model": fit.formula,
             "Family": family_text(fit),
             "Data": f"{fit.n_obs:,} rows used, {fit.n_dropped:,} dropped; {groups}",
-            "Fit": f"{approximation(fit)}; {spread}log-likelihood {fit.loglik:.2f}" + ("" if fit.converged else "; NOT CONVERGED"),
+            "Fit": f"{approximation(fit)}; {spread}log-likelihood {fit.loglik:.2f}"
+            + ("" if fit.converged else "; NOT CONVERGED"),
             "Method": f"{means.method}; {', '.join(options)}",
         }
 
@@ -94,16 +120,28 @@ class Findings:
         decimals = decimals_for(pd.concat([means.table["std_error"] for means in self.estimands]))
         keys = label_cells(table, by)
         header = [*by, "n", "observed"]
-        rows = [[*key, str(n), number(mean, decimals)] for key, n, mean in zip(keys, table["n"], table["observed"], strict=True)]
+        rows = [
+            [*key, str(n), number(mean, decimals)]
+            for key, n, mean in zip(keys, table["n"], table["observed"], strict=True)
+        ]
         for means in self.estimands:
             header += [means.estimand, "SE", _interval_heading(means)]
-            cells = dict(zip(map(tuple, label_cells(means.table, by)), _estimate_cells(means.table, decimals), strict=True))
+            cells = dict(
+                zip(
+                    map(tuple, label_cells(means.table, by)),
+                    _estimate_cells(means.table, decimals),
+                    strict=True,
+                )
+            )
             for key, row in zip(keys, rows, strict=True):
                 row += cells.get(tuple(key), ["-"] * 3)
         return Grid(header, rows, len(by))
 
     def text(self) -> str:
-        parts = ["\n".join(f"{name + ':':8}{value}" for name, value in self.description().items()), self.means_grid().text()]
+        parts = [
+            "\n".join(f"{name + ':':8}{value}" for name, value in self.description().items()),
+            self.means_grid().text(),
+        ]
         if self.contrasts is not None:
             parts.append(f"{self.contrasts.title}\n{contrast_grid(self.contrasts).text()}")
         remarks = [f"Warning: {text}" for text in self.warnings] + [f"Note: {text}" for text in self.notes]
@@ -113,8 +151,21 @@ class Findings:
 
     def facts(self, table: pd.DataFrame) -> dict[str, Any]:
         """For JSON, with the long table of `group_means`."""
-        settings = ("by", "method", "interval", "level", "covariance", "standardize", "random_covariates", "per")
-        facts = {"model": fit_facts(self.fit), **{name: getattr(self.marginal, name) for name in settings}, "means": table}
+        settings = (
+            "by",
+            "method",
+            "interval",
+            "level",
+            "covariance",
+            "standardize",
+            "random_covariates",
+            "per",
+        )
+        facts = {
+            "model": fit_facts(self.fit),
+            **{name: getattr(self.marginal, name) for name in settings},
+            "means": table,
+        }
         if self.contrasts is not None:
             found = self.contrasts
             facts["contrasts"] = {

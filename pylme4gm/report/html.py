@@ -35,13 +35,21 @@ def warning_list(texts: Iterable[str]) -> str:
 
 
 def definitions(items: Mapping[str, str]) -> str:
-    return "<dl>" + "".join(f"<dt>{escape(name)}</dt><dd>{escape(text)}</dd>" for name, text in items.items()) + "</dl>"
+    return (
+        "<dl>"
+        + "".join(f"<dt>{escape(name)}</dt><dd>{escape(text)}</dd>" for name, text in items.items())
+        + "</dl>"
+    )
 
 
 def table(grid: Grid) -> str:
     def row(cells: list[str], tag: str) -> str:
         classes = [' class="label"' if k < grid.labels else "" for k in range(len(cells))]
-        return "<tr>" + "".join(f"<{tag}{c}>{escape(cell)}</{tag}>" for c, cell in zip(classes, cells, strict=True)) + "</tr>"
+        return (
+            "<tr>"
+            + "".join(f"<{tag}{c}>{escape(cell)}</{tag}>" for c, cell in zip(classes, cells, strict=True))
+            + "</tr>"
+        )
 
     body = "\n".join(row(cells, "td") for cells in grid.rows)
     return f'<div class="scroll"><table><thead>{row(grid.header, "th")}</thead><tbody>\n{body}\n</tbody></table></div>'

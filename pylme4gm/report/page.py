@@ -32,14 +32,24 @@ def _methods(findings: Findings) -> str:
     fit, means, compared = findings.fit, findings.marginal, findings.contrasts
     as_printed = means.method != "exact"
     integral = "Zeger's approximation" if as_printed and fit.link == "logit" else "integration"
-    variance = "the variance of a sum of lognormals" if as_printed and fit.link == "log" else "the delta method"
-    rows = f"all rows, with {means.standardize} set to each level in turn" if means.standardize else "each group's own rows"
+    variance = (
+        "the variance of a sum of lognormals" if as_printed and fit.link == "log" else "the delta method"
+    )
+    rows = (
+        f"all rows, with {means.standardize} set to each level in turn"
+        if means.standardize
+        else "each group's own rows"
+    )
     sentences = [
         f"A {fit.family.replace('_', ' ')} mixed model with a {fit.link} link was fitted by maximum likelihood in "
         f"lme4 ({approximation(fit)}). Group means follow Duan, Levine, Luo and Qu (2020).",
         f"Marginal means average over the random effects by {integral}, and over {rows}. Their standard errors use "
         f"{variance}, with the parameter covariance from {_COVARIANCES[str(means.covariance)]}, and "
-        + ("include the sampling of subjects' covariates." if means.random_covariates else "take the covariates as fixed."),
+        + (
+            "include the sampling of subjects' covariates."
+            if means.random_covariates
+            else "take the covariates as fixed."
+        ),
         _CONDITIONAL[means.method] if findings.conditional else "",
         f"Rates are per {means.per:g} units of exposure." if means.per else "",
         f"Intervals are at the {percent(means.level)} level, {_INTERVALS[means.interval]}.",
@@ -47,7 +57,9 @@ def _methods(findings: Findings) -> str:
     if compared is not None:
         scale = "" if compared.measure == "difference" else ", on the log scale"
         adjusted = f"the {compared.adjust} adjustment" if compared.adjust else "no adjustment"
-        sentences.append(f"Contrasts use the full covariance between groups{scale}, with {adjusted} for multiplicity.")
+        sentences.append(
+            f"Contrasts use the full covariance between groups{scale}, with {adjusted} for multiplicity."
+        )
     return " ".join(filter(None, sentences))
 
 
@@ -65,12 +77,38 @@ def report_page(findings: Findings) -> str:
     data = {"Source": findings.source, "Rows": about.pop("Data")}
     if fit.family == "binomial":
         data["Event"] = fit.event or f"a success (1) in {fit.formula.split('~')[0].strip()}"
-    parts = [html.heading("Data"), html.definitions(data), html.heading("Model"), html.definitions(about), *_model_tables(fit)]
-    parts += [html.heading("Warnings"), html.warning_list(findings.warnings) if findings.warnings else html.paragraph("None.")]
+    parts = [
+        html.heading("Data"),
+        html.definitions(data),
+        html.heading("Model"),
+        html.definitions(about),
+        *_model_tables(fit),
+    ]
+    parts += [
+        html.heading("Warnings"),
+        html.warning_list(findings.warnings) if findings.warnings else html.paragraph("None."),
+    ]
     key = html.paragraph("SE: standard error. CI: confidence interval. PI: prediction interval.")
-    parts += [html.heading("Means"), html.table(findings.means_grid()), key, *map(_picture, findings.estimands)]
+    parts += [
+        html.heading("Means"),
+        html.table(findings.means_grid()),
+        key,
+        *map(_picture, findings.estimands),
+    ]
     if (compared := findings.contrasts) is not None:
-        parts += [html.heading("Contrasts"), html.paragraph(compared.title), html.table(contrast_grid(compared)), _picture(compared)]
-    parts += [html.heading("Methods"), html.paragraph(_methods(findings)), *map(html.paragraph, findings.notes)]
-    parts += [html.heading("Versions"), html.paragraph(", ".join(f"{name} {text}" for name, text in fit.versions.items()))]
+        parts += [
+            html.heading("Contrasts"),
+            html.paragraph(compared.title),
+            html.table(contrast_grid(compared)),
+            _picture(compared),
+        ]
+    parts += [
+        html.heading("Methods"),
+        html.paragraph(_methods(findings)),
+        *map(html.paragraph, findings.notes),
+    ]
+    parts += [
+        html.heading("Versions"),
+        html.paragraph(", ".join(f"{name} {text}" for name, text in fit.versions.items())),
+    ]
     return html.page("Group means", parts)

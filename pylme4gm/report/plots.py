@@ -41,7 +41,9 @@ def _style(k: int) -> dict[str, str]:
 
 def _positions(table: pd.DataFrame, names: Sequence[str]) -> tuple[np.ndarray, list[str]]:
     """Each row's place among the combinations of these columns, and their labels."""
-    codes = [typed_column(name, table[name], []).levels.codes for name in names] or [np.zeros(len(table), int)]
+    codes = [typed_column(name, table[name], []).levels.codes for name in names] or [
+        np.zeros(len(table), int)
+    ]
     _, first, place = np.unique(np.column_stack(codes), axis=0, return_index=True, return_inverse=True)
     labels = label_cells(table, names)
     return place.ravel(), [", ".join(labels[row]) or "all rows" for row in first]
@@ -70,13 +72,33 @@ def _draw_means(means: GroupMeans, ax: "Axes") -> None:
         ax.plot(x + gap * 0.35, own["observed"], "x", color=style["color"], markersize=5)
     handles += ax.plot([], [], "x", color="0.3", markersize=5)
     labels = [_wrap(name, 26) for name in names] if across else ["estimate"]
-    ax.legend(handles, [*labels, "observed"], title=_wrap(", ".join(across), 26), frameon=False, loc="upper left", bbox_to_anchor=(1, 1), alignment="left")
+    ax.legend(
+        handles,
+        [*labels, "observed"],
+        title=_wrap(", ".join(across), 26),
+        frameon=False,
+        loc="upper left",
+        bbox_to_anchor=(1, 1),
+        alignment="left",
+    )
     step = math.ceil(len(ticks) / _MOST_TICKS)
     room = max(5, 72 * step // len(ticks))
-    slanted = any(len(word) > room for tick in ticks for word in tick.split()) or max(map(len, ticks)) > 3 * room
+    slanted = (
+        any(len(word) > room for tick in ticks for word in tick.split()) or max(map(len, ticks)) > 3 * room
+    )
     turn: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if slanted else {}
-    ax.set_xticks(range(0, len(ticks), step), [_wrap(tick, 30, 2) if slanted else _wrap(tick, room) for tick in ticks[::step]], **turn)
-    quantity = "Probability" if means.family == "binomial" else "Mean count" if means.per is None else f"Rate per {means.per:g}"
+    ax.set_xticks(
+        range(0, len(ticks), step),
+        [_wrap(tick, 30, 2) if slanted else _wrap(tick, room) for tick in ticks[::step]],
+        **turn,
+    )
+    quantity = (
+        "Probability"
+        if means.family == "binomial"
+        else "Mean count"
+        if means.per is None
+        else f"Rate per {means.per:g}"
+    )
     ax.set(xlabel=_wrap(", ".join(along), 70), ylabel=quantity, xlim=(-0.5, len(ticks) - 0.5))
     ax.set_title(_wrap(means.title, 72), loc="left", fontsize="medium")
     ax.grid(axis="y", color="0.92")
@@ -124,7 +146,14 @@ def _draw_coverage(study: Study, ax: "Axes") -> None:
     ax.axvline(study.level, color="0.4", linewidth=0.8)
     for k, method in enumerate(methods):
         own = (table["method"] == method).to_numpy()
-        ax.plot(table["coverage_inverse"][own], row[own] - 0.35 + lane * (k + 0.5), linestyle="", markersize=4, label=method, **_style(k))  # type: ignore[arg-type]
+        ax.plot(
+            table["coverage_inverse"][own],
+            row[own] - 0.35 + lane * (k + 0.5),
+            linestyle="",
+            markersize=4,
+            label=method,
+            **_style(k),
+        )  # type: ignore[arg-type]
     published = table["published_coverage_inverse"][own].astype(float)
     if published.notna().any():
         ax.plot(published, row[own] + 0.35 - lane / 2, "x", color="0.3", markersize=4, label="published")
@@ -133,7 +162,9 @@ def _draw_coverage(study: Study, ax: "Axes") -> None:
     ax.tick_params(which="minor", length=0)
     ax.grid(axis="y", which="minor", color="0.85")
     ax.set(xlabel="Coverage", ylim=(len(found) - 0.5, -0.5))
-    ax.set_title(f"Coverage of {percent(study.level)} inverse intervals, by group", loc="left", fontsize="medium")
+    ax.set_title(
+        f"Coverage of {percent(study.level)} inverse intervals, by group", loc="left", fontsize="medium"
+    )
     ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
 
 
@@ -154,7 +185,9 @@ def plot(result: Result, *, ax: "Axes | None" = None) -> "Axes":
             "run_study() returned."
         )
     if ax is None:
-        ax = require("matplotlib.pyplot", "plot", "Plotting").subplots(figsize=_size(result), layout="constrained")[1]
+        ax = require("matplotlib.pyplot", "plot", "Plotting").subplots(
+            figsize=_size(result), layout="constrained"
+        )[1]
     if isinstance(result, GroupMeans):
         _draw_means(result, ax)
     elif isinstance(result, Contrasts):
@@ -175,8 +208,12 @@ def image(results: Sequence[Result], file_type: str) -> bytes:
     """The plots, one above another, drawn without a screen."""
     sizes = [_size(result) for result in results]
     heights = [height for _, height in sizes]
-    figure = require("matplotlib.figure", "plot", "Plotting").Figure((max(sizes)[0], sum(heights)), layout="constrained")
-    for result, panel in zip(results, figure.subfigures(len(results), 1, squeeze=False, height_ratios=heights)[:, 0], strict=True):
+    figure = require("matplotlib.figure", "plot", "Plotting").Figure(
+        (max(sizes)[0], sum(heights)), layout="constrained"
+    )
+    for result, panel in zip(
+        results, figure.subfigures(len(results), 1, squeeze=False, height_ratios=heights)[:, 0], strict=True
+    ):
         plot(result, ax=panel.subplots())
     content = io.BytesIO()
     figure.savefig(content, format=file_type, dpi=130)

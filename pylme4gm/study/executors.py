@@ -51,6 +51,8 @@ def dask_cluster(address: str) -> Iterator[Executor]:
     try:
         client = distributed.Client(address, timeout=15, set_as_default=False)
     except (OSError, ValueError) as error:
-        raise DataError(f"No Dask scheduler answers at scheduler={address!r} ({error}). Start one, or correct it.") from error
+        raise DataError(
+            f"No Dask scheduler answers at scheduler={address!r} ({error}). Start one, or correct it."
+        ) from error
     with client:
         yield client.get_executor(pure=False)

@@ -24,7 +24,9 @@ def _progress_bar(total: int, done: int, shown: bool) -> Iterator[Callable[[int]
     from rich.console import Console
 
     columns = (progress.BarColumn(), progress.MofNCompleteColumn(), progress.TimeRemainingColumn(), "left")
-    bar = progress.Progress("Replicates", *columns, console=Console(stderr=True), disable=not shown, speed_estimate_period=120)
+    bar = progress.Progress(
+        "Replicates", *columns, console=Console(stderr=True), disable=not shown, speed_estimate_period=120
+    )
     task = bar.add_task("", total=total, completed=done)
     with bar if shown else nullcontext():
         yield lambda count: bar.advance(task, count)
@@ -47,7 +49,9 @@ def _run(plan: Plan, replicates: int, store: Store, executor: Executor, progress
                 store.add(name, records)
                 advance(len(records))
     except BrokenExecutor as error:
-        raise FitError("A worker process died. With out= set, the same call resumes from the finished replicates.") from error
+        raise FitError(
+            "A worker process died. With out= set, the same call resumes from the finished replicates."
+        ) from error
     finally:
         for future in pending:
             if not future.cancel() and future.done() and future.exception() is None:
@@ -85,14 +89,28 @@ def run_study(
     fit = fit or ("authors" if "authors" in names else "default")
     check_choice("fit", fit, FITS)
     plan = Plan(tuple(resolve(designs)), check_whole("seed", seed, 0), names, fit)
-    replicates, level = check_whole("replicates", replicates, 1, 10_000_000), check_between("level", level, 0, 1)
+    replicates, level = (
+        check_whole("replicates", replicates, 1, 10_000_000),
+        check_between("level", level, 0, 1),
+    )
     if executor is not None and not isinstance(executor, Executor):
-        raise DataError(f"executor={executor!r} must be a concurrent.futures.Executor; with Dask, client.get_executor().")
+        raise DataError(
+            f"executor={executor!r} must be a concurrent.futures.Executor; with Dask, client.get_executor()."
+        )
     progress = sys.stderr.isatty() if progress is None else progress
     check_flag("progress", progress)
-    with open_store(out, plan) as store, nullcontext(executor) if executor else ThreadPoolExecutor(1) as running:
+    with (
+        open_store(out, plan) as store,
+        nullcontext(executor) if executor else ThreadPoolExecutor(1) as running,
+    ):
         _run(plan, replicates, store, running, progress)
-        study = summarise(plan, {design.name: store.records(design.name, replicates) for design in plan.designs}, level)
+        study = summarise(
+            plan, {design.name: store.records(design.name, replicates) for design in plan.designs}, level
+        )
     if len(study.failures):
-        warn([f"{len(study.failures):,} fits or scorings failed, and are not in the table. They are listed in `failures`."])
+        warn(
+            [
+                f"{len(study.failures):,} fits or scorings failed, and are not in the table. They are listed in `failures`."
+            ]
+        )
     return study

@@ -35,7 +35,9 @@ class Study:
     level: float
 
     def _brief(self) -> pd.DataFrame:
-        return self.table[[*_KEYS, "truth", "bias", "sd", "coverage_inverse", "published_coverage_inverse"]].round(4)
+        return self.table[
+            [*_KEYS, "truth", "bias", "sd", "coverage_inverse", "published_coverage_inverse"]
+        ].round(4)
 
     def __repr__(self) -> str:
         return f"{self._brief().to_string(index=False)}\n\n{self.fits.to_string(index=False)}"
@@ -61,15 +63,27 @@ def _long(design: Design, method: str, estimand: str, records: list[Record]) -> 
     }
     for name in ("at_mean", "estimate", "std_error"):
         columns[name] = np.ravel([record["methods"][method][estimand][name] for _, record in scored])
-    for name, kind in (("sigma", float), ("size", float), ("singular", bool), ("converged", bool), ("bad_hessian", bool)):
-        columns[name] = np.repeat(np.array([record["fit"][name] for _, record in scored], dtype=kind), len(CELLS))
+    for name, kind in (
+        ("sigma", float),
+        ("size", float),
+        ("singular", bool),
+        ("converged", bool),
+        ("bad_hessian", bool),
+    ):
+        columns[name] = np.repeat(
+            np.array([record["fit"][name] for _, record in scored], dtype=kind), len(CELLS)
+        )
     return pd.DataFrame({"design": design.name, "method": method, "estimand": estimand, **columns})
 
 
 def _cell(design: Design, estimand: str, rows: pd.DataFrame, level: float) -> dict[str, float]:
     """Bias and SD are those of the estimate less its own replicate's truth."""
     count = len(rows)
-    result = {"replicates": count, "singular": rows["singular"].sum(), "no_interval": rows["std_error"].isna().sum()}
+    result = {
+        "replicates": count,
+        "singular": rows["singular"].sum(),
+        "no_interval": rows["std_error"].isna().sum(),
+    }
     if count == 0:
         return result
     result["truth"] = rows["truth"].mean()
@@ -83,7 +97,10 @@ def _cell(design: Design, estimand: str, rows: pd.DataFrame, level: float) -> di
         if name != "lognormal" or (estimand, design.link.name) == ("marginal", "log"):
             low, high = interval_limits(name, design.link, estimate, std_error, level)
             covered = np.mean((low <= truth) & (truth <= high))  # a missing interval is a miss
-            result |= {f"coverage_{name}": covered, f"coverage_{name}_mcse": (covered * (1 - covered) / count) ** 0.5}
+            result |= {
+                f"coverage_{name}": covered,
+                f"coverage_{name}_mcse": (covered * (1 - covered) / count) ** 0.5,
+            }
     return result
 
 

@@ -48,11 +48,15 @@ class Check:
     @property
     def passed(self) -> bool:
         """False for NaN."""
-        return abs(self.result - self.expected) <= self.tolerance * (abs(self.expected) if self.relative else 1)
+        return abs(self.result - self.expected) <= self.tolerance * (
+            abs(self.expected) if self.relative else 1
+        )
 
 
 def reference_cases() -> dict[str, dict[str, Any]]:
-    return {case["file"]: case for case in json.loads((REFERENCE / "figures.json").read_text(encoding="utf-8"))}
+    return {
+        case["file"]: case for case in json.loads((REFERENCE / "figures.json").read_text(encoding="utf-8"))
+    }
 
 
 @cache
@@ -77,7 +81,10 @@ def authors_figures(file: str) -> Iterator[Check]:
     if is_count:
         yield check("size", case["size"], fit.size, _ESTIMATE)
     intervals: list[Any] = ["direct", "inverse", *(["lognormal"] if is_count else [])]
-    tables: dict[str, Any] = {name: group_means(fit, _BY, method="authors", interval=name).set_index([*_BY, "estimand"]) for name in intervals}
+    tables: dict[str, Any] = {
+        name: group_means(fit, _BY, method="authors", interval=name).set_index([*_BY, "estimand"])
+        for name in intervals
+    }
     for group in case["groups"]:
         for estimand in ("marginal", "conditional"):
             figures, key = group[estimand], (group["treat"], group["t"], estimand)
@@ -90,14 +97,18 @@ def authors_figures(file: str) -> Iterator[Check]:
                 yield check(f"{name} at mean", figures["at_mean"], at_mean, _ESTIMATE)
             for interval in intervals:
                 for side, expected in zip(_COLUMNS[2:], figures.get(interval, ()), strict=False):
-                    yield check(f"{name} {interval} {side}", expected, tables[interval].loc[key, side], _LIMIT)
+                    yield check(
+                        f"{name} {interval} {side}", expected, tables[interval].loc[key, side], _LIMIT
+                    )
 
 
 def second_program(fit: Fit, by: By, case: str) -> Iterator[Check]:
     """r/group_means.R against the numpy code, on the same fit."""
     inference = fit._inference
     if not inference.model.is_scalar:
-        raise DataError("The R program covers the paper's model: one random intercept. Validate such a model.")
+        raise DataError(
+            "The R program covers the paper's model: one random intercept. Validate such a model."
+        )
     if fit.n_obs > _MOST_DENSE_ROWS:
         raise DataError(
             f"The R program holds dense matrices and takes at most {_MOST_DENSE_ROWS:,} rows; the data have "
@@ -106,7 +117,10 @@ def second_program(fit: Fit, by: By, case: str) -> Iterator[Check]:
     groups = own_groups(fit, by, [])[0]
     names = [groups.name(np.arange(len(groups)) == q).strip("'") for q in range(len(groups))]
     model = fit.to_r()
-    choices: list[tuple[Any, Any]] = [("paper", "inverse"), ("authors", "lognormal" if fit.link == "log" else "direct")]
+    choices: list[tuple[Any, Any]] = [
+        ("paper", "inverse"),
+        ("authors", "lognormal" if fit.link == "log" else "direct"),
+    ]
     for method, interval in choices:
         ours = group_means(fit, by, method=method, interval=interval)
         theirs = rbridge.call(
@@ -119,7 +133,14 @@ def second_program(fit: Fit, by: By, case: str) -> Iterator[Check]:
                 integrated = method == "paper" and estimand.startswith("marginal") and column != "estimate"
                 for name, expected, result in zip(names, theirs[column][rows], own[column], strict=True):
                     quantity = f"{name}: {method} {estimand} {column}"
-                    yield Check("R program", case, quantity, expected, result, _INTEGRATION if integrated else _ALGEBRA)
+                    yield Check(
+                        "R program",
+                        case,
+                        quantity,
+                        expected,
+                        result,
+                        _INTEGRATION if integrated else _ALGEBRA,
+                    )
 
 
 def plain_lme4(file: str, plain: bool) -> Iterator[Check]:
@@ -130,8 +151,18 @@ def plain_lme4(file: str, plain: bool) -> Iterator[Check]:
         size=fit.size or math.inf, nagq=fit.nagq,
     )  # fmt: skip
     share, kind = (_SAME_CALL, "plain") if plain else (_OTHER_OPTIMISER, "default")
-    for (name, estimate, error, *_), expected in zip(fit.coefficients.itertuples(), theirs["beta"], strict=True):
-        yield Check("plain lme4", file, f"{kind} fit: coefficient {name}", expected, estimate, share * error, relative=False)
+    for (name, estimate, error, *_), expected in zip(
+        fit.coefficients.itertuples(), theirs["beta"], strict=True
+    ):
+        yield Check(
+            "plain lme4",
+            file,
+            f"{kind} fit: coefficient {name}",
+            expected,
+            estimate,
+            share * error,
+            relative=False,
+        )
 
 
 def stack_checks(stage: Callable[[str], None]) -> list[Check]:

@@ -22,7 +22,15 @@ def _verdict(passed: bool) -> str:
 
 def _check_grid(checks: list[Check]) -> Grid:
     rows = [
-        [c.suite, c.case, c.quantity, f"{c.expected:.10g}", f"{c.result:.10g}", f"{c.tolerance:.2g} {'rel.' if c.relative else 'abs.'}", _verdict(c.passed)]
+        [
+            c.suite,
+            c.case,
+            c.quantity,
+            f"{c.expected:.10g}",
+            f"{c.result:.10g}",
+            f"{c.tolerance:.2g} {'rel.' if c.relative else 'abs.'}",
+            _verdict(c.passed),
+        ]
         for c in checks
     ]
     return Grid(["against", "case", "quantity", "expected", "result", "tolerance", "verdict"], rows, 3)
@@ -38,7 +46,10 @@ def _suite_grid(checks: list[Check]) -> Grid:
 
 def summary_text(checks: list[Check]) -> str:
     missed = [check for check in checks if not check.passed]
-    return "\n\n".join([_suite_grid(checks).text(), *([_check_grid(missed[:20]).text()] if missed else [])]) + "\n"
+    return (
+        "\n\n".join([_suite_grid(checks).text(), *([_check_grid(missed[:20]).text()] if missed else [])])
+        + "\n"
+    )
 
 
 def check_record_file(path: str | os.PathLike[str]) -> None:
@@ -53,7 +64,11 @@ def write_record(checks: list[Check], subject: str, path: str | os.PathLike[str]
         "platform": platform.platform(),
     }
     if Path(path).suffix.lower() == ".html":
-        parts = [html.definitions({**about, **versions()}), html.table(_suite_grid(checks)), html.table(_check_grid(checks))]
+        parts = [
+            html.definitions({**about, **versions()}),
+            html.table(_suite_grid(checks)),
+            html.table(_check_grid(checks)),
+        ]
         write_text(path, html.page("pylme4gm validation record", parts))
     else:
         rows = [{**asdict(check), "verdict": _verdict(check.passed)} for check in checks]

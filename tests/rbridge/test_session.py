@@ -1,0 +1,122 @@
+"""Living with an embedded R."""
+
+import multiprocessing
+import pickle
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from support import COUNT, assert_close, binomial, make_trial, numbers, python
+
+import pylme4gm as gm
+from pylme4gm import rbridge
+
+
+def test_importing_and_help_do_not_start_r(tmp_path):
+    code = """import sys
+from pylme4gm import *
+from support import cli
+assert "means" in cli("--help").stdout and "--formula" in cli("means", "--help").stdout
+print([name for name in sys.modules if name.startswith("rpy2")])"""
+    assert python(code, tmp_path).strip() == "[]"
+
+
+def test_threads():
+    trials = [make_trial(seed) for seed in range(8)]
+    with ThreadPoolExecutor(4) as pool:
+        found = list(pool.map(lambda trial: numbers(binomial(trial)), trials))
+    assert_close(found, [numbers(binomial(trial)) for trial in trials], rtol=0)
+
+
+def test_spawned_processes(binary_fit):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        assert_close(numbers(pool.submit(binomial, make_trial()).result()), numbers(binary_fit), rtol=1e-12)
+
+
+def test_a_pickle_gives_its_means_without_r(count_fit, tmp_path):
+    (tmp_path / "fit.pickle").write_bytes(pickle.dumps(count_fit))
+    code = """import pickle, sys, numpy
+from support import numbers
+fit = pickle.load(open("fit.pickle", "rb"))
+numpy.save("means.npy", [numbers(fit), numbers(fit, method="paper")])
+assert "Fixed effects" in fit.summary() and "rpy2" not in sys.modules"""
+    python(code, tmp_path)
+    assert_close(
+        np.load(tmp_path / "means.npy"), [numbers(count_fit), numbers(count_fit, method="paper")], rtol=1e-10
+    )
+
+
+def test_ctrl_c_stops_r_and_the_next_fit_works(tmp_path):
+    """The fit would take hours: had R not stopped, the next one could not finish before the timeout."""
+    code = """import os, signal, threading, time
+import pylme4gm as gm
+from pylme4gm.rbridge import session
+from support import *
+signal.signal(signal.SIGINT, signal.default_int_handler)
+before = numbers(binomial(make_trial()))
+def interrupt():
+    while getattr(session._session._running, "name", "") != "fit_by_call":
+        time.sleep(0.01)
+    time.sleep(0.5)
+    os.kill(os.getpid(), signal.SIGINT)
+threading.Thread(target=interrupt).start()
+try:
+    gm.glmer_nb("count ~ factor(days) * arm + (1 | id)", make_trial(subjects=4000), nagq=1, warm_start=False)
+except KeyboardInterrupt:
+    print("interrupted", (numbers(binomial(make_trial())) == before).all())"""
+    assert python(code, tmp_path).split() == ["interrupted", "True"]
+
+
+def test_the_host_and_its_profile_are_left_alone(tmp_path):
+    (tmp_path / ".Rprofile").write_text(
+        'options(contrasts = c("contr.sum", "contr.poly")); log <- sqrt; file.create("read")'
+    )
+    code = """import locale, os, signal
+import pylme4gm as gm
+from support import *
+def handler(*_): pass
+signal.signal(signal.SIGINT, handler)
+before, environment = locale.setlocale(locale.LC_ALL), dict(os.environ)
+trial = make_trial().rename(columns={"arm": "\\u00e9tude"}).replace("drug", "m\\u00e9dicament")
+fit = gm.glmer_nb(COUNT.replace("arm", "`\\u00e9tude`"), trial)
+fit.to_rds("fit.rds")
+assert fit.beta.equals(gm.read_rds("fit.rds").beta)
+assert signal.getsignal(signal.SIGINT) is handler and locale.setlocale(locale.LC_ALL) == before
+assert environment.items() <= os.environ.items()
+from rpy2 import rinterface
+rinterface.evalr('options(contrasts = c("contr.sum", "contr.poly")); log <- sqrt')
+assert fit.beta.equals(gm.glmer_nb(COUNT.replace("arm", "`\\u00e9tude`"), trial).beta)
+assert rinterface.evalr('getOption("contrasts")')[0] == "contr.sum"
+assert fit.beta.index[1] == "\\u00e9tudem\\u00e9dicament"
+print(*fit.beta)"""
+    printed = python(
+        code,
+        tmp_path,
+        env={"LC_ALL": "C", "HOME": str(tmp_path), "R_PROFILE_USER": str(tmp_path / ".Rprofile")},
+    )
+    assert_close(printed.split(), gm.glmer_nb(COUNT, make_trial()).beta, rtol=1e-10)
+    assert not (tmp_path / "read").exists()
+
+
+def test_r_holds_nothing_between_fits(trial):
+    binomial(trial)
+    with pytest.raises(gm.DataError):
+        binomial(trial.assign(y=3))
+    assert rbridge.call("length", x=rbridge.call("get", x="held_frames"))[0] == 0
+
+
+def test_missing_r_and_lme4_say_what_to_run(tmp_path):
+    code = """import pylme4gm as gm
+from support import *
+try:
+    binomial(make_trial())
+except gm.SetupError as error:
+    assert str(error) in cli("doctor", status=1).stdout
+    print(error)"""
+    assert "R was not found" in python(code, tmp_path, env={"PATH": str(tmp_path), "R_HOME": ""})
+    assert "Run: unset R_HOME" in python(code, tmp_path, env={"R_HOME": str(tmp_path)})
+    # A site profile that leaves R with its own library alone.
+    (tmp_path / "site.R").write_text(".libPaths(character(), include.site = FALSE)\n")
+    assert "lme4 cannot be loaded. Run: " in python(
+        code, tmp_path, env={"R_PROFILE": str(tmp_path / "site.R")}
+    )
