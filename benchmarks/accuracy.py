@@ -26,9 +26,7 @@ def random_model(number):
     subject = np.repeat(np.arange(subjects), rng.integers(1, most_rows + 1, subjects))
     n = len(subject)
     sigma = rng.choice([0, 0.2, 0.5, 1, 2 if kind in KINDS[:4] else 1.4])
-    data = pd.DataFrame(
-        {"id": subject, "arm": subject % 2, "x": rng.normal(size=n), "t": rng.integers(0, 3, n)}
-    )
+    data = pd.DataFrame({"id": subject, "arm": subject % 2, "x": rng.normal(size=n), "t": rng.integers(0, 3, n)})
     eta = rng.uniform(-1.5, 1) + data[["arm", "x", "t"]].to_numpy() @ rng.normal(0, 0.4, 3)
     eta += sigma * rng.normal(size=subjects)[subject]
     terms = rng.choice(["arm + x", "arm + x + t", "arm * factor(t) + x"]) + " + (1 | id)"
@@ -64,16 +62,17 @@ def main(count=200, first=0):
             loss = reported = np.nan
         fell_back = any("warm start failed" in message for message in warm.messages)
         rows.append((number, kind, warm.nagq, warm.sigma, loss, reported, warm.converged, fell_back))
-    table = pd.DataFrame(
-        rows, columns=["model", "kind", "nagq", "sigma", "loss", "reported", "converged", "fell_back"]
-    )
+    table = pd.DataFrame(rows, columns=["model", "kind", "nagq", "sigma", "loss", "reported", "converged", "fell_back"])
     print(table.groupby("kind")[["loss", "reported"]].max().rename(columns="worst {}".format))
-    print(
-        f"Worse by over {TOLERANCE}: {(table.loss > TOLERANCE).sum()}; better by over that: {(table.loss < -TOLERANCE).sum()}"
-    )
-    print(
-        f"Cold lme4 failed: {table.loss.isna().sum()}; warm start fell back: {table.fell_back.sum()}; not converged: {(~table.converged).sum()}"
-    )
+    counts = {
+        f"worse by over {TOLERANCE}": table.loss > TOLERANCE,
+        "worse by that in the figure that each fit reports": table.reported > TOLERANCE,
+        "better by over that": table.loss < -TOLERANCE,
+        "cold lme4 failed": table.loss.isna(),
+        "warm start fell back": table.fell_back,
+        "not converged": ~table.converged,
+    }
+    print(*(f"{name}: {chosen.sum()}" for name, chosen in counts.items()), sep="\n")
     odd = table[(table.loss > TOLERANCE) | (table.reported > TOLERANCE) | ~table.converged | table.fell_back]
     if len(odd):
         print(odd.to_string(index=False))

@@ -26,14 +26,10 @@ METHODS = ("exact", "paper", "authors")
 def trial(family, subject, sigma, extra=0):
     rng = np.random.default_rng(6)
     n = len(subject)
-    data = pd.DataFrame(
-        {"id": subject, "arm": subject % 2, "visit": np.arange(n) % 4, "x": rng.normal(size=n)}
-    )
+    data = pd.DataFrame({"id": subject, "arm": subject % 2, "visit": np.arange(n) % 4, "x": rng.normal(size=n)})
     for k in range(extra):
         data[f"z{k}"] = rng.normal(size=n)
-    eta = (
-        0.5 * data["arm"] + 0.1 * data["visit"] + 0.3 * data["x"] - 0.3 + sigma * rng.normal(size=n)[subject]
-    )
+    eta = 0.5 * data["arm"] + 0.1 * data["visit"] + 0.3 * data["x"] - 0.3 + sigma * rng.normal(size=n)[subject]
     if family == "binomial":
         data["y"] = rng.binomial(1, 1 / (1 + np.exp(-eta)))
     else:
@@ -86,15 +82,12 @@ def in_child(family, shape):
 
 def main(rounds=3):
     for family in ("binomial", "negative_binomial"):
-        runs = [
-            pd.DataFrame([in_child(family, size) for size in SIZES]).set_index("shape") for _ in range(rounds)
-        ]
+        runs = [pd.DataFrame([in_child(family, size) for size in SIZES]).set_index("shape") for _ in range(rounds)]
         for run in runs:
             run["total"] = run["fit"] + run["exact"]
         columns = ["fit", *METHODS, "total"]
-        print(
-            f"\n{family}: median seconds\n{pd.concat(runs).groupby('shape')[[*columns, 'GB', 'nagq']].median().round(3)}"
-        )
+        print(f"\n{family}: median seconds")
+        print(pd.concat(runs).groupby("shape")[[*columns, "GB", "nagq"]].median().round(3))
         for small, large in zip(SIZES, SIZES[1:], strict=False):
             ratios = {
                 c: round(float(statistics.median(run.loc[large, c] / run.loc[small, c] for run in runs)), 1)
@@ -103,9 +96,7 @@ def main(rounds=3):
             print(f"{large:,} over {small:,} rows: {ratios}", flush=True)
     cases = [("binomial", "20,000 pairs, sigma 3")]
     cases += [
-        (f, s)
-        for s in ("one subject of 10,000 rows", "100 coefficients")
-        for f in ("binomial", "negative_binomial")
+        (f, s) for s in ("one subject of 10,000 rows", "100 coefficients") for f in ("binomial", "negative_binomial")
     ]
     print(pd.DataFrame([in_child(*case) for case in cases]).round(3).to_string(index=False))
 

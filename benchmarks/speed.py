@@ -46,11 +46,7 @@ def timed(work):
 
 
 def ours(formula, data, family, by, **options):
-    fit = (
-        gm.glmer(formula, data, family=family, **options)
-        if family == "binomial"
-        else gm.glmer_nb(formula, data)
-    )
+    fit = gm.glmer(formula, data, family=family, **options) if family == "binomial" else gm.glmer_nb(formula, data)
     if by:
         gm.marginal_means(fit, by)
         gm.conditional_means(fit, by)
@@ -146,9 +142,7 @@ def main(rounds=9):
         against_lme4(f"{design}: glmer", FORMULA, trials(design), "binomial", by)
     against_lme4("toenail: glmer", TOENAIL, [toenail] * rounds, "binomial", visits)
     for design in ("bernoulli_gender", "bernoulli_time", "uniform_gender", "uniform_time"):
-        against_lme4(
-            f"negbin_{design}: glmer.nb", FORMULA, trials(f"negbin_{design}"), "negative_binomial", by
-        )
+        against_lme4(f"negbin_{design}: glmer.nb", FORMULA, trials(f"negbin_{design}"), "negative_binomial", by)
     for family, design in (
         ("binomial", "logistic_uniform_time"),
         ("negative_binomial", "negbin_uniform_time"),

@@ -6,7 +6,9 @@ import math
 import numbers
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -36,8 +38,23 @@ class FitWarning(UserWarning):
     """Something about the data or the fit that the reader of the results should know."""
 
 
+_muted = ContextVar("muted", default=False)
+
+
+@contextmanager
+def muted() -> Iterator[None]:
+    """Issue no FitWarning from this thread. warnings.catch_warnings would silence other threads too."""
+    token = _muted.set(True)
+    try:
+        yield
+    finally:
+        _muted.reset(token)
+
+
 def warn(messages: Iterable[str]) -> None:
     """Issue each message as a FitWarning that points at the first line outside this package."""
+    if _muted.get():
+        return
     package = str(Path(__file__).parent)
     frame: Any = sys._getframe()
     level = 1
@@ -64,9 +81,7 @@ def suggestion(word: object, known: Iterable[object]) -> str:
 def check_choice(argument: str, value: object, choices: Iterable[str]) -> None:
     choices = list(choices)
     if not isinstance(value, str) or value not in choices:
-        raise DataError(
-            f"{argument}={value!r} is not one of {listing(choices, 20)}.{suggestion(value, choices)}"
-        )
+        raise DataError(f"{argument}={value!r} is not one of {listing(choices, 20)}.{suggestion(value, choices)}")
 
 
 def check_flag(argument: str, value: object) -> None:

@@ -11,11 +11,7 @@ _DELAY_SECONDS = 2.0
 @contextmanager
 def stages() -> Iterator[Callable[[str], None]]:
     """Yield a function that names the current stage. It shows only once the work has proved slow."""
-    if (
-        sys.stderr is None
-        or not sys.stderr.isatty()
-        or threading.current_thread() is not threading.main_thread()
-    ):
+    if sys.stderr is None or not sys.stderr.isatty() or threading.current_thread() is not threading.main_thread():
         yield lambda stage: None
         return
     from rich.console import Console

@@ -33,7 +33,7 @@ altered_variables <- function(frame, data, column, value) {
 # X before any column is dropped, under the real data and under each row's value in `rows`.
 counterfactual_arrays <- function(origin, data, column, rows) {
   frame <- origin_frame(origin)
-  data <- r_table(data)
+  data <- if (is.null(data)) environment(frame$formula)$trial else r_table(data)
   if (!column %in% all.vars(frame$formula[[3]])) {
     refuse("standardize='", column, "' is not among the model's terms, so every level would get the same ",
            "mean. Add it to the formula.")

@@ -113,9 +113,11 @@ intercept_frame <- function(formula, fixed, variables, group) {
   if (pivoted$rank < ncol(design)) {
     kept <- sort(pivoted$pivot[seq_len(pivoted$rank)])
     dropped <- setNames(seq_len(ncol(design)), colnames(design))[setdiff(seq_len(ncol(design)), kept)]
-    design <- structure(design[, kept, drop = FALSE], col.dropped = dropped, contrasts = attr(design, "contrasts"))
+    design <- structure(design[, kept, drop = FALSE], col.dropped = dropped,
+                        contrasts = attr(design, "contrasts"))
   }
-  parts <- list(theta = 1, flist = structure(variables[group], assign = 1L), cnms = setNames(list("(Intercept)"), group))
+  parts <- list(theta = 1, flist = structure(variables[group], assign = 1L),
+                cnms = setNames(list("(Intercept)"), group))
   list(fr = variables, X = design, reTrms = parts, formula = formula)
 }
 

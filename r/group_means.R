@@ -1,8 +1,8 @@
 # Group means of Duan, Levine, Luo and Qu (2020), in plain R with dense matrices.
 #
-#   source("group_means.R")
-#   model <- lme4::glmer(y ~ x + treat + t + (1 | id), trial, family = binomial)
-#   group_means(model, trial[c("treat", "t")], method = "paper")
+#   > source("group_means.R")
+#   > model <- lme4::glmer(y ~ x + treat + t + (1 | id), trial, family = binomial)
+#   > group_means(model, c("treat", "t"), method = "paper")
 #
 # This is a second program, for checking pylme4gm: it follows the paper's formulas one by one, shares
 # no code with the package, and needs only lme4. Time and memory grow with the square of the rows.

@@ -17,29 +17,29 @@ r_table <- function(columns) {
   list2DF(table)
 }
 
+column_kind <- function(values) {
+  kinds <- c(
+    unsupported = is.list(values) || !is.null(dim(values)) || is.complex(values), text = is.character(values),
+    ordered = is.ordered(values), factor = is.factor(values), integer64 = inherits(values, "integer64"),
+    date = inherits(values, "Date"), time = inherits(values, "POSIXct"), logical = is.logical(values),
+    integer = is.integer(values), number = TRUE
+  )
+  names(which(kinds))[1]
+}
+
 plain_column <- function(values, name) {
   if (is.matrix(values) && ncol(values) == 1) values <- values[, 1]
   if (inherits(values, "POSIXlt")) values <- as.POSIXct(values)
-  if (is.list(values) || !is.null(dim(values)) || is.complex(values)) {
-    return(list(name = name, kind = "unsupported"))
-  }
+  kind <- column_kind(values)
   labels <- attr(values, "labels", exact = TRUE)
   labelled <- if (!is.null(names(labels))) list(label_values = unname(labels), label_names = names(labels))
-  if (inherits(values, "integer64")) {
-    return(list(name = name, kind = "integer64", values = as.double(unclass(values))))
+  if (kind == "text") values <- factor(as.vector(unclass(values)), unique(as.vector(unclass(values))))
+  content <- if (is.factor(values)) {
+    list(values = as.integer(values), levels = levels(values))
+  } else if (kind != "unsupported") {
+    list(values = as.double(unclass(values)))
   }
-  if (is.character(values)) {
-    values <- as.vector(unclass(values))
-    levels <- unique(values[!is.na(values)])
-    return(c(list(name = name, kind = "text", values = match(values, levels), levels = levels), labelled))
-  }
-  if (is.factor(values)) {
-    kind <- if (is.ordered(values)) "ordered" else "factor"
-    return(list(name = name, kind = kind, values = as.integer(values), levels = levels(values)))
-  }
-  kinds <- c(date = inherits(values, "Date"), time = inherits(values, "POSIXct"),
-             logical = is.logical(values), integer = is.integer(values), number = TRUE)
-  c(list(name = name, kind = names(which(kinds))[1], values = as.double(unclass(values))), labelled)
+  c(list(name = name, kind = kind), content, labelled)
 }
 
 plain_table <- function(table) unname(Map(plain_column, as.list(table), names(table)))

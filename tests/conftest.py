@@ -9,9 +9,7 @@ import support
 
 import pylme4gm as gm
 
-hypothesis.settings.register_profile(
-    "seeded", derandomize=True, deadline=None, max_examples=20, database=None
-)
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 hypothesis.settings.load_profile("seeded")
 
 
@@ -32,7 +30,7 @@ def count_fit():
 
 @pytest.fixture(scope="session")
 def epil_fit():
-    return gm.glmer_nb(support.EPIL, gm.read_data("MASS::epil"))
+    return gm.glmer_nb(support.EPIL, support.public_data("MASS::epil"))
 
 
 @pytest.fixture(scope="session")

@@ -39,6 +39,15 @@ def make_trial(seed=0, subjects=60, visits=4, sigma=1.0):
     return trial
 
 
+def public_data(name):
+    """As it was when the reference figures were made. Later versions of MASS have 23 for one count in epil."""
+    data = gm.read_data(name)
+    if name == "MASS::epil":
+        assert data.loc[30, "y"] in (21, 23)
+        data.loc[30, "y"] = 21
+    return data
+
+
 def binomial(data, formula=BINARY, **options):
     return gm.glmer(formula, data, family="binomial", **options)
 
@@ -48,9 +57,7 @@ def numbers(fit, by="arm", **options):
 
 
 def assert_close(result, expected, rtol=1e-6, atol=0):
-    np.testing.assert_allclose(
-        np.asarray(result, dtype=float), np.asarray(expected, dtype=float), rtol=rtol, atol=atol
-    )
+    np.testing.assert_allclose(np.asarray(result, dtype=float), np.asarray(expected, dtype=float), rtol=rtol, atol=atol)
 
 
 def run(command, cwd=None, env=None, stdin=None, check=True):

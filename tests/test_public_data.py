@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from support import ROOT, assert_close
+from support import ROOT, assert_close, public_data
 
 import pylme4gm as gm
 
@@ -24,8 +24,8 @@ CALLS = {
 def fit_of(name):
     case = CASES[name]
     if case["family"] == "negative_binomial":
-        return gm.glmer_nb(case["formula"], gm.read_data(name))
-    return gm.glmer(case["formula"], gm.read_data(name), family=case["family"], event=case.get("event"))
+        return gm.glmer_nb(case["formula"], public_data(name))
+    return gm.glmer(case["formula"], public_data(name), family=case["family"], event=case.get("event"))
 
 
 def assert_matches(estimate, error, expected):

@@ -24,9 +24,7 @@ def in_flags(message: str) -> str:
         "random_covariates=True", "--random-covariates"
     )
     pattern = rf"(?<![\w'\"-])({_ARGUMENTS})=(?=(['\"\w-])?)"
-    return re.sub(
-        pattern, lambda found: "--" + found[1].replace("_", "-") + (" " if found[2] else ""), message
-    )
+    return re.sub(pattern, lambda found: "--" + found[1].replace("_", "-") + (" " if found[2] else ""), message)
 
 
 def _printable(text: str) -> str:

@@ -8,7 +8,7 @@ from importlib import metadata, util
 import typer
 
 from pylme4gm.cli.console import show
-from pylme4gm.errors import Error
+from pylme4gm.errors import Error, muted
 from pylme4gm.rbridge import installation
 from pylme4gm.version import __version__
 
@@ -21,8 +21,6 @@ def _line(name: str, state: str, detail: str) -> None:
 
 def trial_fit() -> None:
     """Report lme4 and a real fit. Run in a child process, because a broken R can kill its host."""
-    import warnings
-
     name = "lme4"
     try:
         from pylme4gm import glmer, marginal_means, simulate_trial
@@ -31,7 +29,7 @@ def trial_fit() -> None:
 
         _line(name, "ok", versions()["lme4"])
         name = "fit"
-        with warnings.catch_warnings(action="ignore"):
+        with muted():
             fit = glmer(FORMULA, simulate_trial("logistic_uniform_time", rng=1), family="binomial")
             table = marginal_means(fit, None).table
     except Error as error:

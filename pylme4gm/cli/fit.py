@@ -19,12 +19,8 @@ def fit(
     source: Source,
     model: ModelOptions,
     output_format: Format = "table",
-    save: Annotated[
-        str | None, option("Save the fit as an RDS file, which R opens too.", metavar="FILE")
-    ] = None,
-    r_code: Annotated[
-        str | None, option("Save an lme4 script that reproduces the fit.", metavar="FILE")
-    ] = None,
+    save: Annotated[str | None, option("Save the fit as an RDS file, which R opens too.", metavar="FILE")] = None,
+    r_code: Annotated[str | None, option("Save an lme4 script that reproduces the fit.", metavar="FILE")] = None,
 ) -> None:
     """Fit a model and print its summary."""
     check_format(output_format)

@@ -39,9 +39,15 @@ def _long_table(findings: "Findings", shared: dict[str, Any]) -> "pd.DataFrame":
 
 
 def _analyse(
-    source: str, model: ModelOptions, by: list[str] | None, shared: dict[str, Any], marginal_only: dict[str, Any],
-    compare: dict[str, Any], estimand: str, warnings: list[str],
-) -> "Findings":  # fmt: skip
+    source: str,
+    model: ModelOptions,
+    by: list[str] | None,
+    shared: dict[str, Any],
+    marginal_only: dict[str, Any],
+    compare: dict[str, Any],
+    estimand: str,
+    warnings: list[str],
+) -> "Findings":
     fit = model.load(source, by, as_authors=shared["method"] == "authors")
     from pylme4gm.means.api import conditional_left_out, conditional_means, marginal_means
     from pylme4gm.means.methods import METHODS
@@ -57,9 +63,7 @@ def _analyse(
     if compare:
         from pylme4gm.means.contrast import contrast
 
-        contrasts = contrast(
-            conditional if conditional and estimand == "conditional" else marginal, **compare
-        )
+        contrasts = contrast(conditional if conditional and estimand == "conditional" else marginal, **compare)
     warnings[:] = dict.fromkeys([*map(in_flags, fit.messages), *warnings])
     return Findings(source, fit, marginal, conditional, contrasts, warnings, in_flags)
 
@@ -69,18 +73,12 @@ def means(
     source: Source,
     model: ModelOptions,
     by: By = None,
-    method: Annotated[
-        str, option("exact (default), paper, or authors, which implies the authors' fit.")
-    ] = "exact",
+    method: Annotated[str, option("exact (default), paper, or authors, which implies the authors' fit.")] = "exact",
     interval: Annotated[str, option("inverse (default), direct or lognormal.")] = "inverse",
     level: Level = 0.95,
     per: Annotated[float | None, option("Give rates for this much exposure.")] = None,
-    covariance: Annotated[
-        str | None, option("For marginal means: observed, empirical, sandwich or lme4.")
-    ] = None,
-    standardize: Annotated[
-        str | None, option("Average each level of this --by column over all rows.")
-    ] = None,
+    covariance: Annotated[str | None, option("For marginal means: observed, empirical, sandwich or lme4.")] = None,
+    standardize: Annotated[str | None, option("Average each level of this --by column over all rows.")] = None,
     random_covariates: Annotated[
         bool, option("Add the variance from sampling covariates.", "--random-covariates")
     ] = False,
@@ -88,9 +86,7 @@ def means(
     reference: Annotated[str | None, option("The level to compare with. Default: all pairs.")] = None,
     measure: Annotated[str | None, option("difference (default), ratio or odds_ratio.")] = None,
     adjust: Annotated[str | None, option("holm, bonferroni or single-step.")] = None,
-    estimand: Annotated[
-        str, option("The means to compare and plot: marginal (default) or conditional.")
-    ] = "marginal",
+    estimand: Annotated[str, option("The means to compare and plot: marginal (default) or conditional.")] = "marginal",
     output_format: Format = "table",
     plot: Annotated[str | None, option("Save a plot, as .png, .svg or .pdf.", metavar="FILE")] = None,
     report: Annotated[str | None, option("Save a self-contained HTML report.", metavar="FILE")] = None,

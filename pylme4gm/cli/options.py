@@ -25,9 +25,7 @@ def option(text: str, *names: str, metavar: str | None = None) -> Any:
 
 SOURCE_HELP = "A data file, - for standard input, package::data set, or a model saved as RDS."
 Source = Annotated[str, typer.Argument(metavar="DATA", help=SOURCE_HELP, show_default=False)]
-By = Annotated[
-    list[str] | None, option("The grouping columns, with commas between. Default: one overall mean.")
-]
+By = Annotated[list[str] | None, option("The grouping columns, with commas between. Default: one overall mean.")]
 Format = Annotated[str, option("table (default), csv or json.", "--format")]
 Level = Annotated[float, option("The intervals' coverage. Default 0.95.")]
 
@@ -39,9 +37,7 @@ def check_format(name: str) -> None:
 def split_names(values: list[str] | None, known: Any = ()) -> list[str]:
     """Commas separate names, unless the whole value is a known name."""
     return [
-        name
-        for value in values or []
-        for name in ([value] if value in known else map(str.strip, value.split(",")))
+        name for value in values or [] for name in ([value] if value in known else map(str.strip, value.split(",")))
     ]
 
 
@@ -70,30 +66,30 @@ class ModelOptions:
         bool | None, option("Start lme4 at numpy's optimum (default).", "--warm-start/--no-warm-start")
     ] = None
     control: Annotated[str | None, option("glmerControl's arguments, as a JSON object.")] = None
-    data: Annotated[
-        str | None, option("With a saved model: its data file, for --by columns that it lacks.")
-    ] = None
+    data: Annotated[str | None, option("With a saved model: its data file, for --by columns that it lacks.")] = None
     sheet: Annotated[str | None, option("The worksheet's name, or its position from 0.")] = None
     sep: Annotated[str | None, option("The separator of a text file. Default: detected.")] = None
     decimal: Annotated[str | None, option("The decimal mark, . or , Default: detected.")] = None
     encoding: Annotated[str | None, option("The text encoding. Default: detected.")] = None
-    na_values: Annotated[list[str] | None, option("Another value that means missing. May be repeated.")] = (
-        None
-    )
+    na_values: Annotated[list[str] | None, option("Another value that means missing. May be repeated.")] = None
     keep_default_na: Annotated[
         bool, option("Whether NA and . mean missing (default).", "--keep-default-na/--no-keep-default-na")
     ] = True
-    text_columns: Annotated[
-        list[str] | None, option("Columns to keep as labels though they look like numbers.")
-    ] = None
+    text_columns: Annotated[list[str] | None, option("Columns to keep as labels though they look like numbers.")] = None
 
     def _read(self, source: str) -> "pd.DataFrame":
         from pylme4gm.data.read import read_data
 
         return read_data(
-            source, sheet=self.sheet, sep=self.sep, decimal=self.decimal, encoding=self.encoding, na_values=self.na_values,
-            keep_default_na=self.keep_default_na, text_columns=split_names(self.text_columns) or None,
-        )  # fmt: skip
+            source,
+            sheet=self.sheet,
+            sep=self.sep,
+            decimal=self.decimal,
+            encoding=self.encoding,
+            na_values=self.na_values,
+            keep_default_na=self.keep_default_na,
+            text_columns=split_names(self.text_columns) or None,
+        )
 
     def _refuse(self, names: tuple[str, ...], reason: str) -> None:
         for name in names:
@@ -158,8 +154,7 @@ def with_model_options(command: Callable[..., None]) -> Callable[..., None]:
     """Spread the fields of ModelOptions over the command line, and gather them into its `model` argument."""
     source, _, *own = inspect.signature(command).parameters.values()
     shared = [
-        inspect.Parameter(f.name, source.kind, default=f.default, annotation=f.type)
-        for f in fields(ModelOptions)
+        inspect.Parameter(f.name, source.kind, default=f.default, annotation=f.type) for f in fields(ModelOptions)
     ]
 
     @functools.wraps(command)

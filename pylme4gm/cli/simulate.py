@@ -14,15 +14,11 @@ from pylme4gm.errors import DataError
 def simulate(
     designs: Annotated[
         list[str] | None,
-        typer.Argument(
-            metavar="[DESIGN]...", help="Built-in names, TOML files, or paper for all eight (default)."
-        ),
+        typer.Argument(metavar="[DESIGN]...", help="Built-in names, TOML files, or paper for all eight (default)."),
     ] = None,
     replicates: Annotated[int, option("Trials for each design. Default 1000.")] = 1000,
     seed: Annotated[int, option("Fixes every replicate's data. Default 1.")] = 1,
-    method: Annotated[
-        list[str] | None, option("exact (default), paper or authors, with commas between.")
-    ] = None,
+    method: Annotated[list[str] | None, option("exact (default), paper or authors, with commas between.")] = None,
     fit: Annotated[
         str | None, option("default, or authors for lme4's plain call. --method authors implies that.")
     ] = None,
@@ -31,13 +27,9 @@ def simulate(
         str | None, option("A folder for replicates and results. The same command resumes.", metavar="FOLDER")
     ] = None,
     jobs: Annotated[int | None, option("Run in this many local processes.")] = None,
-    scheduler: Annotated[
-        str | None, option("Run on the Dask cluster with this scheduler.", metavar="ADDRESS")
-    ] = None,
+    scheduler: Annotated[str | None, option("Run on the Dask cluster with this scheduler.", metavar="ADDRESS")] = None,
     output_format: Format = "table",
-    plot: Annotated[
-        str | None, option("Save the coverage plot, as .png, .svg or .pdf.", metavar="FILE")
-    ] = None,
+    plot: Annotated[str | None, option("Save the coverage plot, as .png, .svg or .pdf.", metavar="FILE")] = None,
 ) -> None:
     """Simulate trials, and measure each estimator's bias, SD and coverage."""
     from importlib.util import find_spec
@@ -67,13 +59,10 @@ def simulate(
     }
     try:
         with collected_warnings(), running as executor:
-            study = run_study(
-                designs or ["paper"], replicates=replicates, seed=seed, executor=executor, **options
-            )
+            study = run_study(designs or ["paper"], replicates=replicates, seed=seed, executor=executor, **options)
     except KeyboardInterrupt:
         note(
-            "Interrupted. "
-            + ("Run the same command to resume." if out else "Give --out to keep finished replicates.")
+            "Interrupted. " + ("Run the same command to resume." if out else "Give --out to keep finished replicates.")
         )
         raise typer.Exit(130) from None
     if out:
@@ -84,11 +73,7 @@ def simulate(
         else:
             note("coverage.png is not drawn: it needs the 'plot' extra.")
     if output_format == "json":
-        show(
-            json_text(
-                {"level": study.level, "table": study.table, "fits": study.fits, "failures": study.failures}
-            )
-        )
+        show(json_text({"level": study.level, "table": study.table, "fits": study.fits, "failures": study.failures}))
     else:
         show(csv_text(study.table) if output_format == "csv" else study_text(study))
     if plot:

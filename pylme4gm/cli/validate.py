@@ -6,14 +6,12 @@ import typer
 
 from pylme4gm.cli.console import collected_warnings, note, show
 from pylme4gm.cli.options import By, ModelOptions, check_outputs, option, split_names, with_model_options
-from pylme4gm.errors import DataError, FitWarning
+from pylme4gm.errors import DataError, muted
 
 
 @with_model_options
 def validate(
-    source: Annotated[
-        str | None, typer.Argument(metavar="[DATA]", help="Your own data or saved model.")
-    ] = None,
+    source: Annotated[str | None, typer.Argument(metavar="[DATA]", help="Your own data or saved model.")] = None,
     model: ModelOptions = ModelOptions(),  # noqa: B008
     by: By = None,
     out: Annotated[
@@ -21,8 +19,6 @@ def validate(
     ] = "pylme4gm-validation.json",
 ) -> None:
     """Check this installation, or with DATA the numpy code against an R program, and write a record."""
-    import warnings
-
     from pylme4gm.progress import stages
     from pylme4gm.validation.checks import second_program, stack_checks
     from pylme4gm.validation.record import check_record_file, summary_text, write_record
@@ -31,11 +27,9 @@ def validate(
     check_record_file(out)
     if source is None:
         if by or model != ModelOptions():
-            raise DataError(
-                "Those options describe your own data. Give its file too: pylme4gm validate DATA ..."
-            )
+            raise DataError("Those options describe your own data. Give its file too: pylme4gm validate DATA ...")
         # The stored trials are known to warn; it is their numbers that are checked.
-        with stages() as stage, warnings.catch_warnings(action="ignore", category=FitWarning):
+        with stages() as stage, muted():
             checks, subject = stack_checks(stage), "the installed stack"
     else:
         with collected_warnings():

@@ -40,9 +40,7 @@ class Reading:
 
 def clean(cell: Any) -> Any:
     if isinstance(cell, str):
-        return (
-            cell.strip() if cell.isascii() and cell.isprintable() else tidy_text(cell.translate(_INVISIBLE))
-        )
+        return cell.strip() if cell.isascii() and cell.isprintable() else tidy_text(cell.translate(_INVISIBLE))
     return "" if cell is None else cell
 
 
@@ -57,12 +55,14 @@ def find_header(rows: Sequence[Sequence[Any]]) -> int | None:
     if not counts:
         return None
     usual = max(counts, key=lambda count: (counts[count] * count, count))
+    words = [all(isinstance(cell, str) and not looks_numeric(cell) for cell in cells) for cells in filled]
+    # Where most cells of the table are empty, the row of names shows its width.
+    usual = max([usual, *(len(cells) for cells, is_words in zip(filled[:20], words, strict=False) if is_words)])
     candidates = [k for k, cells in enumerate(filled) if len(cells) >= max(usual - 1, min(usual, 2))]
     candidates = [k for k in candidates if not str(filled[k][0]).startswith("# ")] or candidates
     # A header lacks a name for a column of row names; a title is followed by the fuller row of names.
     for this, following in zip(candidates, candidates[1:], strict=False):
-        names_follow = all(isinstance(cell, str) and not looks_numeric(cell) for cell in filled[following])
-        if len(filled[this]) >= len(filled[following]) or not names_follow:
+        if len(filled[this]) >= len(filled[following]) or not words[following]:
             return this
     return candidates[-1]
 
@@ -70,9 +70,7 @@ def find_header(rows: Sequence[Sequence[Any]]) -> int | None:
 def _body(rows: Sequence[Sequence[Any]], lines: Sequence[int], header: int, reading: Reading) -> list[int]:
     """The rows that hold data: not empty, not a repeat of the header, not a note or total below the table."""
     names = rows[header]
-    body = [
-        k for k in range(header + 1, len(rows)) if (rows[k] and clean(rows[k][0]) != "") or _filled(rows[k])
-    ]
+    body = [k for k in range(header + 1, len(rows)) if (rows[k] and clean(rows[k][0]) != "") or _filled(rows[k])]
     skipped = [k for k in body if rows[k][0] == names[0] and rows[k] == names]
     body = sorted(set(body) - set(skipped)) if skipped else body
     while body and len(_filled(names)) > 2:
@@ -121,9 +119,7 @@ def _series(values: list[Any], codes: Any) -> Any:
     elif all(isinstance(value, datetime.date) for value in present):
         return pd.to_datetime(pd.Series(values)).array.take(codes)
     if dtype is object:
-        return np.array([None if value is None else label_text(value) for value in values], dtype=object)[
-            codes
-        ]
+        return np.array([None if value is None else label_text(value) for value in values], dtype=object)[codes]
     return pd.Series(values, dtype=dtype).array.take(codes)
 
 
@@ -182,17 +178,12 @@ def build_table(rows: Sequence[Sequence[Any]], lines: Sequence[int], reading: Re
     _check_widths(rows, lines, body, names, reading)
     for wanted in reading.text_columns:
         if wanted not in names:
-            raise DataError(
-                f"text_columns= names {wanted!r}, which is not a column.{suggestion(wanted, names)}"
-            )
+            raise DataError(f"text_columns= names {wanted!r}, which is not a column.{suggestion(wanted, names)}")
     distinct = []
     for position, name in enumerate(names):
         cells = [rows[k][position] if position < len(rows[k]) else "" for k in body]
         codes, found = pd.factorize(np.array(cells, dtype=object), use_na_sentinel=False)
-        values = [
-            None if pd.isna(cell) or label_text(cell) in reading.missing else cell
-            for cell in map(clean, found)
-        ]
+        values = [None if pd.isna(cell) or label_text(cell) in reading.missing else cell for cell in map(clean, found)]
         if name or any(value is not None for value in values):
             distinct.append((name or f"column {position + 1}", values, codes))
     notation = notation_of([values for _, values, _ in distinct], reading.decimal, reading.sep)

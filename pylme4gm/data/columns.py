@@ -25,7 +25,7 @@ _DECIMAL = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)")
 
 def label_text(value: Any) -> str:
     """A label as people write it: 2 for 2.0, and a date without its midnight."""
-    if isinstance(value, float | np.floating) and float(value).is_integer() and abs(value) < 2**53:
+    if isinstance(value, float | np.floating) and float(value).is_integer() and abs(float(value)) < 2**53:
         return str(int(value))
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         return value.date().isoformat()
@@ -84,9 +84,7 @@ class Column:
     @cached_property
     def levels(self) -> Levels:
         """In the categories' order, or else sorted: numbers by value, "Week 2" before "Week 10"."""
-        values = (
-            self.values.mask(self.missing) if self.kind == "number" and self.missing.any() else self.values
-        )
+        values = self.values.mask(self.missing) if self.kind == "number" and self.missing.any() else self.values
         codes, found = pd.factorize(values, sort=self.kind != "text")
         labels = found.tolist()
         if self.kind == "text":
@@ -101,9 +99,7 @@ class Column:
 
 
 def _text_column(name: str, series: pd.Series, codes: Array, found: list[Any], notes: list[str]) -> Column:
-    raw = [
-        value.decode("utf-8", "replace") if isinstance(value, bytes) else label_text(value) for value in found
-    ]
+    raw = [value.decode("utf-8", "replace") if isinstance(value, bytes) else label_text(value) for value in found]
     stripped = [tidy_text(text) for text in raw]
     if stripped == found and all(stripped):
         return Column(name, "text", series)
@@ -118,9 +114,7 @@ def _object_column(name: str, series: pd.Series, notes: list[str]) -> Column:
     try:
         codes, uniques = pd.factorize(series)
     except (TypeError, NotImplementedError):
-        raise DataError(
-            f"Column {name!r} holds lists or other compound values. Give one value a cell."
-        ) from None
+        raise DataError(f"Column {name!r} holds lists or other compound values. Give one value a cell.") from None
     found = uniques.tolist()
     classes = {type(value) for value in found}
 
@@ -146,9 +140,7 @@ def _category_column(name: str, series: pd.Series, notes: list[str]) -> Column:
     categories = series.cat.categories.tolist()
     cleaned = [(tidy_text(value) or None) if isinstance(value, str) else value for value in categories]
     if cleaned != categories:
-        notes.append(
-            f"Spaces around the categories of {name!r} were removed, and a blank one counts as missing."
-        )
+        notes.append(f"Spaces around the categories of {name!r} were removed, and a blank one counts as missing.")
         kept = {value: k for k, value in enumerate(dict.fromkeys(v for v in cleaned if v is not None))}
         codes = np.array([*(kept.get(value, -1) for value in cleaned), -1])[series.cat.codes.to_numpy()]
         merged = pd.Categorical.from_codes(codes, pd.Index(list(kept)), ordered=series.cat.ordered)
@@ -160,7 +152,7 @@ def typed_column(name: str, series: pd.Series, notes: list[str]) -> Column:
     """Classify a column. Any change made to its values is described in `notes`."""
     dtype = series.dtype
     if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
-        series = series.array.__arrow_array__().to_pandas().set_axis(series.index)  # type: ignore[attr-defined]
+        series = series.array.__arrow_array__().to_pandas().set_axis(series.index)
     elif isinstance(dtype, pd.SparseDtype):
         series = series.sparse.to_dense()
     dtype = series.dtype
@@ -186,7 +178,8 @@ def case_clash(column: Column) -> str | None:
         folded = unicodedata.normalize("NFKC", text).casefold()
         other = seen.setdefault("".join(_COLOUR_CODE.sub("", folded).split()).rstrip(".,;"), text)
         if other != text:
-            return f"Column {column.name!r} has the labels {other!r} and {text!r}, which differ only in case, spacing or punctuation."
+            labels = f"{other!r} and {text!r}"
+            return f"Column {column.name!r} has the labels {labels}, which differ only in case, spacing or punctuation."
     return None
 
 
@@ -194,8 +187,6 @@ def check_labels(column: Column, notes: list[str]) -> None:
     """Refuse near-identical text labels. Categories were chosen on purpose, so they get a warning."""
     clash = case_clash(column)
     if clash and column.kind == "text":
-        raise DataError(
-            f"{clash} Spell them alike, or make the column a pandas Categorical if they do differ."
-        )
+        raise DataError(f"{clash} Spell them alike, or make the column a pandas Categorical if they do differ.")
     if clash:
         notes.append(f"{clash} They are kept apart.")

@@ -6,6 +6,7 @@ import io
 import re
 from collections import Counter
 from itertools import islice
+from typing import Any
 
 import pandas as pd
 
@@ -60,9 +61,7 @@ def _decode(content: bytes, reading: Reading) -> str:
     try:
         text = content.decode(encoding or "utf-8")
     except LookupError:
-        raise DataError(
-            f"encoding={encoding!r} is not known. Give a name such as 'utf-8' or 'cp1252'."
-        ) from None
+        raise DataError(f"encoding={encoding!r} is not known. Give a name such as 'utf-8' or 'cp1252'.") from None
     except UnicodeError as error:
         if encoding:
             raise DataError(
@@ -70,14 +69,12 @@ def _decode(content: bytes, reading: Reading) -> str:
             ) from None
         text, encoding = _legacy_text(content, reading)
     if _BINARY.search(text[:4096]):
-        raise DataError(
-            f"{reading.name} is not a text table, nor another format that can be read. Save it as CSV."
-        )
+        raise DataError(f"{reading.name} is not a text table, nor another format that can be read. Save it as CSV.")
     reading.found["encoding"] = encoding or "utf-8"
     return text.lstrip("\ufeff").replace("\0", "")  # fixed-width exports pad with NUL
 
 
-def _reader(text: str, sep: str, strict: bool) -> "csv._reader":
+def _reader(text: str, sep: str, strict: bool) -> Any:
     return csv.reader(io.StringIO(text, newline=""), delimiter=sep, skipinitialspace=True, strict=strict)
 
 
@@ -116,9 +113,7 @@ def _rows(text: str, sep: str, reading: Reading) -> tuple[list[list[str]], list[
             lines.append(line)
             line = reader.line_num + 1
     except csv.Error as error:
-        raise DataError(
-            f"{reading.name}, line {line}: a quote is not closed properly ({error}). Correct it."
-        ) from None
+        raise DataError(f"{reading.name}, line {line}: a quote is not closed properly ({error}). Correct it.") from None
     return rows, lines
 
 

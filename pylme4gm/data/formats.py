@@ -49,23 +49,17 @@ def _sheet_rows(sheet: Any) -> list[list[Any]]:
 
 def _holds_table(rows: list[list[Any]]) -> bool:
     header = find_header(rows)
-    return (
-        header is not None and header + 1 < len(rows) and sum(clean(cell) != "" for cell in rows[header]) > 1
-    )
+    return header is not None and header + 1 < len(rows) and sum(clean(cell) != "" for cell in rows[header]) > 1
 
 
 def _choose_sheet(book: Any, reading: Reading) -> tuple[str, list[list[Any]]]:
     names = [sheet.title for sheet in book.worksheets]
     wanted = reading.sheet
     if wanted is None:
-        sheets = {
-            sheet.title: _sheet_rows(sheet) for sheet in book.worksheets if sheet.sheet_state == "visible"
-        }
+        sheets = {sheet.title: _sheet_rows(sheet) for sheet in book.worksheets if sheet.sheet_state == "visible"}
         tables = [name for name, rows in sheets.items() if _holds_table(rows)] or list(sheets)[:1]
         if len(tables) != 1:
-            raise DataError(
-                f"{reading.name} has tables on the sheets {listing(tables)}. Choose one with sheet=."
-            )
+            raise DataError(f"{reading.name} has tables on the sheets {listing(tables)}. Choose one with sheet=.")
         return tables[0], sheets[tables[0]]
     if wanted not in names and str(wanted).isdigit() and int(wanted) < len(names):
         wanted = names[int(wanted)]
@@ -78,7 +72,8 @@ def _choose_sheet(book: Any, reading: Reading) -> tuple[str, list[list[Any]]]:
 
 def read_excel(content: bytes, reading: Reading) -> pd.DataFrame:
     openpyxl = require("openpyxl", "files", "Reading an Excel file")
-    with _damage_reported(reading, "an xlsx workbook"), warnings.catch_warnings(action="ignore"):
+    with _damage_reported(reading, "an xlsx workbook"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
         book = openpyxl.load_workbook(io.BytesIO(content), data_only=True)
     reading.found["sheet"], rows = _choose_sheet(book, reading)
     return build_table(rows, range(1, len(rows) + 1), reading)
@@ -103,9 +98,7 @@ def read_statistical(content: bytes, reading: Reading) -> pd.DataFrame:
     for name in frame.columns:
         if frame[name].dtype.kind == "O":
             # These formats pad text with spaces, and a blank is their missing text.
-            frame[name] = frame[name].map(
-                lambda cell: (cell.strip() or None) if isinstance(cell, str) else cell
-            )
+            frame[name] = frame[name].map(lambda cell: (cell.strip() or None) if isinstance(cell, str) else cell)
         if labels := meta.variable_value_labels.get(name):
             frame[name] = apply_labels(name, frame[name], labels, reading.notes)
     return frame

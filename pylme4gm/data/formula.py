@@ -91,9 +91,7 @@ def _check_basis(node: Node) -> None:
     """The size of a basis must be a small literal, or R could be asked for any amount of memory."""
     for position, (keyword, argument) in enumerate(zip(node.keywords, node.arguments, strict=True)):
         # R matches an argument by any start of its name.
-        sized = (
-            any(name.startswith(keyword) for name in (_BASES[node.text], "degree")) if keyword else position
-        )
+        sized = any(name.startswith(keyword) for name in (_BASES[node.text], "degree")) if keyword else position
         is_list = argument.is_call("c") and len(argument.arguments) > 1 and node.text != "poly"
         if sized and not is_list and argument.kind != "constant":
             size = _number(argument)
@@ -139,9 +137,7 @@ def _check_group(node: Node, formula: Formula) -> None:
     elif node.is_call("factor", "as.factor", "interaction"):
         _check_value(node, formula, "label")
     else:
-        raise FormulaError(
-            "After the bar of a random term, name the grouping column: (1 | id) or (1 | site/id)."
-        )
+        raise FormulaError("After the bar of a random term, name the grouping column: (1 | id) or (1 | site/id).")
 
 
 def _check_terms(node: Node, formula: Formula, bars: list[Node], bracketed: bool = False) -> float:
@@ -155,9 +151,7 @@ def _check_terms(node: Node, formula: Formula, bars: list[Node], bracketed: bool
             formula.groups.append(node.arguments[1].text)
         return _check_terms(node.arguments[0], formula, bars) + 1
     if node.kind == "constant":
-        raise FormulaError(
-            f"{node.text} is not a term. Put a column name in backticks, not quotes: `my column`."
-        )
+        raise FormulaError(f"{node.text} is not a term. Put a column name in backticks, not quotes: `my column`.")
     if not node.is_call(*_TERM_OPERATORS):
         if node.is_call("factor", "as.factor") and node.arguments and node.arguments[0].kind == "name":
             formula.factors.add(node.arguments[0].text)
@@ -176,18 +170,14 @@ def _check_terms(node: Node, formula: Formula, bars: list[Node], bracketed: bool
     elif node.text in ("*", ":"):
         count = math.prod(counts) + (count if node.text == "*" else 0)
     if count > limits.FORMULA_TERMS:
-        raise FormulaError(
-            f"The formula expands to over {limits.FORMULA_TERMS:,} terms. Use fewer interactions."
-        )
+        raise FormulaError(f"The formula expands to over {limits.FORMULA_TERMS:,} terms. Use fewer interactions.")
     return count
 
 
 def _check_response(node: Node, formula: Formula) -> None:
     if node.kind == "name":
         formula.response = node.text
-    elif node.is_call(*_TO_FACTOR):
-        raise FormulaError("Name the response column alone, and give the value that is the event in event=.")
-    _check_value(node, formula, "response")
+    _check_value(node, formula, "response" if formula.response else "number")
 
 
 @lru_cache(maxsize=64)
@@ -195,9 +185,7 @@ def _parse(text: str) -> Formula:
     parsed = rbridge.call("parse_formula", text=text, max_depth=limits.FORMULA_DEPTH)
     root = _node(parsed["tree"])
     if not root.is_call("~") or len(root.arguments) != 2:
-        raise FormulaError(
-            f"The formula {text[:80]!r} needs a response, '~' and terms: y ~ arm + (1 | subject)."
-        )
+        raise FormulaError(f"The formula {text[:80]!r} needs a response, '~' and terms: y ~ arm + (1 | subject).")
     formula = Formula(parsed["text"][0])
     bars: list[Node] = []
     _check_response(root.arguments[0], formula)

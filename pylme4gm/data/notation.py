@@ -14,9 +14,7 @@ _OTHER = {".": ",", ",": "."}
 def _pattern(decimal: str) -> re.Pattern[str]:
     point = re.escape(decimal)
     grouped = rf"[1-9][0-9]{{0,2}}(?:[{_OTHER[decimal]}{_SPACES}][0-9]{{3}})+"
-    return re.compile(
-        rf"[-+−]?(?:(?:(?:[0-9]+|{grouped})(?:{point}[0-9]*)?|{point}[0-9]+)(?:[eE][-+]?[0-9]+)?|[Ii]nf)"
-    )
+    return re.compile(rf"[-+−]?(?:(?:(?:[0-9]+|{grouped})(?:{point}[0-9]*)?|{point}[0-9]+)(?:[eE][-+]?[0-9]+)?|[Ii]nf)")
 
 
 _PATTERNS = {decimal: _pattern(decimal) for decimal in _OTHER}
@@ -48,8 +46,7 @@ def notation_of(columns: Iterable[list[Any]], decimal: str | None, sep: str | No
     if decimal is not None:
         return Notation(decimal, True, sep)
     fits = (
-        _marks_that_fit([v for v in values[:1000] if isinstance(v, str) and looks_numeric(v)])
-        for values in columns
+        _marks_that_fit([v for v in values[:1000] if isinstance(v, str) and looks_numeric(v)]) for values in columns
     )
     shown = {marks[0] for marks in fits if len(marks) == 1}
     return Notation(shown.pop() if len(shown) == 1 else None, False, sep)

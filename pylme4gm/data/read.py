@@ -65,9 +65,7 @@ def existing_file(source: str | os.PathLike[str]) -> Path:
         raise DataError(f"{str(source)!r} is a folder. Give a file.")
     if not os.path.exists(path):
         siblings = os.listdir(path.parent) if os.access(path.parent, os.R_OK) and path.parent.is_dir() else []
-        raise DataError(
-            f"There is no file {str(source)!r}.{suggestion(path.name, siblings) or ' Check the path.'}"
-        )
+        raise DataError(f"There is no file {str(source)!r}.{suggestion(path.name, siblings) or ' Check the path.'}")
     return path
 
 
@@ -87,9 +85,7 @@ def _content(source: Source, reading: Reading) -> bytes:
             if content.startswith(signature):
                 return decompress(content)
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
-        raise DataError(
-            f"Cannot read {reading.name}: {error}. Check that it is whole and readable."
-        ) from error
+        raise DataError(f"Cannot read {reading.name}: {error}. Check that it is whole and readable.") from error
     return content
 
 
@@ -106,9 +102,7 @@ def _format_of(content: bytes, reading: Reading) -> str:
 def _data_set(package: str, name: str, reading: Reading) -> pd.DataFrame:
     found = rbridge.call("package_table", package=package, name=name)
     if "columns" not in found:
-        raise DataError(
-            f"The R package {package} has no data set {name!r}.{suggestion(name, found.get('known', []))}"
-        )
+        raise DataError(f"The R package {package} has no data set {name!r}.{suggestion(name, found.get('known', []))}")
     reading.found.update(package=package, data_set=name)
     return frame_from_r(found["columns"], reading.notes)
 
@@ -154,9 +148,7 @@ def read_data(
         text_columns: Columns of text or xlsx to keep as labels though they look like numbers.
     """
     if not isinstance(source, str | os.PathLike) and not hasattr(source, "read"):
-        raise DataError(
-            f"source is a {type(source).__name__}. Give a path, an open file or 'package::data set'."
-        )
+        raise DataError(f"source is a {type(source).__name__}. Give a path, an open file or 'package::data set'.")
     sep = "\t" if sep in ("\\t", "tab") else sep
     if sep is not None and (not isinstance(sep, str) or len(sep) != 1 or sep in '"\r\n'):
         raise DataError(f"sep={sep!r} must be one character, such as ',' or ';', or 'tab'.")
@@ -180,9 +172,7 @@ def read_data(
     }
     for option, value in given.items():
         if value is not None and option not in _OPTIONS.get(kind, ()):
-            raise DataError(
-                f"{option}={value!r} does not apply to {name}, which is {kind} data. Leave it out."
-            )
+            raise DataError(f"{option}={value!r} does not apply to {name}, which is {kind} data. Leave it out.")
     if data_set:
         frame = _data_set(data_set[1], data_set[2], reading)
     else:

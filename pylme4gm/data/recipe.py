@@ -44,9 +44,7 @@ class Prepared:
 
 def factor_for_r(name: str, levels: Levels) -> RColumn:
     if len(set(levels.texts)) < len(levels.texts):
-        raise DataError(
-            f"Column {name!r} has different labels that print alike, such as 1 and '1'. Use one type."
-        )
+        raise DataError(f"Column {name!r} has different labels that print alike, such as 1 and '1'. Use one type.")
     codes = np.where(levels.codes < 0, np.iinfo(np.int32).min, levels.codes + 1)  # R's NA
     return {"name": name, "kind": "factor", "values": codes.astype(np.int32), "levels": levels.texts}
 
@@ -110,9 +108,7 @@ def _check_text_term(column: Column, frame: pd.DataFrame, notes: list[str]) -> N
             f"Convert it with pandas.to_numeric, or set decimal= when reading a file.{remedy}"
         )
     if len(texts) > 2:
-        notes.append(
-            f"Column {column.name!r} holds numbers as text, and is used as a factor with {len(texts)} levels."
-        )
+        notes.append(f"Column {column.name!r} holds numbers as text, and is used as a factor with {len(texts)} levels.")
 
 
 def _check_group(column: Column, frame: pd.DataFrame, notes: list[str]) -> None:
@@ -161,9 +157,7 @@ def _complete_rows(columns: dict[str, Column], n_rows: int, notes: list[str]) ->
     counts = ", ".join(f"{name}: {c.missing.sum():,}" for name, c in columns.items() if c.missing.any())
     if missing.all():
         raise DataError(
-            f"No row has every model variable (missing values: {counts})."
-            if n_rows
-            else "The data have no rows."
+            f"No row has every model variable (missing values: {counts})." if n_rows else "The data have no rows."
         )
     if missing.any():
         notes.append(f"{missing.sum():,} of {n_rows:,} rows were dropped for missing values ({counts}).")

@@ -10,9 +10,7 @@ _PLAIN_PAIRS = (("no", "yes"), ("n", "y"), ("false", "true"), ("0", "1"))
 
 
 def constant_response(name: str, value: object) -> DataError:
-    return DataError(
-        f"The response {name!r} is constant: it is {value} in every row used. There is nothing to fit."
-    )
+    return DataError(f"The response {name!r} is constant: it is {value} in every row used. There is nothing to fit.")
 
 
 def _position(texts: list[str], event: object, name: str) -> int:
@@ -35,9 +33,10 @@ def event_levels(column: Column, event: object) -> Levels:
         raise constant_response(column.name, repr(texts[0]))
     if len(texts) > 2:
         rarest = int(np.argmin(np.bincount(levels.codes)))
+        place = column.where(int(np.argmax(levels.codes == rarest)))
         raise DataError(
             f"The response {column.name!r} has {len(texts):,} values ({listing(texts)}); a binary response has "
-            f"two. The rarest, {texts[rarest]!r}, is first in the {column.where(int(np.argmax(levels.codes == rarest)))}. "
+            f"two. The rarest, {texts[rarest]!r}, is first in the {place}. "
             "Correct it, or make it missing (na_values= when reading a file)."
         )
     if event is None:
@@ -49,6 +48,4 @@ def event_levels(column: Column, event: object) -> Levels:
             f"as in event={texts[1]!r}."
         )
     position = _position(texts, event, column.name)
-    return Levels(
-        (levels.codes == position).astype(np.int32), [levels.values[1 - position], levels.values[position]]
-    )
+    return Levels((levels.codes == position).astype(np.int32), [levels.values[1 - position], levels.values[position]])

@@ -24,14 +24,15 @@ def apply_labels(name: str, values: pd.Series, labels: Mapping[Any, str], notes:
     texts = [labels[code] for code in ordered]
     # Two codes with one label stay two categories.
     named = {
-        code: text if texts.count(text) == 1 else f"{text} ({code})"
-        for code, text in zip(ordered, texts, strict=True)
+        code: text if texts.count(text) == 1 else f"{text} ({code})" for code, text in zip(ordered, texts, strict=True)
     }
     return pd.Series(pd.Categorical(values.map(named), list(named.values())), index=values.index)
 
 
 def _series(column: dict[str, Any]) -> pd.Series:
     kind, values = column["kind"][0], column["values"]
+    if values.dtype.kind == "f" and kind != "integer64":
+        values = np.where(np.isnan(values), np.nan, values)  # R's NA is a NaN that signals in arithmetic
     if kind in ("factor", "ordered", "text"):
         # R's integer NA is the most negative integer.
         codes = np.maximum(values, 0) - 1
@@ -62,9 +63,7 @@ def frame_from_r(columns: list[dict[str, Any]], notes: list[str]) -> pd.DataFram
         series = _series(column)
         if "label_names" in column:
             codes = np.asarray(column["label_values"]).tolist()
-            labels = {
-                code: text for code, text in zip(codes, column["label_names"], strict=True) if code == code
-            }
+            labels = {code: text for code, text in zip(codes, column["label_names"], strict=True) if code == code}
             series = apply_labels(name, series, labels, notes)
         names.append(name)
         built.append(series)

@@ -8,6 +8,7 @@ import numpy as np
 from pylme4gm.errors import DataError, check_between, check_choice
 from pylme4gm.families import Array
 from pylme4gm.means.groups import By, own_groups
+from pylme4gm.means.integral import zeger_integral
 from pylme4gm.means.marginal import marginal_mean
 from pylme4gm.means.methods import METHODS
 from pylme4gm.means.observed import observed_mean
@@ -41,9 +42,7 @@ def _check_per(fit: Fit, per: object) -> float:
 
 
 class Analysis:
-    def __init__(
-        self, fit: Fit, by: By, method: str, per: float | None = None, standardize: str | None = None
-    ) -> None:
+    def __init__(self, fit: Fit, by: By, method: str, per: float | None = None, standardize: str | None = None) -> None:
         if not isinstance(fit, Fit):
             raise DataError(
                 f"fit is a {type(fit).__name__}. Give a Fit from glmer(), glmer_nb(), read_rds() or from_r()."
@@ -63,16 +62,12 @@ class Analysis:
         self.targets = targets.per(self.per)
         self.n = np.rint(self.groups.total(self.model.trials)).astype(np.int64)
         self.observed = observed_mean(self.model, self.groups, self.per)
-        self._withheld = (
-            self.targets.averaging @ separated(targets.X, self.inference.escape) >= _MOSTLY_SEPARATED
-        )
+        self._withheld = self.targets.averaging @ separated(targets.X, self.inference.escape) >= _MOSTLY_SEPARATED
         self._check(fit)
 
     def _check(self, fit: Fit) -> None:
         if not fit.converged:
-            self.warnings.append(
-                "The fit did not converge, so these means are not to be reported. See its messages."
-            )
+            self.warnings.append("The fit did not converge, so these means are not to be reported. See its messages.")
         elif self.method.needs_optimum and self.model.is_scalar and self.inference.distances.exact > FAR:
             remedy = "" if self.model.one_trial_each else " Refit with nagq='auto'."
             self.warnings.append(
@@ -84,9 +79,7 @@ class Analysis:
                 f"Separation: the mean of {self.groups.name(self._withheld)} is on its boundary (no events, or "
                 "only events), so it is given no standard error or interval."
             )
-        extreme = (
-            (self.observed == 0) | ((self.observed == 1) & self.model.family.is_binomial)
-        ) & ~self._withheld
+        extreme = ((self.observed == 0) | ((self.observed == 1) & self.model.family.is_binomial)) & ~self._withheld
         if extreme.any():
             self.warnings.append(
                 f"There are no events, or only events, in {self.groups.name(extreme)}. The estimate and interval "
@@ -98,9 +91,7 @@ class Analysis:
 
     def _require(self, estimand: str) -> None:
         if not self.defines(estimand):
-            working = " or ".join(
-                f"method={name!r}" for name, each in METHODS.items() if estimand in each.richer
-            )
+            working = " or ".join(f"method={name!r}" for name, each in METHODS.items() if estimand in each.richer)
             raise DataError(
                 f"method={self.method_name!r} defines {estimand} means only for a model with one random "
                 f"intercept. For this model use {working}."
@@ -134,11 +125,13 @@ class Analysis:
             )
         kind = covariance or (self.method.covariance if self.model.is_scalar else "lme4")
         if covariance is None and kind != self.method.covariance:
-            self.notes.append(
-                "With these random effects, the parameter covariance comes from lme4's Hessian."
-            )
+            self.notes.append("With these random effects, the parameter covariance comes from lme4's Hessian.")
         targets = self.targets.at_mean() if at_mean else self.targets
         method = self.method
+        if method.integral is zeger_integral and self.model.link_name not in ("logit", "log"):
+            self.notes.append(
+                f"The paper has no approximation for the {self.model.link_name} link: the integral is exact."
+            )
         found = marginal_mean(
             self.inference,
             targets,

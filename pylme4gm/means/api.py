@@ -21,14 +21,10 @@ def _check_interval(analysis: Analysis, interval: str, level: float, marginal: b
     check_choice("interval", interval, INTERVALS)
     check_between("level", level, 0, 1)
     if interval == "lognormal" and not (marginal and analysis.model.link_name == "log"):
-        raise DataError(
-            "interval='lognormal' is for marginal means with a log link. Use 'inverse' or 'direct'."
-        )
+        raise DataError("interval='lognormal' is for marginal means with a log link. Use 'inverse' or 'direct'.")
 
 
-def _columns(
-    analysis: Analysis, values: Array, errors: Array, interval: str, level: float
-) -> dict[str, Array]:
+def _columns(analysis: Analysis, values: Array, errors: Array, interval: str, level: float) -> dict[str, Array]:
     low, high = interval_limits(interval, analysis.model.family.link, values, errors, level)
     return {"estimate": values, "std_error": errors, "conf_low": low, "conf_high": high}
 
@@ -51,10 +47,21 @@ def _result(
     columns = _columns(analysis, found.values, standard_errors(found.vcov), interval, level)
     table = pd.DataFrame({**dict(labels.items()), "n": analysis.n, "observed": analysis.observed, **columns})
     return GroupMeans(
-        table, found.vcov, tuple(labels.columns), estimand, analysis.method_name, interval, float(level),
-        found.covariance, standardize, random_covariates, analysis.per, model.family_name, model.link_name,
+        table,
+        found.vcov,
+        tuple(labels.columns),
+        estimand,
+        analysis.method_name,
+        interval,
+        float(level),
+        found.covariance,
+        standardize,
+        random_covariates,
+        analysis.per,
+        model.family_name,
+        model.link_name,
         _report(analysis),
-    )  # fmt: skip
+    )
 
 
 def conditional_left_out(method: str) -> str:
@@ -145,13 +152,11 @@ def group_means(
     for suffix, at_mean in (("", False), ("_at_mean", True)):
         found = {"marginal": (analysis.marginal(at_mean), interval)}
         if analysis.defines("conditional"):
-            found["conditional"] = analysis.conditional(at_mean), usual  # type: ignore[assignment]
+            found["conditional"] = analysis.conditional(at_mean), usual
         else:
             analysis.warnings.append(conditional_left_out(method))
         for estimand, (each, name) in found.items():
-            parts[estimand + suffix] = _columns(
-                analysis, each.values, standard_errors(each.vcov), name, level
-            )
+            parts[estimand + suffix] = _columns(analysis, each.values, standard_errors(each.vcov), name, level)
     rows = np.repeat(np.arange(len(analysis.groups)), len(parts))
     columns: dict[str, Any] = {
         name: np.column_stack([part[name] for part in parts.values()]).ravel() for name in parts["observed"]

@@ -37,9 +37,7 @@ def posterior_mean(inference: Inference, targets: Targets) -> tuple[Array, Array
         deviation = (mean - expected[:, None]) * np.sqrt(weights)
         subjects, nodes = post.u.shape
         if count <= _DENSE_GROUPS:
-            h = (summing_matrix(group * subjects + subject, share, count * subjects) @ deviation).reshape(
-                count, -1
-            )
+            h = (summing_matrix(group * subjects + subject, share, count * subjects) @ deviation).reshape(count, -1)
             vcov += h @ h.T
         else:
             cells = (subject[:, None] * nodes + np.arange(nodes)).ravel()

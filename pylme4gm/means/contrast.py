@@ -49,9 +49,7 @@ def _pairs(means: GroupMeans, factor: str, reference: object, warnings: list[str
                 f"That is over {limits.CONTRASTS:,} comparisons. Give reference= to compare with one level."
             )
     if not pairs:
-        raise DataError(
-            f"No two levels of {factor!r} occur together within the other by= columns: nothing to compare."
-        )
+        raise DataError(f"No two levels of {factor!r} occur together within the other by= columns: nothing to compare.")
     if skipped:
         warnings.append(
             f"{skipped} combinations of the other by= columns lack two levels to compare, and are left out."
@@ -70,14 +68,10 @@ def _check(means: GroupMeans, factor: str, measure: str, adjust: str | None) -> 
             f"The factor {factor!r} is not one of the by= columns ({listing(means.by)}).{suggestion(factor, means.by)}"
         )
     if clash := {"reference", "p_value"} & set(means.by):
-        raise DataError(
-            f"The by= column {clash.pop()!r} is also a column of the contrasts. Rename it in the data."
-        )
+        raise DataError(f"The by= column {clash.pop()!r} is also a column of the contrasts. Rename it in the data.")
     check_choice("measure", measure, get_args(Measure))
     if measure == "odds_ratio" and means.family != "binomial":
-        raise DataError(
-            "measure='odds_ratio' needs a binomial model. For counts use 'ratio' or 'difference'."
-        )
+        raise DataError("measure='odds_ratio' needs a binomial model. For counts use 'ratio' or 'difference'.")
     if adjust is not None:
         check_choice("adjust", adjust, ADJUSTMENTS)
 
@@ -109,9 +103,7 @@ def contrast(
         scaled = values if link is None else link.link(values)
         slope = np.ones(len(values)) if link is None else 1 / link.mean(scaled)[1]
         cells = (np.append(rows, rows), np.append(level, base))
-        gradient = sparse.csr_array(
-            (np.append(slope[level], -slope[base]), cells), shape=(len(rows), len(values))
-        )
+        gradient = sparse.csr_array((np.append(slope[level], -slope[base]), cells), shape=(len(rows), len(values)))
         # The sparse product keeps one group's missing variance out of the other comparisons.
         vcov = gradient @ (gradient @ means.vcov).T
         difference = scaled[level] - scaled[base]
@@ -140,9 +132,5 @@ def contrast(
     table["reference"] = means.table[factor].iloc[base].reset_index(drop=True)
     table = table.assign(estimate=estimate, std_error=error, conf_low=low, conf_high=high, p_value=p)
     warn(warnings)
-    notes = (
-        ["With Holm's adjustment of the p-values, the intervals are Bonferroni's."]
-        if adjust == "holm"
-        else []
-    )
+    notes = ["With Holm's adjustment of the p-values, the intervals are Bonferroni's."] if adjust == "holm" else []
     return Contrasts(table, factor, measure, adjust, means.level, means, (*means.notes, *warnings, *notes))

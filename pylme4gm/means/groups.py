@@ -71,25 +71,19 @@ class Targets:
         def mean(values: Array) -> Array:
             return (self.averaging @ values)[self.group]
 
-        return replace(
-            self, X=mean(self.X), offset=mean(self.offset), random=[mean(own) for own in self.random]
-        )
+        return replace(self, X=mean(self.X), offset=mean(self.offset), random=[mean(own) for own in self.random])
 
 
 def by_columns(fit: Fit, by: By, warnings: list[str]) -> list[Column]:
     names = [] if by is None else [by] if isinstance(by, str) else by
-    if not isinstance(names, Sequence | pd.Index | np.ndarray) or not all(
-        isinstance(name, str) for name in names
-    ):
+    if not isinstance(names, Sequence | pd.Index | np.ndarray) or not all(isinstance(name, str) for name in names):
         raise DataError(f"by={by!r} must be a column name, a list of them, or None.")
     columns = []
     for name in names:
         if list(names).count(name) > 1:
             raise DataError(f"by= names {name!r} twice. Name it once.")
         if name in _RESULT_COLUMNS:
-            raise DataError(
-                f"by= names {name!r}, which is also a column of the results. Rename it in the data."
-            )
+            raise DataError(f"by= names {name!r}, which is also a column of the results. Rename it in the data.")
         columns.append(fit_column(fit, name, warnings, "by="))
         check_labels(columns[-1], warnings)
     return columns
@@ -101,9 +95,7 @@ def fit_column(fit: Fit, name: str, warnings: list[str], asked_by: str) -> Colum
     except DataError as error:
         if fit._provenance.r_call is None:
             raise
-        raise DataError(
-            f"{error} A model from R holds only its own variables: pass the table in data=."
-        ) from None
+        raise DataError(f"{error} A model from R holds only its own variables: pass the table in data=.") from None
 
 
 def check_group_count(count: int, columns: Sequence[Column]) -> None:
@@ -131,9 +123,7 @@ def combine(columns: Sequence[Column], usable: Array) -> tuple[Array, Array]:
 
 def label_table(columns: Sequence[Column], examples: Sequence[Array], count: int) -> pd.DataFrame:
     """Labels taken from rows of the data, so that they keep the user's values and types."""
-    labels = {
-        c.name: c.values.iloc[rows].reset_index(drop=True) for c, rows in zip(columns, examples, strict=True)
-    }
+    labels = {c.name: c.values.iloc[rows].reset_index(drop=True) for c, rows in zip(columns, examples, strict=True)}
     return pd.DataFrame(labels, index=pd.RangeIndex(count))
 
 
@@ -147,9 +137,7 @@ def usable_rows(fit: Fit, columns: Sequence[Column], warnings: list[str]) -> Arr
             )
     usable = ~missing & (fit._inference.model.trials > 0)
     if not usable.any():
-        raise DataError(
-            f"No fitted row has a value of every by= column ({listing(c.name for c in columns)})."
-        )
+        raise DataError(f"No fitted row has a value of every by= column ({listing(c.name for c in columns)}).")
     return usable
 
 

@@ -49,8 +49,4 @@ def exact_integral(link: Link, eta: Array, variance: Array) -> Triple:
 
 def zeger_integral(link: Link, eta: Array, variance: Array) -> Triple:
     """The paper's choice: Zeger's approximation for the logit, and the closed form for the log."""
-    return (
-        _attenuated(link, eta, variance, ZEGER)
-        if link.name == "logit"
-        else exact_integral(link, eta, variance)
-    )
+    return _attenuated(link, eta, variance, ZEGER) if link.name == "logit" else exact_integral(link, eta, variance)

@@ -35,9 +35,7 @@ INTERVALS: dict[str, Callable[[Link, Array, Array, float], tuple[Array, Array]]]
 }
 
 
-def interval_limits(
-    name: str, link: Link, estimate: Array, error: Array, level: float
-) -> tuple[Array, Array]:
+def interval_limits(name: str, link: Link, estimate: Array, error: Array, level: float) -> tuple[Array, Array]:
     """A mean of exactly 0 or 1 has no link-scale interval, and gets NaN."""
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         return INTERVALS[name](link, estimate, error, float(-special.ndtri((1 - level) / 2)))

@@ -62,9 +62,7 @@ def _by_blocks(a: Array, g: Array, group: Array, count: int) -> Array:
     return total
 
 
-def lognormal_covariance(
-    means: Array, gradients: Array, covariance: Array, group: Array, count: int
-) -> Array:
+def lognormal_covariance(means: Array, gradients: Array, covariance: Array, group: Array, count: int) -> Array:
     """Of the groups' sums of `means`, whose logs have these gradients in parameters with this covariance."""
     scale = np.sqrt(np.diag(covariance))
     free = scale > 0
@@ -83,9 +81,7 @@ def lognormal_covariance(
     else:
         # Few rows, or rows so uncertain that the series is slow. Repeated rows are merged first.
         distinct, which = np.unique(np.column_stack([group, g]), axis=0, return_inverse=True)
-        result = _by_blocks(
-            np.bincount(which.ravel(), a), distinct[:, 1:], distinct[:, 0].astype(np.intp), count
-        )
+        result = _by_blocks(np.bincount(which.ravel(), a), distinct[:, 1:], distinct[:, 0].astype(np.intp), count)
     lost = np.bincount(group, wild & (means > 0), count) > 0
     result[lost], result[:, lost] = np.nan, np.nan
     return result

@@ -47,9 +47,7 @@ def marginal_mean(
     """The (Q,) estimates and their (Q, Q) covariance, given the covariance of (beta, theta)."""
     link = inference.model.family.link
     variance, by_theta = random_variance(inference, targets)
-    mean, by_eta, by_variance = integral(
-        link, targets.offset + targets.X @ inference.estimates.beta, variance
-    )
+    mean, by_eta, by_variance = integral(link, targets.offset + targets.X @ inference.estimates.beta, variance)
     estimate = targets.averaging @ mean
 
     def average(weight: Array, values: Array) -> Array:
@@ -59,9 +57,7 @@ def marginal_mean(
     covariance = covariance[: gradient.shape[1], : gradient.shape[1]]
     if lognormal_sum and link.name == "log":
         log_gradients = np.hstack([targets.X, by_theta / 2])
-        vcov = lognormal_covariance(
-            targets.share * mean, log_gradients, covariance, targets.group, targets.count
-        )
+        vcov = lognormal_covariance(targets.share * mean, log_gradients, covariance, targets.group, targets.count)
     else:
         vcov = gradient @ covariance @ gradient.T
     if random_covariates:

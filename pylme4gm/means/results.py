@@ -27,9 +27,7 @@ class _Shown:
         return "\n".join([self.title, body, *(f"Note: {note}" for note in self.notes)])
 
     def _repr_html_(self) -> str:
-        body = self.table.to_html(
-            index=False, float_format=lambda value: f"{value:.4g}", max_rows=100, border=0
-        )
+        body = self.table.to_html(index=False, float_format=lambda value: f"{value:.4g}", max_rows=100, border=0)
         notes = "".join(f"<p><small>{html.escape(note)}</small></p>" for note in self.notes)
         return f"<div><p><strong>{html.escape(self.title)}</strong></p>{body}{notes}</div>"
 

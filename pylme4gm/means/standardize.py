@@ -37,12 +37,8 @@ def standardized_groups(fit: Fit, by: By, treatment: object, warnings: list[str]
         )
 
     # Every arm in every stratum, sorted as the by columns are.
-    examples = [
-        np.repeat(arm_row, strata) if column is arm else np.tile(stratum_row, arms) for column in columns
-    ]
-    order = np.lexsort(
-        [column.levels.codes[rows] for column, rows in zip(columns, examples, strict=True)][::-1]
-    )
+    examples = [np.repeat(arm_row, strata) if column is arm else np.tile(stratum_row, arms) for column in columns]
+    order = np.lexsort([column.levels.codes[rows] for column, rows in zip(columns, examples, strict=True)][::-1])
     position = np.argsort(order).reshape(arms, strata)
     labels = label_table(columns, [rows[order] for rows in examples], len(order))
     groups = Groups(labels, np.where(stratum < 0, -1, position[own_arm, stratum]))

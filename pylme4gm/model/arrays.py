@@ -73,11 +73,7 @@ class Model:
     @cached_property
     def one_trial_each(self) -> bool:
         """With one binary trial a subject, the data say nothing about sigma."""
-        return (
-            self.is_scalar
-            and self.family.is_binomial
-            and np.bincount(self.subject.codes, self.trials).max() <= 1
-        )
+        return self.is_scalar and self.family.is_binomial and np.bincount(self.subject.codes, self.trials).max() <= 1
 
     @cached_property
     def basis(self) -> Array:
@@ -122,9 +118,17 @@ class Estimates:
         if hessian is not None and hessian.shape != (len(reply["theta"]) + len(reply["beta"]),) * 2:
             hessian = None  # nAGQ = 0 differences theta alone
         return cls(
-            reply["beta"], reply["theta"], scalar("size"), reply["modes"].ravel(), nagq, scalar("deviance"),
-            scalar("evaluations"), int(scalar("code")), reply.get("gradient"), hessian,
-        )  # fmt: skip
+            reply["beta"],
+            reply["theta"],
+            scalar("size"),
+            reply["modes"].ravel(),
+            nagq,
+            scalar("deviance"),
+            scalar("evaluations"),
+            int(scalar("code")),
+            reply.get("gradient"),
+            hessian,
+        )
 
     def without_derivatives(self) -> "Estimates":
         return replace(self, gradient=None, hessian=None)
@@ -144,9 +148,7 @@ def cholesky_factors(terms: list[Term], theta: Array) -> list[Array]:
 def split_modes(terms: list[Term], modes: Array) -> list[Array]:
     """Each term's modes, as (levels, d)."""
     ends = np.cumsum([len(term.levels) * term.width for term in terms])
-    return [
-        part.reshape(-1, term.width) for term, part in zip(terms, np.split(modes, ends[:-1]), strict=True)
-    ]
+    return [part.reshape(-1, term.width) for term, part in zip(terms, np.split(modes, ends[:-1]), strict=True)]
 
 
 def _refuse_rows(bad: Array, values: Array, index: pd.Index, problem: str, remedy: str) -> None:
@@ -168,34 +170,28 @@ def _binomial_response(reply: dict[str, Any], name: str, index: pd.Index) -> tup
     response, weights = reply["response"], reply.get("weights")
     if response.shape[1] == 2:
         if weights is not None:
-            raise DataError(
-                f"The response {name} already gives the trials, so weights= cannot be used with it."
-            )
+            raise DataError(f"The response {name} already gives the trials, so weights= cannot be used with it.")
         events = _whole(response[:, 0], index, f"The successes of {name}", "Give counts.")
         problem = f"The successes of {name} exceed the trials, leaving negative failures"
         _refuse_rows(response[:, 1] < 0, response[:, 1], index, problem, "Correct that row.")
         return events, events + _whole(response[:, 1], index, f"The failures of {name}", "Give counts.")
     share = (response[:, 0] > 1).astype(float) if "response_levels" in reply else response[:, 0]
-    remedy = "For another coding give event=; for counts write cbind(successes, failures), or a proportion with weights=."
+    remedy = (
+        "For another coding give event=; for counts write cbind(successes, failures), or a proportion with weights=."
+    )
     if weights is None:
-        _refuse_rows(
-            (share != 0) & (share != 1), share, index, f"The binary response {name!r} must be 0 or 1", remedy
-        )
+        _refuse_rows((share != 0) & (share != 1), share, index, f"The binary response {name!r} must be 0 or 1", remedy)
         return share, np.ones(len(share))
     problem = f"The proportion {name!r} must be from 0 to 1, or successes would exceed trials"
     _refuse_rows((share < 0) | (share > 1), share, index, problem, remedy)
-    trials = _whole(
-        weights, index, "The weights, which are numbers of trials,", "Other weights are not supported."
-    )
+    trials = _whole(weights, index, "The weights, which are numbers of trials,", "Other weights are not supported.")
     what = f"The proportion {name!r} times its weights"
     return _whole(share * trials, index, what, "Give it unrounded, or use cbind().", _WHOLE_TOLERANCE), trials
 
 
 def _count_response(reply: dict[str, Any], name: str, index: pd.Index) -> tuple[Array, Array]:
     if "weights" in reply and (reply["weights"] != 1).any():
-        raise DataError(
-            "The count model has prior weights, which are not supported. Refit it without weights=."
-        )
+        raise DataError("The count model has prior weights, which are not supported. Refit it without weights=.")
     remedy = "For a rate, model the count and add offset(log(exposure))."
     counts = _whole(reply["response"][:, 0], index, f"The count {name!r}", remedy)
     return counts, np.ones(len(counts))
@@ -205,9 +201,7 @@ def model_from_r(reply: dict[str, Any], family: Family, index: pd.Index) -> Mode
     """Check the arrays of `frame_arrays` in r/frame.R. `index` names the rows in messages."""
     name = reply["response_name"][0]
     if reply["response"].shape[1] > 1 + family.is_binomial:
-        raise DataError(
-            f"The response {name} has too many columns. cbind(successes, failures) is for the binomial."
-        )
+        raise DataError(f"The response {name} has too many columns. cbind(successes, failures) is for the binomial.")
     y, trials = (_binomial_response if family.is_binomial else _count_response)(reply, name, index)
     if not y.any() or (np.array_equal(y, trials) if family.is_binomial else (y == y[0]).all()):
         raise constant_response(name, f"{y.max() / max(trials.max(), 1):g}")
@@ -224,6 +218,14 @@ def model_from_r(reply: dict[str, Any], family: Family, index: pd.Index) -> Mode
     matrix = np.ascontiguousarray(reply["X"].reshape(len(y), -1))
     matrix.flags.writeable = False
     return Model(
-        family.name, family.link.name, matrix, reply.get("names", []), y, trials, reply["offset"],
-        reply.get("offset_terms", []), terms, reply.get("dropped", []),
-    )  # fmt: skip
+        family.name,
+        family.link.name,
+        matrix,
+        reply.get("names", []),
+        y,
+        trials,
+        reply["offset"],
+        reply.get("offset_terms", []),
+        terms,
+        reply.get("dropped", []),
+    )

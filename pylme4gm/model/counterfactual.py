@@ -21,15 +21,12 @@ class Rows:
     random: list[Array]
 
 
-def _variables(fit: Fit) -> list[RColumn]:
-    origin, data = fit._inference.origin, fit._provenance.data
-    if not isinstance(origin, bytes):
-        return origin.data
-    return [
-        column_for_r(find_column(data, name, [], "The formula"))
-        for name in data.columns
-        if name in fit.formula
-    ]
+def _variables(fit: Fit) -> list[RColumn] | None:
+    """None for a model that this package fitted, which holds its own."""
+    if fit._provenance.r_call is None:
+        return None
+    data = fit._provenance.data
+    return [column_for_r(find_column(data, name, [], "The formula")) for name in data.columns if name in fit.formula]
 
 
 def _check_estimable(fit: Fit, column: str, real: dict[str, Any], altered: list[dict[str, Any]]) -> None:
@@ -51,25 +48,17 @@ def counterfactual_rows(fit: Fit, column: str, examples: Array) -> list[Rows]:
     """For each row in `examples`, the matrices as if every row had its value of `column`."""
     model = fit._inference.model
     origin = origin_for_r(fit._inference.origin)
-    reply = rbridge.call(
-        "counterfactual_arrays", origin=origin, data=_variables(fit), column=column, rows=examples
-    )
+    reply = rbridge.call("counterfactual_arrays", origin=origin, data=_variables(fit), column=column, rows=examples)
     real, altered = reply["real"], reply["altered"]
     kept = real["kept"] - 1
     if (kept < 0).any() or not np.allclose(real["X"][:, kept], model.X, rtol=1e-8, atol=1e-10):
-        raise FitError(
-            "R did not rebuild the model's own X, so it cannot be standardized. Refit it with glmer()."
-        )
+        raise FitError("R did not rebuild the model's own X, so it cannot be standardized. Refit it with glmer().")
     if model.dropped:
         _check_estimable(fit, column, real, altered)
     built = [Rows(each["X"][:, kept], each["offset"], each["random"]) for each in altered]
     if not all(np.isfinite(rows.X).all() and np.isfinite(rows.offset).all() for rows in built):
-        raise DataError(
-            f"Cannot standardize over {column!r}: a term is undefined for some rows under another level."
-        )
-    unchanged = (
-        np.array_equal(rows.X, built[0].X) and np.array_equal(rows.offset, built[0].offset) for rows in built
-    )
+        raise DataError(f"Cannot standardize over {column!r}: a term is undefined for some rows under another level.")
+    unchanged = (np.array_equal(rows.X, built[0].X) and np.array_equal(rows.offset, built[0].offset) for rows in built)
     if len(built) > 1 and all(unchanged):
         raise DataError(f"standardize={column!r} is in no fixed term of the model. Add it to the formula.")
     return built

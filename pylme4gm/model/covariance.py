@@ -67,9 +67,7 @@ def likelihood_covariance(
     """Observed, empirical or sandwich. Information is taken in (beta, sigma, log size)."""
     model, p = point.likelihood.model, point.likelihood.p
     expected = np.array([True] * (p + 1) + [free_size and kind != "empirical"])
-    free = expected & np.array(
-        [True] * p + [point.sigma >= SINGULAR and not model.one_trial_each, point.alpha > 0]
-    )
+    free = expected & np.array([True] * p + [point.sigma >= SINGULAR and not model.one_trial_each, point.alpha > 0])
     products = found.scores.T @ found.scores
     information = products.copy() if kind == "empirical" else found.information.copy()
     if kind != "empirical" and point.alpha > 0:
@@ -94,9 +92,7 @@ def likelihood_covariance(
     return Covariance(back @ matrix @ back.T, _held_notes(point, free, expected))
 
 
-def hessian_covariance(
-    hessian: Array, free_theta: Array, basis: Array, ridge: float
-) -> tuple[Array, Array] | None:
+def hessian_covariance(hessian: Array, free_theta: Array, basis: Array, ridge: float) -> tuple[Array, Array] | None:
     """Twice the inverse of lme4's Hessian in (theta, beta), reordered to (beta, theta)."""
     count, p = len(free_theta), len(basis)
     order = [*range(count, count + p), *range(count)]

@@ -22,9 +22,7 @@ def _size_warning(inference: Inference) -> str | None:
     """glmer.nb searches the size apart from the other parameters, and can miss in two ways."""
     found = inference.estimates
     by_glmer_nb = found.nagq == 1 or isinstance(inference.origin, bytes)
-    if not (
-        inference.model.is_scalar and inference.free_size and by_glmer_nb and inference.distances.own > FAR
-    ):
+    if not (inference.model.is_scalar and inference.free_size and by_glmer_nb and inference.distances.own > FAR):
         return None
     cause = "glmer.nb searches only near its first guess"
     if found.nagq > 1:
@@ -38,9 +36,7 @@ def _size_warning(inference: Inference) -> str | None:
 def _failure(inference: Inference) -> str | None:
     model, found = inference.model, inference.estimates
     if found.nagq == 0:
-        return (
-            "The fit used nAGQ = 0, which does not maximise the likelihood. Refit it with nAGQ of 1 or more."
-        )
+        return "The fit used nAGQ = 0, which does not maximise the likelihood. Refit it with nAGQ of 1 or more."
     if not model.is_scalar:
         distance = _newton_distance(inference)
     elif found.theta[0] >= 0.99 * LARGEST_SIGMA:
@@ -96,9 +92,7 @@ def diagnose(inference: Inference) -> tuple[bool, list[str]]:
         messages.append(f"Singular fit: {what}. The means and their intervals remain valid.")
     if inference.stored_hessian_fault:
         used = "the observed information" if model.is_scalar else "a Hessian taken with better steps"
-        messages.append(
-            f"{inference.stored_hessian_fault}. The coefficients' standard errors use {used} instead."
-        )
+        messages.append(f"{inference.stored_hessian_fault}. The coefficients' standard errors use {used} instead.")
     failure = _failure(inference)
     if not model.is_scalar:
         messages.extend(inference.covariance("lme4").warnings)

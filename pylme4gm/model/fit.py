@@ -83,9 +83,7 @@ class Fit:
 
     @property
     def beta(self) -> pd.Series:
-        return pd.Series(
-            self._inference.estimates.beta, index=self._inference.model.names, name="beta", copy=True
-        )
+        return pd.Series(self._inference.estimates.beta, index=self._inference.model.names, name="beta", copy=True)
 
     @property
     def vcov(self) -> pd.DataFrame:
@@ -100,9 +98,7 @@ class Fit:
         """estimate, std_error, z_value and p_value, indexed by R's names."""
         beta, error = self.beta, np.sqrt(np.diag(self.vcov))
         z = beta / error
-        return pd.DataFrame(
-            {"estimate": beta, "std_error": error, "z_value": z, "p_value": 2 * special.ndtr(-z.abs())}
-        )
+        return pd.DataFrame({"estimate": beta, "std_error": error, "z_value": z, "p_value": 2 * special.ndtr(-z.abs())})
 
     @property
     def sigma(self) -> float | None:
@@ -117,18 +113,14 @@ class Fit:
     @property
     def variance_components(self) -> pd.DataFrame:
         """A row for each variance and, where `other` is filled, each covariance."""
-        rows = []
+        rows: list[tuple[Any, ...]] = []
         for term, factor in zip(self._inference.model.terms, self._inference.factors, strict=True):
             matrix = factor @ factor.T
             sd = np.sqrt(np.diag(matrix))
-            rows += [
-                (term.name, name, None, matrix[k, k], sd[k], math.nan) for k, name in enumerate(term.columns)
-            ]
+            rows += [(term.name, name, None, matrix[k, k], sd[k], math.nan) for k, name in enumerate(term.columns)]
             for j, k in zip(*np.triu_indices(term.width, 1), strict=True):
                 correlation = matrix[j, k] / (sd[j] * sd[k]) if sd[j] * sd[k] > 0 else math.nan
-                rows.append(
-                    (term.name, term.columns[j], term.columns[k], matrix[j, k], math.nan, correlation)
-                )
+                rows.append((term.name, term.columns[j], term.columns[k], matrix[j, k], math.nan, correlation))
         return pd.DataFrame(rows, columns=["group", "term", "other", "variance", "std_dev", "correlation"])
 
     def _level_labels(self, term: Term) -> pd.Index:
@@ -145,9 +137,7 @@ class Fit:
         tables: dict[str, pd.DataFrame] = {}
         for term, modes in zip(self._inference.model.terms, self._inference.modes, strict=True):
             table = pd.DataFrame(modes, index=self._level_labels(term), columns=term.columns, copy=True)
-            tables[term.name] = (
-                pd.concat([tables[term.name], table], axis=1) if term.name in tables else table
-            )
+            tables[term.name] = pd.concat([tables[term.name], table], axis=1) if term.name in tables else table
         return table.iloc[:, 0].rename("mode") if self._inference.model.is_scalar else tables
 
     @property
@@ -231,9 +221,7 @@ def build_fit(
     converged, findings = diagnose(inference)
     # For nAGQ > 1 lme4's own figure lacks the saturated term in some versions.
     loglik = inference.point.evaluate(found.nagq).loglik if found.nagq > 1 else -found.deviance / 2
-    messages = tuple(
-        dict.fromkeys(text for text in notes + findings if "boundary (singular) fit" not in text)
-    )
+    messages = tuple(dict.fromkeys(text for text in notes + findings if "boundary (singular) fit" not in text))
     warn(messages)
     # read_data has warned of these already.
     messages = tuple(dict.fromkeys([*provenance.data.attrs.get(SOURCE, {}).get("notes", ()), *messages]))

@@ -11,7 +11,7 @@ from pylme4gm import limits, rbridge
 from pylme4gm.data.formula import parse_formula
 from pylme4gm.data.frames import own_frame
 from pylme4gm.data.recipe import prepare
-from pylme4gm.errors import DataError, check_between, check_choice, check_flag, check_whole
+from pylme4gm.errors import DataError, FormulaError, check_between, check_choice, check_flag, check_whole
 from pylme4gm.families import FAMILIES, Family
 from pylme4gm.model.arrays import model_from_r
 from pylme4gm.model.fit import Fit, Provenance, build_fit
@@ -59,9 +59,7 @@ def _bad_value(bad: dict[str, Any], index: pd.Index) -> DataError:
         if "offset" in term
         else "Correct that row or the term."
     )
-    return DataError(
-        f"{term} is {value} in the row with index {index[row : row + 1].tolist()[0]!r}. {remedy}"
-    )
+    return DataError(f"{term} is {value} in the row with index {index[row : row + 1].tolist()[0]!r}. {remedy}")
 
 
 def _fit(text: str, data: object, family: Family, event: object, weights: object, settings: Settings) -> Fit:
@@ -74,17 +72,16 @@ def _fit(text: str, data: object, family: Family, event: object, weights: object
         prepared = prepare(formula, frame, family, event, weights, notes)
         used = frame if len(prepared.rows) == len(frame) else frame.iloc[prepared.rows]
         try:
-            reply = rbridge.call(
-                "open_frame", notes, key=key, recipe=origin_for_r(prepared.recipe), limits=_LIMITS
-            )
+            reply = rbridge.call("open_frame", notes, key=key, recipe=origin_for_r(prepared.recipe), limits=_LIMITS)
             if "bad" in reply:
                 raise _bad_value(reply["bad"], used.index)
+            if "response_levels" in reply and prepared.event is None:
+                # R would take the first level as the failure, whatever it means.
+                raise FormulaError("Name the response column alone, and give the value that is the event in event=.")
             model = model_from_r(reply, family, used.index)
             del reply
             if not model.is_scalar and (settings.nagq or 1) > 1:
-                raise DataError(
-                    f"nagq={settings.nagq} needs a model with one random intercept. Use nagq='auto' or 1."
-                )
+                raise DataError(f"nagq={settings.nagq} needs a model with one random intercept. Use nagq='auto' or 1.")
             inference = Fitter(key, model, prepared.recipe, settings, notes).run(stage)
         finally:
             rbridge.forget(key)
@@ -127,7 +124,7 @@ def glmer(
     links = FAMILIES[family]
     if link is not None:
         check_choice("link", link, links)
-    chosen = links[link or next(iter(links))]
+    chosen = links[link] if link else next(iter(links.values()))
     return _fit(formula, data, chosen, event, weights, _settings(math.inf, nagq, warm_start, control))
 
 

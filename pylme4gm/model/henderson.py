@@ -28,9 +28,7 @@ class Henderson:
             from scipy.sparse.linalg import splu  # slow to import, and rarely needed
 
             block = sparse.csc_matrix(Z.T @ (Z * weights[:, None]) + sparse.identity(Z.shape[1]))
-            self._lu = splu(
-                block, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
-            )
+            self._lu = splu(block, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
         cross = Z.T @ weighted
         self._solved_cross = cross / self._diagonal[:, None] if model.is_scalar else self._lu.solve(cross)
         self._schur = X.T @ weighted - cross.T @ self._solved_cross
@@ -39,8 +37,7 @@ class Henderson:
     def scaled_z(self, values: Sequence[Array]) -> sparse.csr_array:
         """Z Lambda, given each term's model matrix."""
         blocks = [
-            term.matrix(own @ factor)
-            for term, own, factor in zip(self.model.terms, values, self.factors, strict=True)
+            term.matrix(own @ factor) for term, own, factor in zip(self.model.terms, values, self.factors, strict=True)
         ]
         return blocks[0] if len(blocks) == 1 else sparse.csr_array(sparse.hstack(blocks))
 
@@ -52,10 +49,7 @@ class Henderson:
     @property
     def step_scale(self) -> Array:
         """Columns that each move beta by one standard error, or by a bounded step where that is huge."""
-        return (
-            self.model.basis
-            @ np.linalg.inv(np.linalg.cholesky(self._schur + 0.1 * np.eye(len(self._schur)))).T
-        )
+        return self.model.basis @ np.linalg.inv(np.linalg.cholesky(self._schur + 0.1 * np.eye(len(self._schur)))).T
 
     def covariance(self, by_beta: Array, by_u: sparse.csr_array) -> Array:
         """Of the Q quantities with gradients (Q, p) in beta and (Q, q) in the spherical effects."""
@@ -63,8 +57,6 @@ class Henderson:
             random = ((by_u * (1 / self._diagonal)) @ by_u.T).toarray()
         else:
             starts = range(0, by_u.shape[0], _SOLVE_COLUMNS)
-            random = np.hstack(
-                [by_u @ self._lu.solve(by_u[k : k + _SOLVE_COLUMNS, :].toarray().T) for k in starts]
-            )
+            random = np.hstack([by_u @ self._lu.solve(by_u[k : k + _SOLVE_COLUMNS, :].toarray().T) for k in starts])
         fixed = by_beta @ self.model.basis - by_u @ self._solved_cross
         return random + fixed @ self._inverse @ fixed.T

@@ -39,11 +39,10 @@ def _same_values(kept: Column, given: Column) -> bool:
     if kept.kind == given.kind == "number":
         return bool(np.allclose(kept.numbers, given.numbers, rtol=1e-6, atol=1e-9))
     # R may hold a label as a factor, a number or a date, and spells the logicals in capitals.
-    spelled = (
-        np.array([_spelling(value) for value in each.levels.values])[each.levels.codes]
-        for each in (kept, given)
+    ours, theirs = (
+        np.array([_spelling(value) for value in each.levels.values])[each.levels.codes] for each in (kept, given)
     )
-    return np.array_equal(*spelled)
+    return np.array_equal(ours, theirs)
 
 
 def _spelling(value: object) -> str:
@@ -65,9 +64,7 @@ def _candidate_rows(reply: dict[str, Any], own: pd.DataFrame, data: pd.DataFrame
         options.append(data.index.get_indexer(own.index))
     if "record" in reply:
         used = [column["name"][0] for column in reply["columns"]]
-        complete = ~np.any(
-            [find_column(data, name, [], "The model").missing for name in used if name in data], axis=0
-        )
+        complete = ~np.any([find_column(data, name, [], "The model").missing for name in used if name in data], axis=0)
         if np.size(complete) == len(data) and complete.sum() == count:
             options.append(np.flatnonzero(complete))
     return options
@@ -81,14 +78,10 @@ def _add_columns(reply: dict[str, Any], own: pd.DataFrame, data: object) -> pd.D
         raise DataError(
             "data= has none of the model's variables, so its rows cannot be matched. Pass the fitted table."
         )
-    problem = (
-        f"it has {len(table):,} rows, and the model used {len(own):,} and dropped {len(reply['omitted']):,}"
-    )
+    problem = f"it has {len(table):,} rows, and the model used {len(own):,} and dropped {len(reply['omitted']):,}"
     for rows in _candidate_rows(reply, own, table):
         part = table.iloc[rows]
-        pairs = (
-            (typed_column(name, own[name], []), find_column(part, name, [], "The model")) for name in shared
-        )
+        pairs = ((typed_column(name, own[name], []), find_column(part, name, [], "The model")) for name in shared)
         differing = next((kept.name for kept, given in pairs if not _same_values(kept, given)), None)
         if differing is None:
             # The model's own columns keep R's levels and their order.
@@ -99,9 +92,7 @@ def _add_columns(reply: dict[str, Any], own: pd.DataFrame, data: object) -> pd.D
             merged.attrs = table.attrs
             return merged
         problem = f"its column {differing!r} differs from the model's"
-    raise DataError(
-        f"data= does not match the model: {problem}. Pass the table that was fitted, in the same order."
-    )
+    raise DataError(f"data= does not match the model: {problem}. Pass the table that was fitted, in the same order.")
 
 
 def _event(arrays: dict[str, Any]) -> str | None:
@@ -117,28 +108,30 @@ def _as_fitted_in_r(reply: dict[str, Any]) -> dict[str, Any]:
     if dropped:
         notes.append(f"R dropped {dropped:,} rows for missing values.")
     if event is not None and event.casefold() not in ("yes", "y", "true", "1"):
-        notes.append(
-            f"The response is a factor, so R took {event!r} as the event. Check that this is what you meant."
-        )
+        notes.append(f"The response is a factor, so R took {event!r} as the event. Check that this is what you meant.")
     return {
-        "family": reply["family"][0], "event": event, "size_estimated": bool(reply["size_estimated"][0]),
-        "messages": notes, "versions": versions(), "n_dropped": dropped, "plain": False, "fitted_in_r": True,
-    }  # fmt: skip
+        "family": reply["family"][0],
+        "event": event,
+        "size_estimated": bool(reply["size_estimated"][0]),
+        "messages": notes,
+        "versions": versions(),
+        "n_dropped": dropped,
+        "plain": False,
+        "fitted_in_r": True,
+    }
 
 
 def _import(data: object, **source: Any) -> Fit:
     try:
         reply = rbridge.call("import_model", **source)
     except FitError as error:
-        raise DataError(
-            f"The model cannot be read, and may be damaged. Save it again in R. ({error})"
-        ) from error
+        raise DataError(f"The model cannot be read, and may be damaged. Save it again in R. ({error})") from error
     family = _family(*reply["family"])
     estimates = Estimates.from_r(reply["estimates"], int(reply["nagq"][0]))
     if "record" in reply:
         about, frame = read_record(reply)
         family = _family(about["family"], family.link.name)
-        estimates = replace(estimates, **{"gradient": None, "hessian": None, **reply["recorded_numbers"]})
+        estimates = replace(estimates.without_derivatives(), **reply["recorded_numbers"])
     else:
         about, frame = _as_fitted_in_r(reply), frame_from_r(reply["columns"], [])
         frame = frame.reindex(range(len(reply["arrays"]["offset"])))
@@ -147,15 +140,11 @@ def _import(data: object, **source: Any) -> Fit:
     if data is not None:
         frame = _add_columns(reply, frame, data)
     model = model_from_r(reply["arrays"], family, frame.index)
-    inference = Inference(
-        model, estimates, about["size_estimated"], plain_fit(model).escape, reply["serialized"]
-    )
+    inference = Inference(model, estimates, about["size_estimated"], plain_fit(model).escape, reply["serialized"])
     provenance = Provenance(
         frame, about["n_dropped"], about["plain"], reply["call"][0] if about["fitted_in_r"] else None
     )
-    return build_fit(
-        reply["formula"][0], about["event"], inference, provenance, about["versions"], about["messages"]
-    )
+    return build_fit(reply["formula"][0], about["event"], inference, provenance, about["versions"], about["messages"])
 
 
 def read_rds(path: str | os.PathLike[str], *, data: Any = None) -> Fit:
@@ -165,9 +154,7 @@ def read_rds(path: str | os.PathLike[str], *, data: Any = None) -> Fit:
     file can run code, so open only files that you trust.
     """
     if not isinstance(path, str | os.PathLike):
-        raise DataError(
-            f"path is a {type(path).__name__}. Give the path of an RDS file; from_r() takes a live model."
-        )
+        raise DataError(f"path is a {type(path).__name__}. Give the path of an RDS file; from_r() takes a live model.")
     return _import(data, path=str(existing_file(path)))
 
 

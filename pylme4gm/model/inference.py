@@ -43,11 +43,7 @@ class Inference:
 
     def __getstate__(self) -> dict[str, Any]:
         """The blocks and factorisations are large and quick to make again."""
-        return {
-            name: value
-            for name, value in vars(self).items()
-            if name not in ("likelihood", "point", "henderson")
-        }
+        return {name: value for name, value in vars(self).items() if name not in ("likelihood", "point", "henderson")}
 
     @cached_property
     def factors(self) -> list[Array]:
@@ -124,10 +120,18 @@ class Inference:
     def _differences(self) -> tuple[Array, Array]:
         model, found = self.model, self.estimates
         reply = rbridge.call(
-            "deviance_derivatives", origin=origin_for_r(self.origin), response=model.response_for_r(),
-            family=model.family_name, link=model.link_name, size=found.size, nagq=found.nagq,
-            theta=found.theta, beta=found.beta, random=self.eta - self.fixed_part, scale=self.henderson.step_scale,
-        )  # fmt: skip
+            "deviance_derivatives",
+            origin=origin_for_r(self.origin),
+            response=model.response_for_r(),
+            family=model.family_name,
+            link=model.link_name,
+            size=found.size,
+            nagq=found.nagq,
+            theta=found.theta,
+            beta=found.beta,
+            random=self.eta - self.fixed_part,
+            scale=self.henderson.step_scale,
+        )
         return reply["gradient"], reply["hessian"]
 
     def _from_hessian(self, hessian: Array) -> tuple[Covariance | None, str | None]:
@@ -139,12 +143,8 @@ class Inference:
         if inverted is None:
             return None, fault
         matrix, free = inverted
-        held = (
-            "A variance parameter is on its boundary or not identified, and is held fixed in the covariance."
-        )
-        return Covariance(
-            np.pad(matrix, (0, int(self.model.is_scalar))), () if free.all() else (held,)
-        ), fault
+        held = "A variance parameter is on its boundary or not identified, and is held fixed in the covariance."
+        return Covariance(np.pad(matrix, (0, int(self.model.is_scalar))), () if free.all() else (held,)), fault
 
     @cached_property
     def stored_hessian_fault(self) -> str | None:
@@ -172,9 +172,7 @@ class Inference:
             remedy = "Use method='exact' with covariance='observed'."
             if found is None:
                 raise FitError(f"{fault}, so it gives no covariance. {remedy}")
-            return Covariance(
-                found.matrix, found.notes, (f"{fault}, so these intervals are too narrow. {remedy}",)
-            )
+            return Covariance(found.matrix, found.notes, (f"{fault}, so these intervals are too narrow. {remedy}",))
         matrix = np.pad(self.henderson.beta_covariance, (0, len(self.estimates.theta)))
         return Covariance(
             matrix,

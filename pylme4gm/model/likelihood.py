@@ -121,12 +121,8 @@ class Likelihood:
         codes = model.subject.codes
         order = np.argsort(codes, kind="stable")
         ends = np.concatenate([[0], np.cumsum(np.bincount(codes))])
-        cuts = np.unique(
-            np.append(np.searchsorted(ends, np.arange(0, len(codes), _BLOCK_ROWS)), len(ends) - 1)
-        )
-        self.blocks = [
-            self._block(order[ends[a] : ends[b]], a, b) for a, b in zip(cuts[:-1], cuts[1:], strict=True)
-        ]
+        cuts = np.unique(np.append(np.searchsorted(ends, np.arange(0, len(codes), _BLOCK_ROWS)), len(ends) - 1))
+        self.blocks = [self._block(order[ends[a] : ends[b]], a, b) for a, b in zip(cuts[:-1], cuts[1:], strict=True)]
 
     def _block(self, rows: Array, first: int, end: int) -> Block:
         model, p, n, k = self.model, self.p, len(rows), end - first
@@ -137,9 +133,7 @@ class Likelihood:
         totals = sparse.csc_array((np.ones(n), subject.astype(np.int32), steps), shape=(k, n))
         moments = sparse.csc_array((X.ravel(), cells.ravel(), steps * p), shape=(k * p, n))
         constant = np.bincount(subject, self.family.constant(y, trials))
-        return Block(
-            rows, slice(first, end), subject, X, y, trials, model.offset[rows], totals, moments, constant
-        )
+        return Block(rows, slice(first, end), subject, X, y, trials, model.offset[rows], totals, moments, constant)
 
     @property
     def constant_gamma(self) -> Array:
@@ -160,9 +154,7 @@ class Point:
     def __init__(self, likelihood: Likelihood, psi: Array, start: Array) -> None:
         self.likelihood, self.family, self.psi = likelihood, likelihood.family, psi
         self.gamma, self.sigma, self.alpha = psi[:-2], float(psi[-2]), float(psi[-1])
-        self.modes = np.concatenate(
-            [self._modes(block, start[block.subjects]) for block in likelihood.blocks]
-        )
+        self.modes = np.concatenate([self._modes(block, start[block.subjects]) for block in likelihood.blocks])
         self._centres = [self._at_modes(block) for block in likelihood.blocks]
         self._evaluations: dict[tuple[int, bool], Evaluation] = {}
 
@@ -177,9 +169,7 @@ class Point:
         low, high = np.full_like(u, -np.inf), np.full_like(u, np.inf)
         longest = 2 / sigma
         for _ in range(200):
-            _, first, second = self.family.kernel(
-                block.y, block.trials, fixed + sigma * u[block.subject], self.alpha
-            )
+            _, first, second = self.family.kernel(block.y, block.trials, fixed + sigma * u[block.subject], self.alpha)
             step = (sigma * block.total(first) - u) / (1 + sigma**2 * block.total(second))
             if np.abs(step).max() < _MODE_TOLERANCE:
                 return u + step
@@ -193,15 +183,11 @@ class Point:
     def _at_modes(self, block: Block) -> _AtModes:
         family, alpha, modes = self.family, self.alpha, self.modes[block.subjects]
         eta = self._fixed(block) + self.sigma * modes[block.subject]
-        weight, up, down = (
-            family.weight(block.trials, eta + step, alpha) for step in (0, _WEIGHT_STEP, -_WEIGHT_STEP)
-        )
+        weight, up, down = (family.weight(block.trials, eta + step, alpha) for step in (0, _WEIGHT_STEP, -_WEIGHT_STEP))
         _, first, second = family.kernel(block.y, block.trials, eta, alpha)
         slope = (up - down) / (2 * _WEIGHT_STEP)
         by_alpha = (
-            (block.total(dispersion_terms(block.y, eta, alpha)[1]), block.total(weight**2))
-            if alpha > 0
-            else None
+            (block.total(dispersion_terms(block.y, eta, alpha)[1]), block.total(weight**2)) if alpha > 0 else None
         )
         total = block.total(weight)
         spread = 1 / np.sqrt(1 + self.sigma**2 * total)
@@ -259,8 +245,8 @@ class Point:
             mixed = weights * post.dispersion[0]
             result[p + 1] = [
                 *-(mixed @ ones @ block.X),
-                -np.vdot(mixed, u),
-                -np.vdot(weights, post.dispersion[1]),
+                np.vdot(-mixed, u),
+                np.vdot(-weights, post.dispersion[1]),
             ]
         result[:p, p:], result[p, p + 1] = result[p:, :p].T, result[p + 1, p]
         centred = post.centred_scores()
@@ -279,15 +265,11 @@ class Point:
         by_mode = (np.einsum("km->k", pull) + by_precision * sigma**3 * at.total_slope) / (
             1 + sigma**2 * at.total_curvature
         )
-        by_eta = sigma * (
-            sigma * by_precision[block.subject] * at.slope - by_mode[block.subject] * at.curvature
-        )
+        by_eta = sigma * (sigma * by_precision[block.subject] * at.slope - by_mode[block.subject] * at.curvature)
         by_sigma = by_mode @ (at.first - sigma * at.total_curvature * at.modes)
         by_sigma += by_precision @ (sigma * (2 * at.weight + sigma * at.total_slope * at.modes))
         by_alpha = (
-            0.0
-            if at.by_alpha is None
-            else sigma * (by_mode @ at.by_alpha[0] - sigma * by_precision @ at.by_alpha[1])
+            0.0 if at.by_alpha is None else sigma * (by_mode @ at.by_alpha[0] - sigma * by_precision @ at.by_alpha[1])
         )
         return np.append(by_eta @ block.X, [by_sigma, by_alpha])
 

@@ -102,9 +102,7 @@ class Search:
     def step(self, point: Point, slopes: Slopes) -> tuple[Array, float]:
         """The Newton step within the bounds, and its length in standard errors."""
         x, gradient = _to_x(point.psi), slopes.gradient
-        resting = ((x <= self.lower * 1.001) & (gradient <= 0)) | (
-            (x >= self.upper * 0.999) & (gradient >= 0)
-        )
+        resting = ((x <= self.lower * 1.001) & (gradient <= 0)) | ((x >= self.upper * 0.999) & (gradient >= 0))
         moving = np.flatnonzero(self.free & ~resting)
         information = positive_part(slopes.information[np.ix_(moving, moving)])
         low, high = (self.lower - x)[moving], (self.upper - x)[moving]
@@ -125,7 +123,7 @@ class Search:
             open_[np.argmin(reach)] = False
         full = np.zeros(len(x))
         full[moving] = step
-        return full, float(np.sqrt(max(step @ information @ step, 0)))
+        return full, abs(float(step @ information @ step)) ** 0.5
 
     def differenced_slopes(self, point: Point, nodes: int) -> Slopes:
         """For a rule too coarse for Louis's identity: forward differences of its exact gradient."""
@@ -134,14 +132,12 @@ class Search:
         for k in np.flatnonzero(self.free):
             step = np.zeros(len(x))
             step[k] = 1e-5 if k < self.likelihood.p else 1e-5 * x[k] + 10 * self.floor
-            information[k] = (
-                gradient - gradient_at(self.likelihood.at(_to_psi(x + step), point.modes), nodes)
-            ) / step[k]
+            information[k] = (gradient - gradient_at(self.likelihood.at(_to_psi(x + step), point.modes), nodes)) / step[
+                k
+            ]
         return Slopes(gradient, (information + information.T) / 2)
 
-    def climb(
-        self, point: Point, nodes: Callable[[Point], int], tolerance: float, differenced: bool = False
-    ) -> Summit:
+    def climb(self, point: Point, nodes: Callable[[Point], int], tolerance: float, differenced: bool = False) -> Summit:
         """Step until the next step is shorter than `tolerance`."""
         for iteration in range(_ITERATIONS + 1):
             count = nodes(point)
@@ -151,15 +147,14 @@ class Search:
                 return Summit(
                     point, slopes, step, point.evaluate(count).loglik + slopes.gradient @ step - length**2 / 2
                 )
-            x, rule = _to_x(point.psi), partial(_constant, count)
+            x = _to_x(point.psi)
+            rule: Callable[[Point], int] = partial(_constant, count)
             if length > _FAR:
                 # The likelihood flattens as sigma^2 grows, so Newton's step falls well short. And this
                 # far out, a gain is plain even between two node counts.
                 step, rule = step * (1 + 1.5 * np.clip(step[-2] / x[-2], 0, 1)), nodes
             here = point.evaluate(count).loglik
-            better = (
-                self._uphill(point, here, step, rule, not differenced) if iteration < _ITERATIONS else None
-            )
+            better = self._uphill(point, here, step, rule, not differenced) if iteration < _ITERATIONS else None
             if better is None:
                 break
             point = better
@@ -176,9 +171,7 @@ class Search:
             with np.errstate(all="ignore"):  # a step too far may overflow; it is then turned down
                 trial = self.move(point, x + length * step)
                 found = trial.evaluate(nodes(trial), information)
-            if found.loglik > here - 1e-13 * abs(here) and np.isfinite(
-                found.gradient.sum() + found.information.sum()
-            ):
+            if found.loglik > here - 1e-13 * abs(here) and np.isfinite(found.gradient.sum() + found.information.sum()):
                 return trial
             length /= 3
         return None

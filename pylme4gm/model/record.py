@@ -42,19 +42,13 @@ def _describe(column: Column) -> tuple[RColumn, dict[str, Any]]:
     dtype = column.values.dtype
     if column.kind == "logical" or (column.kind == "number" and dtype.kind in "fm"):
         return column_for_r(column), {}
-    if (
-        column.kind == "number"
-        and dtype.kind in "iu"
-        and np.nanmax(np.abs(column.numbers), initial=0) < 2**53
-    ):
+    if column.kind == "number" and dtype.kind in "iu" and np.nanmax(np.abs(column.numbers), initial=0) < 2**53:
         return column_for_r(column), {"whole": True}
     # Everything else keeps its distinct values in JSON. R gets dates as dates, and the rest as a factor.
     description: dict[str, Any] = {"values": [_to_json(value) for value in column.levels.values]}
     if column.kind == "category":
         description["ordered"] = bool(column.values.cat.ordered)
-    return column_for_r(column) if column.kind == "date" else factor_for_r(
-        column.name, column.levels
-    ), description
+    return column_for_r(column) if column.kind == "date" else factor_for_r(column.name, column.levels), description
 
 
 def _restore(series: pd.Series, description: dict[str, Any]) -> Any:
@@ -80,15 +74,22 @@ def write_record(fit: Fit, notes: list[str]) -> dict[str, Any]:
             data.append(column)
         except DataError as error:
             notes.append(f"Column {name!r}, which the model does not use, is not saved. {error}")
-    index = (
-        None if frame.index.equals(pd.RangeIndex(len(frame))) else [_to_json(label) for label in frame.index]
-    )
+    index = None if frame.index.equals(pd.RangeIndex(len(frame))) else [_to_json(label) for label in frame.index]
     description = {
-        "format": FORMAT, "family": fit.family, "event": fit.event, "size_estimated": fit._inference.free_size,
-        "messages": fit.messages, "versions": fit.versions, "n_dropped": fit.n_dropped,
-        "plain": fit._provenance.plain, "fitted_in_r": fit._provenance.r_call is not None, "columns": described,
-        "index": index, "index_names": [_to_json(name) for name in frame.index.names], "source": frame.attrs.get(SOURCE),
-    }  # fmt: skip
+        "format": FORMAT,
+        "family": fit.family,
+        "event": fit.event,
+        "size_estimated": fit._inference.free_size,
+        "messages": fit.messages,
+        "versions": fit.versions,
+        "n_dropped": fit.n_dropped,
+        "plain": fit._provenance.plain,
+        "fitted_in_r": fit._provenance.r_call is not None,
+        "columns": described,
+        "index": index,
+        "index_names": [_to_json(name) for name in frame.index.names],
+        "source": frame.attrs.get(SOURCE),
+    }
     numbers = {"modes": found.modes, "gradient": found.gradient, "hessian": found.hessian}
     return {"json": json.dumps(description), "data": data, "numbers": numbers}
 

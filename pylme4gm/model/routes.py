@@ -66,9 +66,7 @@ class Fitter:
         return self._inference(self._by_call(start.size, start.nagq, settings.control), likelihood)
 
     def _inference(self, estimates: Estimates, likelihood: Likelihood | None = None) -> Inference:
-        inference = Inference(
-            self.model, estimates, self.settings.size is None, self.plain.escape, self.recipe
-        )
+        inference = Inference(self.model, estimates, self.settings.size is None, self.plain.escape, self.recipe)
         if likelihood is not None:
             inference.likelihood = likelihood
         return inference
@@ -93,10 +91,16 @@ class Fitter:
             control = {"nAGQ0initStep": False, "tolPwrss": 1e-10, **self.settings.control}
             return self._inference(self._by_call(start.size, start.nagq, control, start), likelihood)
         reply = rbridge.call(
-            "fit_from_start", self.notes, key=self.key, response=self.model.response_for_r(), size=start.size,
-            nagq=start.nagq, start=np.append(start.sigma, start.beta), scale=start.scale,
+            "fit_from_start",
+            self.notes,
+            key=self.key,
+            response=self.model.response_for_r(),
+            size=start.size,
+            nagq=start.nagq,
+            start=np.append(start.sigma, start.beta),
+            scale=start.scale,
             random=start.modes[self.model.subject.codes],
-        )  # fmt: skip
+        )
         inference = self._inference(Estimates.from_r(reply, start.nagq), likelihood)
         if start.exact_nodes is not None:
             inference.nodes = start.exact_nodes

@@ -35,9 +35,7 @@ def export(fit: Fit, path: str | None = None) -> Any:
     record = write_record(fit, notes)
     warn(notes)
     origin = origin_for_r(inference.origin)
-    return rbridge.call(
-        "export_model", origin=origin, estimates=estimates, nagq=fit.nagq, record=record, path=path
-    )
+    return rbridge.call("export_model", origin=origin, estimates=estimates, nagq=fit.nagq, record=record, path=path)
 
 
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:

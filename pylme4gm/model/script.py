@@ -52,9 +52,8 @@ def _reading(source: dict[str, Any], as_text: bool) -> list[str]:
     if kind in _HAVEN:
         return [f"trial <- as.data.frame(haven::as_factor(haven::{_HAVEN[kind]}({path})))"]
     if kind == "xlsx":
-        return [
-            f"trial <- as.data.frame(readxl::read_excel({path}, {_literal(source['sheet'])}, skip = {source['skip']}, na = {missing}))"
-        ]
+        options = f"{_literal(source['sheet'])}, skip = {source['skip']}, na = {missing}"
+        return [f"trial <- as.data.frame(readxl::read_excel({path}, {options}))"]
     encoding = source.get("encoding", "utf-8")
     types = ', colClasses = "character"' if as_text else ""
     return [
@@ -109,9 +108,9 @@ def _stored_columns(fit: Fit) -> tuple[list[dict[str, Any]], str | None]:
     if not isinstance(origin, bytes):
         return origin.data, origin.weights
     reply = rbridge.call("model_columns", serialized=origin)
-    return [{**c, "name": c["name"][0], "kind": c["kind"][0]} for c in reply["columns"]], reply.get(
-        "weights", [None]
-    )[0]
+    return [{**c, "name": c["name"][0], "kind": c["kind"][0]} for c in reply["columns"]], reply.get("weights", [None])[
+        0
+    ]
 
 
 def script(fit: Fit, path: str | os.PathLike[str] | None) -> str:
@@ -124,18 +123,15 @@ def script(fit: Fit, path: str | os.PathLike[str] | None) -> str:
         lines += [*_reading(source, as_text=False), f"model <- {fit._provenance.r_call}"]
     else:
         columns, weights = _stored_columns(fit)
+        columns = sorted(columns, key=lambda column: column["name"])
         roles = parse_formula(fit.formula).roles
-        conversions = (
-            _conversion(column, roles.get(column["name"]) == {"group"}, source) for column in columns
-        )
+        conversions = (_conversion(column, roles.get(column["name"]) == {"group"}, source) for column in columns)
         renames = [
             f"names(trial)[names(trial) == {_literal(old)}] <- {_literal(new)}"
             for old, new in source.get("renamed", {}).items()
         ]
         lines += [*_reading(source, as_text=True), *renames, *filter(None, conversions)]
-        lines.append(
-            f"trial <- droplevels(trial[complete.cases(trial[{_vector([c['name'] for c in columns])}]), ])"
-        )
+        lines.append(f"trial <- droplevels(trial[complete.cases(trial[{_vector([c['name'] for c in columns])}]), ])")
         lines += _model_call(fit, weights)
     expected = ", ".join(f"{value:.6g}" for value in fit.beta)
     lines += [

@@ -56,9 +56,7 @@ def random_effect_cells(fit: Fit) -> list[list[str]]:
             correlations = " ".join(
                 f"{matrix[k, j] / (sd[k] * sd[j]):.2f}" if sd[k] * sd[j] else "NaN" for j in range(k)
             )
-            rows.append(
-                [term.name if k == 0 else "", name, f"{matrix[k, k]:.4g}", f"{sd[k]:.4g}", correlations]
-            )
+            rows.append([term.name if k == 0 else "", name, f"{matrix[k, k]:.4g}", f"{sd[k]:.4g}", correlations])
     return rows
 
 

@@ -63,9 +63,7 @@ def from_r(value: Any) -> Any:
     if kind == ri.RTYPES.NILSXP:
         return None
     if kind == ri.RTYPES.RAWSXP:
-        return (
-            bytes(openrlib.ffi.buffer(openrlib.RAW(value.__sexp__._cdata), len(value))) if len(value) else b""
-        )
+        return bytes(openrlib.ffi.buffer(openrlib.RAW(value.__sexp__._cdata), len(value))) if len(value) else b""
     if kind in _DTYPES:
         # The view's memory belongs to R, so it is copied.
         return np.array(value.memoryview(), dtype=_DTYPES[kind]) if len(value) else np.empty(0, _DTYPES[kind])

@@ -1,4 +1,4 @@
-"""The embedded R: one thread owns it, and every call is a job on that thread's queue.
+"""The embedded R: every call is a job on a queue, which one thread at a time serves.
 
 R is not re-entrant, so the queue is also the lock. The caller only waits, which leaves it free to
 take Ctrl-C through the host program's own handler and pass the interrupt on to R.
@@ -20,6 +20,7 @@ from pylme4gm.rbridge import installation
 
 # rpy2 turns off R's check on the C stack, so the stack must outlast R's limit on nested calls.
 _STACK_BYTES = 128 * 2**20
+_IDLE_SECONDS = 0.05
 # A roomier heap than R's default spares most of the garbage collections in loading lme4 and in a fit.
 _R_OPTIONS = (
     "pylme4gm",
@@ -112,14 +113,25 @@ class _Session:
 
     def submit(self, job: _Job) -> None:
         with self._guard:
+            self._jobs.put(job)
             if self._thread is None:
                 usual = threading.stack_size(_STACK_BYTES)
                 try:
-                    self._thread = threading.Thread(target=self._serve, name="pylme4gm-R", daemon=True)
+                    self._thread = threading.Thread(target=self._serve, name="pylme4gm-R", daemon=False)
                     self._thread.start()
                 finally:
                     threading.stack_size(usual)
-        self._jobs.put(job)
+
+    def _next_job(self) -> _Job | None:
+        """None ends the thread. Python waits for that before its exit handlers shut R down."""
+        while True:
+            try:
+                return self._jobs.get(timeout=_IDLE_SECONDS)
+            except queue.Empty:
+                with self._guard:
+                    if self._jobs.empty():
+                        self._thread = None
+                        return None
 
     def abandon(self, job: _Job) -> None:
         with self._guard:
@@ -128,8 +140,7 @@ class _Session:
                 self._openrlib.rlib.R_interrupts_pending = 1
 
     def _serve(self) -> None:
-        while True:
-            job = self._jobs.get()
+        while (job := self._next_job()) is not None:
             try:
                 if self._entry is None:
                     self._start()
@@ -137,7 +148,6 @@ class _Session:
             except BaseException as failure:  # the caller raises it
                 job.failure = failure
             job.done.set()
-            del job  # or its arrays would live until the next call
 
     def _start(self) -> None:
         if installation.r_program() is None:
@@ -148,7 +158,7 @@ class _Session:
                 from rpy2.rinterface_lib import embedded, openrlib
 
                 if not embedded.isinitialized():
-                    embedded.set_initoptions(_R_OPTIONS)
+                    embedded.set_initoptions(_R_OPTIONS)  # type: ignore[arg-type]
                     # Off the main thread rpy2 leaves the SIGINT handler alone, and warns that it has.
                     warnings.filterwarnings("ignore", "R is not initialized by the main thread")
                     rinterface.initr(interactive=False)

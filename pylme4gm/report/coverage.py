@@ -5,9 +5,14 @@ from pylme4gm.study.tables import Study
 
 _KEYS = ["design", "method", "estimand", "treat", "t"]
 _SHOWN = {
-    "truth": ("truth", 3), "bias": ("bias", 4), "sd": ("SD", 3), "published_sd": ("published", 3),
-    "coverage_inverse": ("coverage", 3), "coverage_inverse_mcse": ("MC error", 3), "published_coverage_inverse": ("published", 3),
-}  # fmt: skip
+    "truth": ("truth", 3),
+    "bias": ("bias", 4),
+    "sd": ("SD", 3),
+    "published_sd": ("published", 3),
+    "coverage_inverse": ("coverage", 3),
+    "coverage_inverse_mcse": ("MC error", 3),
+    "published_coverage_inverse": ("published", 3),
+}
 
 
 def study_text(study: Study) -> str:
@@ -25,7 +30,6 @@ def study_text(study: Study) -> str:
     ]
     failures = study.failures.groupby(["design", "stage", "message"], sort=False).size()
     lines = [
-        f"Failed {count} times in {design} ({stage}): {message}"
-        for (design, stage, message), count in failures.items()
-    ]  # type: ignore[misc]
+        f"Failed {count} times in {design} ({stage}): {message}" for (design, stage, message), count in failures.items()
+    ]
     return "\n\n".join([*parts, "\n".join(lines)]).rstrip() + "\n"

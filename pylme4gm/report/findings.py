@@ -39,9 +39,7 @@ def fit_facts(fit: Fit) -> dict[str, Any]:
 
 
 def _estimate_cells(table: pd.DataFrame, decimals: int) -> list[list[str]]:
-    rows = table[["estimate", "std_error", "conf_low", "conf_high"]].map(
-        lambda value: number(value, decimals)
-    )
+    rows = table[["estimate", "std_error", "conf_low", "conf_high"]].map(lambda value: number(value, decimals))
     return [
         [estimate, error, "none" if low == "-" else f"{low} to {high}"]
         for estimate, error, low, high in rows.to_numpy()
@@ -54,7 +52,7 @@ def _interval_heading(means: GroupMeans) -> str:
 
 def contrast_grid(result: Contrasts) -> Grid:
     table = result.table
-    names = list(table.columns[: table.columns.get_loc("estimate")])  # type: ignore[misc]
+    names = list(table.columns[: table.columns.get_loc("estimate")])
     parts = zip(
         label_cells(table, names),
         _estimate_cells(table, decimals_for(table["std_error"])),
@@ -92,9 +90,7 @@ class Findings:
     @property
     def notes(self) -> list[str]:
         results: list[Any] = [*self.estimands, *([self.contrasts] if self.contrasts else [])]
-        notes = [
-            text for result in results for text in map(self.reword, result.notes) if text not in self.warnings
-        ]
+        notes = [text for result in results for text in map(self.reword, result.notes) if text not in self.warnings]
         return list(dict.fromkeys(notes + ([contrast_basis(self.contrasts)] if self.contrasts else [])))
 
     def description(self) -> dict[str, str]:
@@ -169,7 +165,11 @@ class Findings:
         if self.contrasts is not None:
             found = self.contrasts
             facts["contrasts"] = {
-                "factor": found.factor, "measure": found.measure, "adjust": found.adjust, "estimand": found.means.estimand,
-                "standardized": found.means.standardize == found.factor, "table": found.table,
-            }  # fmt: skip
+                "factor": found.factor,
+                "measure": found.measure,
+                "adjust": found.adjust,
+                "estimand": found.means.estimand,
+                "standardized": found.means.standardize == found.factor,
+                "table": found.table,
+            }
         return {**facts, "warnings": self.warnings, "notes": self.notes, "versions": self.fit.versions}

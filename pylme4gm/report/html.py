@@ -15,7 +15,8 @@ table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size
 th, td { padding: .25rem .55rem; text-align: right; white-space: nowrap; vertical-align: top; }
 .label { text-align: left; white-space: normal; overflow-wrap: break-word; max-width: 22rem; }
 th { border-bottom: 2px solid #444; vertical-align: bottom; } tbody tr:nth-child(even) { background: #f4f5f6; }
-dl { display: grid; grid-template-columns: max-content 1fr; gap: .15rem 1rem; } dt { font-weight: 600; } dd { margin: 0; }
+dl { display: grid; grid-template-columns: max-content 1fr; gap: .15rem 1rem; }
+dt { font-weight: 600; } dd { margin: 0; }
 .warnings { background: #fff4e5; border-left: 4px solid #d55e00; padding: .6rem 1rem .6rem 2rem; }
 img { max-width: 100%; } tr, img { break-inside: avoid; }
 @media print { body { margin: 0; } table { font-size: 10px; } .scroll { overflow: visible; } }
@@ -35,11 +36,7 @@ def warning_list(texts: Iterable[str]) -> str:
 
 
 def definitions(items: Mapping[str, str]) -> str:
-    return (
-        "<dl>"
-        + "".join(f"<dt>{escape(name)}</dt><dd>{escape(text)}</dd>" for name, text in items.items())
-        + "</dl>"
-    )
+    return "<dl>" + "".join(f"<dt>{escape(name)}</dt><dd>{escape(text)}</dd>" for name, text in items.items()) + "</dl>"
 
 
 def table(grid: Grid) -> str:
@@ -62,4 +59,6 @@ def picture(png: bytes, description: str) -> str:
 def page(title: str, parts: Iterable[str]) -> str:
     head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{escape(title)}</title>'
     body = "\n".join([f"<h1>{escape(title)}</h1>", *parts])
-    return f'<!DOCTYPE html>\n<html lang="en"><head>{head}<style>{_STYLE}</style></head>\n<body>\n{body}\n</body></html>\n'
+    return (
+        f'<!DOCTYPE html>\n<html lang="en"><head>{head}<style>{_STYLE}</style></head>\n<body>\n{body}\n</body></html>\n'
+    )

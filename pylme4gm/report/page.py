@@ -32,9 +32,7 @@ def _methods(findings: Findings) -> str:
     fit, means, compared = findings.fit, findings.marginal, findings.contrasts
     as_printed = means.method != "exact"
     integral = "Zeger's approximation" if as_printed and fit.link == "logit" else "integration"
-    variance = (
-        "the variance of a sum of lognormals" if as_printed and fit.link == "log" else "the delta method"
-    )
+    variance = "the variance of a sum of lognormals" if as_printed and fit.link == "log" else "the delta method"
     rows = (
         f"all rows, with {means.standardize} set to each level in turn"
         if means.standardize
@@ -57,9 +55,7 @@ def _methods(findings: Findings) -> str:
     if compared is not None:
         scale = "" if compared.measure == "difference" else ", on the log scale"
         adjusted = f"the {compared.adjust} adjustment" if compared.adjust else "no adjustment"
-        sentences.append(
-            f"Contrasts use the full covariance between groups{scale}, with {adjusted} for multiplicity."
-        )
+        sentences.append(f"Contrasts use the full covariance between groups{scale}, with {adjusted} for multiplicity.")
     return " ".join(filter(None, sentences))
 
 

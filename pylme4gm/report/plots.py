@@ -35,15 +35,13 @@ def _wrap(text: str, width: int, lines: int = 4) -> str:
     return textwrap.fill(text, width, max_lines=lines, placeholder="…").replace("$", r"\$")
 
 
-def _style(k: int) -> dict[str, str]:
+def _style(k: int) -> dict[str, Any]:
     return {"color": _COLOURS[k % len(_COLOURS)], "marker": _MARKERS[k % len(_MARKERS)]}
 
 
 def _positions(table: pd.DataFrame, names: Sequence[str]) -> tuple[np.ndarray, list[str]]:
     """Each row's place among the combinations of these columns, and their labels."""
-    codes = [typed_column(name, table[name], []).levels.codes for name in names] or [
-        np.zeros(len(table), int)
-    ]
+    codes = [typed_column(name, table[name], []).levels.codes for name in names] or [np.zeros(len(table), int)]
     _, first, place = np.unique(np.column_stack(codes), axis=0, return_index=True, return_inverse=True)
     labels = label_cells(table, names)
     return place.ravel(), [", ".join(labels[row]) or "all rows" for row in first]
@@ -68,7 +66,7 @@ def _draw_means(means: GroupMeans, ax: "Axes") -> None:
         rows = rows[np.argsort(place[rows])]
         own, x, style = table.iloc[rows], place[rows] + gap * (k - (len(names) - 1) / 2), _style(k)
         ax.vlines(x, own["conf_low"], own["conf_high"], color=style["color"], linewidth=1.6)
-        handles += ax.plot(x, own["estimate"], linestyle="-" if across else "", linewidth=0.8, **style)  # type: ignore[arg-type]
+        handles += ax.plot(x, own["estimate"], linestyle="-" if across else "", linewidth=0.8, **style)
         ax.plot(x + gap * 0.35, own["observed"], "x", color=style["color"], markersize=5)
     handles += ax.plot([], [], "x", color="0.3", markersize=5)
     labels = [_wrap(name, 26) for name in names] if across else ["estimate"]
@@ -83,9 +81,7 @@ def _draw_means(means: GroupMeans, ax: "Axes") -> None:
     )
     step = math.ceil(len(ticks) / _MOST_TICKS)
     room = max(5, 72 * step // len(ticks))
-    slanted = (
-        any(len(word) > room for tick in ticks for word in tick.split()) or max(map(len, ticks)) > 3 * room
-    )
+    slanted = any(len(word) > room for tick in ticks for word in tick.split()) or max(map(len, ticks)) > 3 * room
     turn: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if slanted else {}
     ax.set_xticks(
         range(0, len(ticks), step),
@@ -153,7 +149,7 @@ def _draw_coverage(study: Study, ax: "Axes") -> None:
             markersize=4,
             label=method,
             **_style(k),
-        )  # type: ignore[arg-type]
+        )
     published = table["published_coverage_inverse"][own].astype(float)
     if published.notna().any():
         ax.plot(published, row[own] + 0.35 - lane / 2, "x", color="0.3", markersize=4, label="published")
@@ -162,9 +158,7 @@ def _draw_coverage(study: Study, ax: "Axes") -> None:
     ax.tick_params(which="minor", length=0)
     ax.grid(axis="y", which="minor", color="0.85")
     ax.set(xlabel="Coverage", ylim=(len(found) - 0.5, -0.5))
-    ax.set_title(
-        f"Coverage of {percent(study.level)} inverse intervals, by group", loc="left", fontsize="medium"
-    )
+    ax.set_title(f"Coverage of {percent(study.level)} inverse intervals, by group", loc="left", fontsize="medium")
     ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
 
 
@@ -185,9 +179,7 @@ def plot(result: Result, *, ax: "Axes | None" = None) -> "Axes":
             "run_study() returned."
         )
     if ax is None:
-        ax = require("matplotlib.pyplot", "plot", "Plotting").subplots(
-            figsize=_size(result), layout="constrained"
-        )[1]
+        ax = require("matplotlib.pyplot", "plot", "Plotting").subplots(figsize=_size(result), layout="constrained")[1]
     if isinstance(result, GroupMeans):
         _draw_means(result, ax)
     elif isinstance(result, Contrasts):

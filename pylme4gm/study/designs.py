@@ -43,16 +43,10 @@ class Design:
         check_choice("baseline", self.baseline, ["bernoulli", "uniform"])
         check_choice("layout", self.layout, ["time", "gender"])
         if (self.size is None) == (self.family == "negative_binomial"):
-            raise DataError(
-                f"size={self.size!r}: give a size for the negative binomial family, and for no other."
-            )
+            raise DataError(f"size={self.size!r}: give a size for the negative binomial family, and for no other.")
         checked = {
-            "coefficients": tuple(
-                check_between("coefficients", each, -20, 20) for each in self._four("coefficients")
-            ),
-            "group_sizes": tuple(
-                check_whole("group_sizes", each, 2, 1_000_000) for each in self._four("group_sizes")
-            ),
+            "coefficients": tuple(check_between("coefficients", each, -20, 20) for each in self._four("coefficients")),
+            "group_sizes": tuple(check_whole("group_sizes", each, 2, 1_000_000) for each in self._four("group_sizes")),
             "sigma": 0.0 if self.sigma == 0 else check_between("sigma", self.sigma, 0, 20),
             "size": None if self.size is None else check_between("size", self.size, 0),
         }
@@ -60,9 +54,7 @@ class Design:
             object.__setattr__(self, name, value)
         sizes = self.group_sizes
         if self.layout == "time" and (sizes[1] > sizes[0] or sizes[3] > sizes[2]):
-            raise DataError(
-                f"group_sizes={sizes} has more subjects at the second visit than at the first. Swap them."
-            )
+            raise DataError(f"group_sizes={sizes} has more subjects at the second visit than at the first. Swap them.")
 
     def _four(self, name: str) -> Sequence[Any]:
         values = getattr(self, name)
@@ -98,9 +90,7 @@ def _from_table(table: object, source: str) -> Design:
         raise DataError(f"{source}: start each design with a [[design]] line.")
     for key in table:
         if key not in known:
-            raise DataError(
-                f"{source} has the key {key!r}; a design takes {listing(known)}.{suggestion(key, known)}"
-            )
+            raise DataError(f"{source} has the key {key!r}; a design takes {listing(known)}.{suggestion(key, known)}")
     if missing := [key for key in known[:4] if key not in table]:
         raise DataError(f"{source}: a design lacks {listing(missing)}. Add it.")
     try:
@@ -116,9 +106,7 @@ def _read_designs(source: str | os.PathLike[str]) -> list[Design]:
     except (tomllib.TOMLDecodeError, UnicodeError, OSError) as error:
         raise DataError(f"{str(source)!r} is not a TOML file in UTF-8: {error}. Correct it.") from error
     tables = content["design"] if list(content) == ["design"] else {"name": path.stem, **content}
-    return [
-        _from_table(table, repr(str(source))) for table in (tables if isinstance(tables, list) else [tables])
-    ]
+    return [_from_table(table, repr(str(source))) for table in (tables if isinstance(tables, list) else [tables])]
 
 
 def resolve(designs: DesignSpec | Iterable[DesignSpec]) -> list[Design]:
@@ -139,10 +127,8 @@ def resolve(designs: DesignSpec | Iterable[DesignSpec]) -> list[Design]:
 
 
 def fixed_predictor(design: Design, trial: pd.DataFrame) -> np.ndarray:
-    intercept, *slopes = design.coefficients
-    return intercept + sum(
-        slope * trial[name].to_numpy() for slope, name in zip(slopes, ("x", "treat", "t"), strict=True)
-    )
+    b0, b1, b2, b3 = design.coefficients
+    return b0 + (b1 * trial["x"].to_numpy() + b2 * trial["treat"].to_numpy() + b3 * trial["t"].to_numpy())
 
 
 def simulate_trial(design: DesignSpec, *, rng: np.random.Generator | int) -> pd.DataFrame:
@@ -165,9 +151,7 @@ def simulate_trial(design: DesignSpec, *, rng: np.random.Generator | int) -> pd.
     count = subject.max() + 1
     x = rng.uniform(size=count) if chosen.baseline == "uniform" else rng.integers(0, 2, count).astype(float)
     effect = chosen.sigma * rng.standard_normal(count)
-    trial = pd.DataFrame(
-        {"id": subject + 1, "x": x[subject], "treat": treat, "t": t, "effect": effect[subject]}
-    )
+    trial = pd.DataFrame({"id": subject + 1, "x": x[subject], "treat": treat, "t": t, "effect": effect[subject]})
     mean = chosen.link.mean(fixed_predictor(chosen, trial) + effect[subject])[0]
     if chosen.size is not None:
         mean = mean * rng.gamma(chosen.size, 1 / chosen.size, len(mean))

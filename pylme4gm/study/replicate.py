@@ -1,13 +1,12 @@
 """One replicate: draw a trial, fit it once, and score the fit under each method."""
 
 import hashlib
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from pylme4gm.errors import DataError, FitError, FitWarning
+from pylme4gm.errors import DataError, FitError, muted
 from pylme4gm.means.analysis import Analysis
 from pylme4gm.means.integral import exact_integral
 from pylme4gm.means.intervals import standard_errors
@@ -77,9 +76,12 @@ def run_replicate(plan: Plan, design: Design, number: int) -> Record:
         record["errors"]["fit"] = str(error)
         return record
     record["fit"] = {
-        "sigma": fit.sigma, "size": fit.size, "singular": fit.singular, "converged": fit.converged,
+        "sigma": fit.sigma,
+        "size": fit.size,
+        "singular": fit.singular,
+        "converged": fit.converged,
         "bad_hessian": fit._inference.stored_hessian_fault is not None,
-    }  # fmt: skip
+    }
     for method in plan.methods:
         try:
             record["methods"][method] = _score(fit, method)
@@ -90,5 +92,5 @@ def run_replicate(plan: Plan, design: Design, number: int) -> Record:
 
 def run_batch(plan: Plan, design: Design, numbers: list[int]) -> tuple[str, dict[int, Record]]:
     """The task that an executor runs. The records hold what the warnings would say."""
-    with warnings.catch_warnings(action="ignore", category=FitWarning):
+    with muted():
         return design.name, {number: run_replicate(plan, design, number) for number in numbers}

@@ -104,13 +104,7 @@ def run_study(
         nullcontext(executor) if executor else ThreadPoolExecutor(1) as running,
     ):
         _run(plan, replicates, store, running, progress)
-        study = summarise(
-            plan, {design.name: store.records(design.name, replicates) for design in plan.designs}, level
-        )
+        study = summarise(plan, {design.name: store.records(design.name, replicates) for design in plan.designs}, level)
     if len(study.failures):
-        warn(
-            [
-                f"{len(study.failures):,} fits or scorings failed, and are not in the table. They are listed in `failures`."
-            ]
-        )
+        warn([f"{len(study.failures):,} fits or scorings failed, and are not in the table: see its failures."])
     return study

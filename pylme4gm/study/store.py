@@ -30,15 +30,11 @@ def _claim(folder: Path, plan: Plan) -> None:
     if not (folder / _SETTINGS).exists():
         folder.mkdir(parents=True, exist_ok=True)
         if any(not path.name.startswith(".") for path in folder.iterdir()):
-            raise DataError(
-                f"{str(folder)!r} is not empty and is not a study folder. Give a new folder in out=."
-            )
+            raise DataError(f"{str(folder)!r} is not empty and is not a study folder. Give a new folder in out=.")
         write_text(folder / _SETTINGS, json.dumps(wanted, indent=2) + "\n")
     stored = json.loads((folder / _SETTINGS).read_text(encoding="utf-8"))
     if not isinstance(stored, dict) or stored.get("format") != FORMAT:
-        raise DataError(
-            f"{str(folder)!r} is not a study folder of format {FORMAT}. If it is newer, upgrade pylme4gm."
-        )
+        raise DataError(f"{str(folder)!r} is not a study folder of format {FORMAT}. If it is newer, upgrade pylme4gm.")
     for name, value in wanted.items():
         if stored.get(name) != value:
             detail = "other designs" if name == "designs" else f"{name} {stored.get(name)}, not {value}"
@@ -58,8 +54,7 @@ class Store:
 
     def finished(self, design: str) -> set[int]:
         return {
-            row[0]
-            for row in self._connection.execute("SELECT replicate FROM replicates WHERE design = ?", [design])
+            row[0] for row in self._connection.execute("SELECT replicate FROM replicates WHERE design = ?", [design])
         }
 
     def add(self, design: str, records: dict[int, Record]) -> None:
@@ -82,13 +77,9 @@ def open_store(out: str | os.PathLike[str] | None, plan: Plan) -> Iterator[Store
         try:
             _claim(folder, plan)
         except (OSError, json.JSONDecodeError, UnicodeError) as error:
-            raise DataError(
-                f"Cannot use {str(out)!r} as a study folder: {error}. Give another in out=."
-            ) from error
+            raise DataError(f"Cannot use {str(out)!r} as a study folder: {error}. Give another in out=.") from error
     try:
         with closing(sqlite3.connect(location, timeout=60)) as connection:
             yield Store(connection)
     except sqlite3.Error as error:
-        raise DataError(
-            f"Cannot use the replicates in {str(out)!r}: {error}. Give a new folder in out=."
-        ) from error
+        raise DataError(f"Cannot use the replicates in {str(out)!r}: {error}. Give a new folder in out=.") from error

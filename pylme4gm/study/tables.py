@@ -35,9 +35,7 @@ class Study:
     level: float
 
     def _brief(self) -> pd.DataFrame:
-        return self.table[
-            [*_KEYS, "truth", "bias", "sd", "coverage_inverse", "published_coverage_inverse"]
-        ].round(4)
+        return self.table[[*_KEYS, "truth", "bias", "sd", "coverage_inverse", "published_coverage_inverse"]].round(4)
 
     def __repr__(self) -> str:
         return f"{self._brief().to_string(index=False)}\n\n{self.fits.to_string(index=False)}"
@@ -70,9 +68,7 @@ def _long(design: Design, method: str, estimand: str, records: list[Record]) -> 
         ("converged", bool),
         ("bad_hessian", bool),
     ):
-        columns[name] = np.repeat(
-            np.array([record["fit"][name] for _, record in scored], dtype=kind), len(CELLS)
-        )
+        columns[name] = np.repeat(np.array([record["fit"][name] for _, record in scored], dtype=kind), len(CELLS))
     return pd.DataFrame({"design": design.name, "method": method, "estimand": estimand, **columns})
 
 

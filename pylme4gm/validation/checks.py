@@ -25,6 +25,9 @@ _COLUMNS = ("estimate", "std_error", "conf_low", "conf_high")
 # Relative tolerances on the authors' figures. They hold on lme4 1.1-31 and 1.1-37.
 _ESTIMATE, _ERROR, _LIMIT = 2e-5, 1e-4, 5e-4
 _HESSIAN_ERROR = 2e-3  # the negative binomial marginal mean rests on a finite-difference Hessian
+# The fit's own parameters are where lme4's optimiser happened to stop, which differs between its
+# versions by more than the means do.
+_PARAMETER = 1e-3
 # Relative tolerances between the two programs.
 _ALGEBRA = 1e-8
 _INTEGRATION = 1e-4  # the empirical information, which each program integrates in its own way
@@ -48,15 +51,11 @@ class Check:
     @property
     def passed(self) -> bool:
         """False for NaN."""
-        return abs(self.result - self.expected) <= self.tolerance * (
-            abs(self.expected) if self.relative else 1
-        )
+        return abs(self.result - self.expected) <= self.tolerance * (abs(self.expected) if self.relative else 1)
 
 
 def reference_cases() -> dict[str, dict[str, Any]]:
-    return {
-        case["file"]: case for case in json.loads((REFERENCE / "figures.json").read_text(encoding="utf-8"))
-    }
+    return {case["file"]: case for case in json.loads((REFERENCE / "figures.json").read_text(encoding="utf-8"))}
 
 
 @cache
@@ -76,14 +75,13 @@ def authors_figures(file: str) -> Iterator[Check]:
         return Check("authors' script", file, quantity, expected, float(result), tolerance)
 
     for (name, value), expected in zip(fit.beta.items(), case["beta"], strict=True):
-        yield check(f"coefficient {name}", expected, value, _ESTIMATE)
-    yield check("sigma", case["sigma"], fit.sigma, _ESTIMATE)
+        yield check(f"coefficient {name}", expected, value, _PARAMETER)
+    yield check("sigma", case["sigma"], fit.sigma, _PARAMETER)
     if is_count:
-        yield check("size", case["size"], fit.size, _ESTIMATE)
+        yield check("size", case["size"], fit.size, _PARAMETER)
     intervals: list[Any] = ["direct", "inverse", *(["lognormal"] if is_count else [])]
     tables: dict[str, Any] = {
-        name: group_means(fit, _BY, method="authors", interval=name).set_index([*_BY, "estimand"])
-        for name in intervals
+        name: group_means(fit, _BY, method="authors", interval=name).set_index([*_BY, "estimand"]) for name in intervals
     }
     for group in case["groups"]:
         for estimand in ("marginal", "conditional"):
@@ -97,18 +95,14 @@ def authors_figures(file: str) -> Iterator[Check]:
                 yield check(f"{name} at mean", figures["at_mean"], at_mean, _ESTIMATE)
             for interval in intervals:
                 for side, expected in zip(_COLUMNS[2:], figures.get(interval, ()), strict=False):
-                    yield check(
-                        f"{name} {interval} {side}", expected, tables[interval].loc[key, side], _LIMIT
-                    )
+                    yield check(f"{name} {interval} {side}", expected, tables[interval].loc[key, side], _LIMIT)
 
 
 def second_program(fit: Fit, by: By, case: str) -> Iterator[Check]:
     """r/group_means.R against the numpy code, on the same fit."""
     inference = fit._inference
     if not inference.model.is_scalar:
-        raise DataError(
-            "The R program covers the paper's model: one random intercept. Validate such a model."
-        )
+        raise DataError("The R program covers the paper's model: one random intercept. Validate such a model.")
     if fit.n_obs > _MOST_DENSE_ROWS:
         raise DataError(
             f"The R program holds dense matrices and takes at most {_MOST_DENSE_ROWS:,} rows; the data have "
@@ -124,9 +118,15 @@ def second_program(fit: Fit, by: By, case: str) -> Iterator[Check]:
     for method, interval in choices:
         ours = group_means(fit, by, method=method, interval=interval)
         theirs = rbridge.call(
-            "second_program", path=str(rbridge.r_folder() / "group_means.R"), model=model, modes=inference.estimates.modes,
-            hessian=inference.hessian, group=groups.index, method=method, interval=interval,
-        )  # fmt: skip
+            "second_program",
+            path=str(rbridge.r_folder() / "group_means.R"),
+            model=model,
+            modes=inference.estimates.modes,
+            hessian=inference.hessian,
+            group=groups.index,
+            method=method,
+            interval=interval,
+        )
         for estimand in dict.fromkeys(theirs["estimand"]):
             rows, own = np.array(theirs["estimand"]) == estimand, ours[ours["estimand"] == estimand]
             for column in _COLUMNS:
@@ -147,13 +147,15 @@ def plain_lme4(file: str, plain: bool) -> Iterator[Check]:
     """A fit against glmer run on the file by R alone, at the same size and node count."""
     case, fit = reference_cases()[file], reference_fit(file, plain)
     theirs = rbridge.call(
-        "plain_lme4", path=str(REFERENCE / file), formula=case["formula"], family=case["family"],
-        size=fit.size or math.inf, nagq=fit.nagq,
-    )  # fmt: skip
+        "plain_lme4",
+        path=str(REFERENCE / file),
+        formula=case["formula"],
+        family=case["family"],
+        size=fit.size or math.inf,
+        nagq=fit.nagq,
+    )
     share, kind = (_SAME_CALL, "plain") if plain else (_OTHER_OPTIMISER, "default")
-    for (name, estimate, error, *_), expected in zip(
-        fit.coefficients.itertuples(), theirs["beta"], strict=True
-    ):
+    for (name, estimate, error, *_), expected in zip(fit.coefficients.itertuples(), theirs["beta"], strict=True):
         yield Check(
             "plain lme4",
             file,

@@ -46,10 +46,7 @@ def _suite_grid(checks: list[Check]) -> Grid:
 
 def summary_text(checks: list[Check]) -> str:
     missed = [check for check in checks if not check.passed]
-    return (
-        "\n\n".join([_suite_grid(checks).text(), *([_check_grid(missed[:20]).text()] if missed else [])])
-        + "\n"
-    )
+    return "\n\n".join([_suite_grid(checks).text(), *([_check_grid(missed[:20]).text()] if missed else [])]) + "\n"
 
 
 def check_record_file(path: str | os.PathLike[str]) -> None:

@@ -23,7 +23,7 @@ def file(trial, tmp_path, monkeypatch):
 
 
 def table_of(result):
-    return pd.read_csv(io.StringIO(result.stdout), float_precision="round_trip")
+    return pd.read_csv(io.StringIO(result.stdout), converters=dict.fromkeys(NUMBERS, float))
 
 
 def test_csv_is_group_means_at_full_precision(file, binary_fit):
@@ -36,9 +36,7 @@ def test_csv_is_group_means_at_full_precision(file, binary_fit):
 
 
 def test_standard_input_under_an_ascii_locale(trial, binary_fit):
-    content = gzip.compress(
-        trial.replace("drug", "drügs").to_csv(index=False, sep=";", decimal=",").encode("utf-16")
-    )
+    content = gzip.compress(trial.replace("drug", "drügs").to_csv(index=False, sep=";", decimal=",").encode("utf-16"))
     done = run(
         [sys.executable, "-m", "pylme4gm", "means", "-", *MODEL, "--by", "arm", "--format", "csv"],
         stdin=content,
@@ -109,16 +107,11 @@ def test_a_richer_model(file):
 
 
 def test_fit(file, binary_fit):
-    assert (
-        cli("fit", file, *MODEL, "--save", "fit.rds", "--r-code", "fit.R").stdout
-        == binary_fit.summary() + "\n"
-    )
+    assert cli("fit", file, *MODEL, "--save", "fit.rds", "--r-code", "fit.R").stdout == binary_fit.summary() + "\n"
     assert_close(table_of(cli("fit", "fit.rds", "--format", "csv"))["estimate"], binary_fit.beta, rtol=0)
     assert (
         json.loads(
-            cli(
-                "fit", file, *MODEL, "--nagq", 3, "--control", '{"optimizer": "bobyqa"}', "--format", "json"
-            ).stdout
+            cli("fit", file, *MODEL, "--nagq", 3, "--control", '{"optimizer": "bobyqa"}', "--format", "json").stdout
         )["nagq"]
         == 3
     )

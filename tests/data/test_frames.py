@@ -14,9 +14,7 @@ import pylme4gm as gm
 FORMS = {
     "nullable": lambda d: d.convert_dtypes(),
     "arrow": lambda d: d.convert_dtypes(dtype_backend="pyarrow"),
-    "arrow dictionary": lambda d: d.assign(
-        arm=d["arm"].astype(pd.ArrowDtype(pa.dictionary(pa.int8(), pa.string())))
-    ),
+    "arrow dictionary": lambda d: d.assign(arm=d["arm"].astype(pd.ArrowDtype(pa.dictionary(pa.int8(), pa.string())))),
     "objects": lambda d: d.astype(object),
     "decimals": lambda d: d.assign(x=[decimal.Decimal(str(x)) for x in d["x"]]),
     "small integers": lambda d: d.astype({"y": "uint8", "visit": "int8", "id": "float32"}),
@@ -26,29 +24,19 @@ FORMS = {
     "yes and no": lambda d: d.assign(y=np.where(d["y"], "Yes", "No")),
     "Y and N": lambda d: d.assign(y=pd.Categorical(np.where(d["y"], "Y", "N"), ["Y", "N"])),
     "digits as text": lambda d: d.astype({"y": str, "id": str}),
-    "ordered and unused": lambda d: d.assign(
-        arm=pd.Categorical(d["arm"], ["none", "control", "drug"], ordered=True)
-    ),
+    "ordered and unused": lambda d: d.assign(arm=pd.Categorical(d["arm"], ["none", "control", "drug"], ordered=True)),
     "integer categories": lambda d: d.assign(
         arm=pd.Categorical((d["arm"] == "control") * 5, [5, 0]), id=d["id"].astype("category")
     ),
     "bytes": lambda d: d.assign(arm=d["arm"].map(str.encode)),
     "padded": lambda d: d.assign(arm=d["arm"].astype(object) + np.where(d.index % 3, " ", "")),
-    "two accent forms": lambda d: d.assign(
-        arm=d["arm"].astype(object) + np.where(d.index % 3, "\u00e9", "e\u0301")
-    ),
-    "dates": lambda d: d.assign(
-        visit=pd.Timestamp("2024-03-01", tz="UTC") + pd.to_timedelta(7 * d["visit"], "D")
-    ),
-    "date objects": lambda d: d.assign(
-        visit=(pd.Timestamp("2024-03-01") + pd.to_timedelta(d["visit"], "D")).dt.date
-    ),
+    "two accent forms": lambda d: d.assign(arm=d["arm"].astype(object) + np.where(d.index % 3, "\u00e9", "e\u0301")),
+    "dates": lambda d: d.assign(visit=pd.Timestamp("2024-03-01", tz="UTC") + pd.to_timedelta(7 * d["visit"], "D")),
+    "date objects": lambda d: d.assign(visit=(pd.Timestamp("2024-03-01") + pd.to_timedelta(d["visit"], "D")).dt.date),
     "durations": lambda d: d.assign(visit=pd.to_timedelta(d["visit"], "h")),
     "duplicate index": lambda d: d.set_axis([0] * len(d)),
     "shuffled multi-index": lambda d: d.sample(frac=1, random_state=0).set_index(["site", "days"]),
-    "unused mess": lambda d: d.assign(gap=np.nan, lists=[[1]] * len(d)).rename(
-        columns={"site": 7, "days": "gap"}
-    ),
+    "unused mess": lambda d: d.assign(gap=np.nan, lists=[[1]] * len(d)).rename(columns={"site": 7, "days": "gap"}),
     "polars": lambda d: pl.DataFrame({name: d[name].tolist() for name in d}),
     "polars enum": lambda d: pl.DataFrame({name: d[name].tolist() for name in d}).cast(
         {"arm": pl.Enum(["control", "drug"])}
@@ -80,9 +68,7 @@ def test_missing_rows_are_dropped_counted_and_aligned(trial, dtype):
     clean = trial.drop(index=[3, 50, 51, 200])
     trial["y"] = pd.array([None if k == 3 else bool(y) for k, y in enumerate(trial["y"])], dtype=dtype)
     trial.loc[[50, 51], "x"], trial.loc[200, "arm"] = np.nan, " "
-    with pytest.warns(
-        gm.FitWarning, match=r"4 of 240 rows were dropped for missing values \(y: 1, arm: 1, x: 2\)"
-    ):
+    with pytest.warns(gm.FitWarning, match=r"4 of 240 rows were dropped for missing values \(y: 1, arm: 1, x: 2\)"):
         fit = binomial(trial)
     assert fit.n_dropped == 4 and fit.fitted.index.equals(clean.index)
     assert_close(numbers(fit, "site"), numbers(binomial(clean), "site"))
@@ -114,9 +100,7 @@ def test_a_text_response(trial, binary_fit):
 @pytest.mark.parametrize("column", ["x", "days", "count"])
 def test_a_stray_text_cell_names_its_row(trial, column):
     trial[column] = trial[column].astype(object).mask(trial.index == 12, "<5")
-    with pytest.raises(
-        gm.DataError, match=f"'{column}' must hold numbers, but has '<5' in the row with index 12"
-    ):
+    with pytest.raises(gm.DataError, match=f"'{column}' must hold numbers, but has '<5' in the row with index 12"):
         gm.glmer_nb(COUNT, trial)
 
 
@@ -139,9 +123,12 @@ def test_labels_typed_two_ways_are_reported(trial, twin):
 
 def test_tables_that_cannot_be_used(trial):
     for data, message in (
-        ("trial.csv", "read_data"), (trial[:0], "no rows"), (trial.rename(columns={"days": "x"}), "2 columns named 'x'"),
-        (trial.assign(x=[[1]] * 240), "one value a cell"), (trial.assign(x=1j), "complex"),
-    ):  # fmt: skip
+        ("trial.csv", "read_data"),
+        (trial[:0], "no rows"),
+        (trial.rename(columns={"days": "x"}), "2 columns named 'x'"),
+        (trial.assign(x=[[1]] * 240), "one value a cell"),
+        (trial.assign(x=1j), "complex"),
+    ):
         with pytest.raises(gm.DataError, match=message):
             binomial(data)
     with pytest.raises(gm.FormulaError, match="reset_index"):

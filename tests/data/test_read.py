@@ -68,10 +68,7 @@ def test_every_text_form_gives_the_same_table(form):
 )
 def test_numbers_survive_exactly(values, marks, encoding):
     table = pd.DataFrame({"a": values, "b": 0.5})
-    assert (
-        read(table.to_csv(sep=marks[0], decimal=marks[1], index=False).encode(encoding))["a"].tolist()
-        == values
-    )
+    assert read(table.to_csv(sep=marks[0], decimal=marks[1], index=False).encode(encoding))["a"].tolist() == values
 
 
 def test_what_is_guessed_or_skipped_is_reported():
@@ -232,6 +229,4 @@ def test_worksheets(tmp_path):
     book.save(tmp_path / "book.xlsx")
     with pytest.raises(gm.DataError, match="'Data', 'Data Copy'. Choose one with sheet="):
         gm.read_data(tmp_path / "book.xlsx")
-    assert gm.read_data(tmp_path / "book.xlsx", sheet="Data").equals(
-        gm.read_data(tmp_path / "book.xlsx", sheet=2)
-    )
+    assert gm.read_data(tmp_path / "book.xlsx", sheet="Data").equals(gm.read_data(tmp_path / "book.xlsx", sheet=2))

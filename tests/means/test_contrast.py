@@ -67,18 +67,13 @@ def test_adjustments_match_r(trial, tmp_path):
     margins = [(table["conf_high"] - table["estimate"]) / table["std_error"] for table in adjusted]
     assert_close(margins[:2], stats.norm.isf(0.025 / 15))
     assert_close(margins[2], critical, rtol=0, atol=0.015)
-    pd.testing.assert_frame_equal(
-        gm.contrast(means, "site", adjust="single-step").table, adjusted[2], check_exact=True
-    )
+    pd.testing.assert_frame_equal(gm.contrast(means, "site", adjust="single-step").table, adjusted[2], check_exact=True)
 
 
 def test_single_step_does_not_count_one_comparison_four_times(epil_fit):
     means = gm.marginal_means(epil_fit, ["trt", "period"], standardize="trt")
     assert_close(
-        *(
-            gm.contrast(means, "trt", measure="ratio", adjust=name).table.iloc[:, 3:]
-            for name in ("single-step", None)
-        )
+        *(gm.contrast(means, "trt", measure="ratio", adjust=name).table.iloc[:, 3:] for name in ("single-step", None))
     )
 
 
@@ -91,16 +86,19 @@ def test_groups_with_the_same_prediction_are_not_tested(epil_fit):
 def test_a_stratum_without_the_reference_is_reported(trial):
     fit = binomial(trial.query("not (visit == 4 and arm == 'control')"))
     with pytest.warns(gm.FitWarning, match="1 combinations"):
-        assert (
-            len(gm.contrast(gm.marginal_means(fit, ["arm", "visit"]), "arm", reference="control").table) == 3
-        )
+        assert len(gm.contrast(gm.marginal_means(fit, ["arm", "visit"]), "arm", reference="control").table) == 3
 
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"factor": "x"}, "not one of the by="), ({"reference": "contrl"}, "Did you mean 'control'"),
-     ({"measure": "odds_ratio"}, "binomial"), ({"measure": "risk"}, "measure='risk'"), ({"adjust": "tukey"}, "adjust='tukey'")],
-)  # fmt: skip
+    [
+        ({"factor": "x"}, "not one of the by="),
+        ({"reference": "contrl"}, "Did you mean 'control'"),
+        ({"measure": "odds_ratio"}, "binomial"),
+        ({"measure": "risk"}, "measure='risk'"),
+        ({"adjust": "tukey"}, "adjust='tukey'"),
+    ],
+)
 def test_bad_arguments(count_fit, options, message):
     with pytest.raises(gm.DataError, match=message):
         gm.contrast(gm.marginal_means(count_fit, "arm"), **{"factor": "arm", **options})

@@ -33,9 +33,7 @@ def test_within_1e_8_of_quad(link, sigma):
         )[0]
 
     expected = [by_quad(eta) / np.sqrt(2 * np.pi) for eta in etas]
-    assert_close(
-        exact_integral(LINKS[link], etas, np.full(7, float(sigma**2)))[0], expected, rtol=0, atol=1e-8
-    )
+    assert_close(exact_integral(LINKS[link], etas, np.full(7, float(sigma**2)))[0], expected, rtol=0, atol=1e-8)
 
 
 @given(
@@ -52,9 +50,9 @@ def test_derivatives(link, integral, eta, variance):
 
 @given(st.floats(-30, 30), st.floats(0, 100))
 def test_the_logit_integral_is_symmetric(eta, variance):
-    assert exact_integral(LINKS["logit"], np.array([eta, -eta]), np.full(2, variance))[
-        0
-    ].sum() == pytest.approx(1, abs=1e-12)
+    assert exact_integral(LINKS["logit"], np.array([eta, -eta]), np.full(2, variance))[0].sum() == pytest.approx(
+        1, abs=1e-12
+    )
 
 
 def lognormal_case(seed, rows, rank, spread):
@@ -69,9 +67,7 @@ def lognormal_case(seed, rows, rank, spread):
 @given(st.integers(0, 999), st.integers(3, 900), st.integers(1, 6), st.sampled_from([1e-4, 3e-3, 0.03, 0.2]))
 def test_lognormal_sum_is_the_double_sum(seed, rows, rank, spread):
     arguments, expected = lognormal_case(seed, rows, rank, spread)
-    assert_close(
-        lognormal.lognormal_covariance(*arguments), expected, rtol=1e-8, atol=1e-8 * np.diag(expected).min()
-    )
+    assert_close(lognormal.lognormal_covariance(*arguments), expected, rtol=1e-8, atol=1e-8 * np.diag(expected).min())
 
 
 def test_many_rows_take_the_series(monkeypatch):

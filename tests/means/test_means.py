@@ -33,9 +33,7 @@ class OnAGrid:
 
     def slope(self, function, psi=None):
         psi = self.psi if psi is None else psi
-        return np.array(
-            [(function(psi + step) - function(psi - step)) / 2e-4 for step in 1e-4 * np.eye(len(psi))]
-        )
+        return np.array([(function(psi + step) - function(psi - step)) / 2e-4 for step in 1e-4 * np.eye(len(psi))])
 
     def scores(self, psi):
         return self.slope(lambda at: np.log(self.joint(at).sum(axis=1)), psi)
@@ -92,8 +90,7 @@ def test_conditional_covariance_between_groups(binary_fit, grid, trial, by):
     means = gm.conditional_means(binary_fit, by)
     assert_close(means.table["estimate"], estimate(grid.psi), rtol=1e-5)
     expected = (
-        np.einsum("iqk,irk,ik->qr", h, h, weights, optimize=True)
-        + gradient.T @ grid.known["observed"] @ gradient
+        np.einsum("iqk,irk,ik->qr", h, h, weights, optimize=True) + gradient.T @ grid.known["observed"] @ gradient
     )
     assert_close(means.vcov, expected, rtol=1e-3, atol=1e-7)
 
@@ -122,9 +119,7 @@ def test_the_overall_mean_is_the_average_of_the_groups(count_fit, means, method)
 
 def test_with_sigma_zero_everything_is_the_glms(trial, tmp_path):
     trial["y"] = (
-        (trial["x"].groupby(trial["id"]).rank(method="first") + (trial["id"] % 3 == 0))
-        .isin([2, 4])
-        .astype(int)
+        (trial["x"].groupby(trial["id"]).rank(method="first") + (trial["id"] % 3 == 0)).isin([2, 4]).astype(int)
     )
     fit = binomial(trial, "y ~ arm * x + (1 | id)")
     assert fit.sigma == 0 and fit.singular and fit.converged
@@ -162,9 +157,7 @@ def test_intervals(count_fit, binary_fit):
     assert_close(limits, [mean - z * error, mean + z * error])
     assert_close(columns(count_fit, "inverse")[2:], mean * np.exp(np.outer([-z, z], error / mean)))
     low, high = np.log(columns(count_fit, "lognormal")[2:])
-    assert_close(
-        stats.lognorm.stats((high - low) / (2 * z), scale=np.exp((high + low) / 2)), [mean, error**2]
-    )
+    assert_close(stats.lognorm.stats((high - low) / (2 * z), scale=np.exp((high + low) / 2)), [mean, error**2])
     mean, error, *limits = columns(binary_fit, "inverse")
     assert_close(special.logit(limits), special.logit(mean) + np.outer([-z, z], error / (mean * (1 - mean))))
 
@@ -217,9 +210,11 @@ def test_a_rate_needs_a_log_offset(trial, offset):
 
 def test_labels_keep_their_types_and_order(trial):
     trial = trial.assign(
-        week=trial["visit"].map({1: "Week 10", 2: "Week 2", 3: "Week 1", 4: "baseline"}), late=trial["visit"] > 2,
-        dose=pd.Categorical(trial["visit"], [9, 4, 3, 2, 1]), day=pd.to_datetime("2024-01-09") - pd.to_timedelta(trial["visit"], "D"),
-    )  # fmt: skip
+        week=trial["visit"].map({1: "Week 10", 2: "Week 2", 3: "Week 1", 4: "baseline"}),
+        late=trial["visit"] > 2,
+        dose=pd.Categorical(trial["visit"], [9, 4, 3, 2, 1]),
+        day=pd.to_datetime("2024-01-09") - pd.to_timedelta(trial["visit"], "D"),
+    )
     fit = binomial(trial)
     expected = {
         "week": ["baseline", "Week 1", "Week 2", "Week 10"],

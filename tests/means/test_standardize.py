@@ -37,9 +37,7 @@ def test_the_design_is_rebuilt_as_rs_predict_does(tmp_path):
         tmp_path,
     )
     for fit, (column, _), line in zip(fits, FORMULAS, printed.splitlines(), strict=True):
-        assert_close(
-            gm.marginal_means(fit, column, standardize=column).table["estimate"], line.split(), rtol=1e-9
-        )
+        assert_close(gm.marginal_means(fit, column, standardize=column).table["estimate"], line.split(), rtol=1e-9)
 
 
 def test_balanced_arms_are_unchanged(trial):
@@ -72,9 +70,7 @@ def test_a_treatment_lost_to_rank_is_refused(trial, formula):
 
 def test_another_column_lost_to_rank_is_harmless(trial, binary_fit):
     fit = binomial(trial.assign(twice=2 * trial["x"]), "y ~ arm + x + twice + visit + (1 | id)")
-    assert_close(
-        *(gm.marginal_means(each, "arm", standardize="arm").table[NUMBERS] for each in (fit, binary_fit))
-    )
+    assert_close(*(gm.marginal_means(each, "arm", standardize="arm").table[NUMBERS] for each in (fit, binary_fit)))
 
 
 def test_a_term_that_depends_on_the_sample_is_refused():

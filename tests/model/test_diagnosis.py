@@ -32,9 +32,15 @@ def test_a_bad_value_is_named(trial, formula, column, value, message):
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [({"y": 0}, "constant"), ({"y": 1}, "constant"), ({"y": "yes"}, "constant"), ({"id": 7}, "only one subject"),
-     ({"arm": "drug"}, "arm has a factor with a single level"), ({"x": np.nan}, r"No row has every.*x: 240")],
-)  # fmt: skip
+    [
+        ({"y": 0}, "constant"),
+        ({"y": 1}, "constant"),
+        ({"y": "yes"}, "constant"),
+        ({"id": 7}, "only one subject"),
+        ({"arm": "drug"}, "arm has a factor with a single level"),
+        ({"x": np.nan}, r"No row has every.*x: 240"),
+    ],
+)
 def test_degenerate_data(trial, change, message):
     with pytest.raises(gm.DataError, match=message):
         binomial(trial.assign(**change))
@@ -53,9 +59,7 @@ def test_an_arm_with_no_events_gets_no_interval(trial, formula, family, method, 
     with pytest.warns(gm.FitWarning) as caught:
         fit = gm.glmer(formula, trial, family=family, **options)
     assert any("Separation: 120 rows" in str(w.message) and "'armdrug'" in str(w.message) for w in caught)
-    alone = gm.glmer(
-        formula.replace("arm + ", ""), trial[trial["arm"] == "control"], family=family, **options
-    )
+    alone = gm.glmer(formula.replace("arm + ", ""), trial[trial["arm"] == "control"], family=family, **options)
     for means in (gm.marginal_means, gm.conditional_means):
         with pytest.warns(gm.FitWarning, match="Separation: the mean of 'drug'"):
             found = means(fit, "arm", method=method, interval="direct")
@@ -86,17 +90,13 @@ def test_a_group_with_no_events_that_the_model_smooths_over(trial):
 @pytest.mark.parametrize("options", [{}, {"nagq": 1, "warm_start": False}])
 def test_a_dropped_column_is_named(trial, options):
     with pytest.warns(gm.FitWarning, match="dropped 'twice'"):
-        fit = binomial(
-            trial.assign(twice=2 * trial["x"]), "y ~ arm + x + twice + visit + (1 | id)", **options
-        )
+        fit = binomial(trial.assign(twice=2 * trial["x"]), "y ~ arm + x + twice + visit + (1 | id)", **options)
     assert_close(numbers(fit), numbers(binomial(trial, **options)))
 
 
 def test_a_fit_that_stopped_early(trial):
     with pytest.warns(gm.FitWarning) as caught:
-        fit = binomial(
-            trial, nagq=1, warm_start=False, control={"optCtrl": {"maxfun": 3}, "nAGQ0initStep": False}
-        )
+        fit = binomial(trial, nagq=1, warm_start=False, control={"optCtrl": {"maxfun": 3}, "nAGQ0initStep": False})
     assert not fit.converged
     assert {str(w.message) for w in caught} == set(fit.messages)
     assert any(message.startswith("R: ") for message in fit.messages)
@@ -112,9 +112,7 @@ def test_a_response_that_never_varies_within_a_subject(trial):
 def test_a_collapsed_hessian_is_reported_and_not_used(trial):
     sound = binomial(trial, nagq=1, warm_start=False)._inference
     hessian = sound.estimates.hessian + np.diag(np.full(5, 3e4))  # as noise in the deviance does
-    broken = Inference(
-        sound.model, dataclasses.replace(sound.estimates, hessian=hessian), False, None, sound.origin
-    )
+    broken = Inference(sound.model, dataclasses.replace(sound.estimates, hessian=hessian), False, None, sound.origin)
     assert any("has collapsed" in message for message in diagnose(broken)[1])
     assert (sound.default_covariance, broken.default_covariance) == ("lme4", "observed")
     assert "too narrow" in broken.covariance("lme4").warnings[0]

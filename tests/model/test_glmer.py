@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import special
-from support import BINARY, COUNT, EPIL, TOENAIL, assert_close, binomial, make_trial, numbers, rscript
+from support import BINARY, COUNT, EPIL, TOENAIL, assert_close, binomial, make_trial, numbers, public_data, rscript
 
 import pylme4gm as gm
 
@@ -79,7 +79,7 @@ def test_negative_binomial_under_quadrature(epil_fit):
         7.406,
         -626.19,
     )
-    cold = gm.glmer_nb(EPIL, gm.read_data("MASS::epil"), nagq=9, warm_start=False)
+    cold = gm.glmer_nb(EPIL, public_data("MASS::epil"), nagq=9, warm_start=False)
     assert (cold.sigma, cold.size, cold.loglik) == pytest.approx((0.4817, 7.406, -626.19), abs=5e-3)
 
 
@@ -104,9 +104,7 @@ def test_a_laplace_fit_far_from_the_optimum_warns():
 
 def test_grouped_proportion_and_long_binomial_data_agree(trial):
     grouped = binomial(trial, "cbind(events, trials - events) ~ arm + x + (1 | id)")
-    shares = binomial(
-        trial.assign(p=trial["events"] / trial["trials"]), "p ~ arm + x + (1 | id)", weights="trials"
-    )
+    shares = binomial(trial.assign(p=trial["events"] / trial["trials"]), "p ~ arm + x + (1 | id)", weights="trials")
     long = trial.loc[trial.index.repeat(trial["trials"])]
     long = long.assign(y=(long.groupby(level=0).cumcount() < long["events"]).astype(int))
     single = binomial(long, "y ~ arm + x + (1 | id)")
@@ -117,9 +115,7 @@ def test_grouped_proportion_and_long_binomial_data_agree(trial):
 
 
 def test_an_infinite_size_is_the_poisson_fit(trial):
-    trial["count"] = np.random.default_rng(0).binomial(
-        8, special.expit(trial["id"] % 5 - 3)
-    )  # underdispersed
+    trial["count"] = np.random.default_rng(0).binomial(8, special.expit(trial["id"] % 5 - 3))  # underdispersed
     formula = "count ~ arm + x + (1 | id)"
     fit, poisson = gm.glmer_nb(formula, trial), gm.glmer(formula, trial, family="poisson")
     assert fit.size == math.inf and poisson.size is None

@@ -18,9 +18,7 @@ def fit(request):
     if request.param in INVERSES:
         return binomial(trial, "cbind(events, trials - events) ~ arm + x + (1 | id)", link=request.param)
     return (
-        gm.glmer_nb(COUNT, trial)
-        if request.param == "negative_binomial"
-        else gm.glmer(COUNT, trial, family="poisson")
+        gm.glmer_nb(COUNT, trial) if request.param == "negative_binomial" else gm.glmer(COUNT, trial, family="poisson")
     )
 
 
@@ -47,11 +45,7 @@ def test_loglik_is_the_integral_of_scipys_densities(fit):
         return density.prod() * stats.norm.pdf(b, scale=fit.sigma)
 
     expected = [
-        np.log(
-            integrate.quad(
-                joint, -8, 8, args=(model.subject.codes == k,), points=[mode], epsabs=0, epsrel=1e-8
-            )[0]
-        )
+        np.log(integrate.quad(joint, -8, 8, args=(model.subject.codes == k,), points=[mode], epsabs=0, epsrel=1e-8)[0])
         for k, mode in enumerate(fit.modes[:6])
     ]
     assert_close(fit._inference.exact.logliks[:6], expected, rtol=0, atol=1e-5)
@@ -70,9 +64,7 @@ def test_louis_information_and_fishers_scores(fit):
     hessian = differences(lambda at: likelihood.at(at).evaluate(71).gradient, psi)
     count = len(hessian)
     assert_close(found.information[:count], -hessian, rtol=1e-4, atol=1e-4)
-    assert_close(
-        found.scores.T[:count], differences(lambda at: likelihood.at(at).evaluate(71).logliks, psi), atol=1e-6
-    )
+    assert_close(found.scores.T[:count], differences(lambda at: likelihood.at(at).evaluate(71).logliks, psi), atol=1e-6)
 
 
 def test_lme4s_modes_are_numpys(fit):
@@ -82,14 +74,8 @@ def test_lme4s_modes_are_numpys(fit):
 @given(st.integers(0, 10**7), st.floats(1e-5, 10), st.floats(-3, 16))
 def test_negative_binomial_density(count, alpha, eta):
     family, y = FAMILIES["negative_binomial"]["log"], np.array([float(count)])
-    ours = (
-        family.kernel(y, np.ones(1), np.array([eta]), alpha)[0]
-        + family.constant(y, y)
-        + rising_terms(y, alpha)[0]
-    )
-    assert_close(
-        ours, stats.nbinom.logpmf(count, 1 / alpha, 1 / (1 + alpha * np.exp(eta))), rtol=1e-6, atol=1e-6
-    )
+    ours = family.kernel(y, np.ones(1), np.array([eta]), alpha)[0] + family.constant(y, y) + rising_terms(y, alpha)[0]
+    assert_close(ours, stats.nbinom.logpmf(count, 1 / alpha, 1 / (1 + alpha * np.exp(eta))), rtol=1e-6, atol=1e-6)
 
 
 @pytest.mark.parametrize("count", [7.0, 50_000.0])

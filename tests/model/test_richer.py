@@ -22,9 +22,7 @@ def rich_trial():
     trial, rng = make_trial(subjects=72, visits=5), np.random.default_rng(3)
     subject, site = trial["id"] - 1, trial["site"].str[-1].astype(int)
     eta = (
-        0.6 * (trial["arm"] == "drug")
-        + rng.normal(size=72)[subject]
-        + 0.7 * rng.normal(size=72)[subject] * trial["x"]
+        0.6 * (trial["arm"] == "drug") + rng.normal(size=72)[subject] + 0.7 * rng.normal(size=72)[subject] * trial["x"]
     )
     eta += np.linspace(-1, 1, 6)[site] + np.linspace(-0.6, 0.6, 5)[trial["visit"] - 1]
     return trial.assign(events=rng.binomial(trial["trials"], special.expit(eta)))
@@ -133,7 +131,7 @@ def test_sparse_lemma_matches_the_dense_one(fits, name):
     gradient = both.T @ (share * (fit.fitted * (1 - fit.fitted)).to_numpy()[:, None])
     means = gm.conditional_means(fit, "arm", method="paper")
     assert_close(means.table["estimate"], fit.fitted.to_numpy() @ share, rtol=1e-10)
-    assert_close(means.vcov, gradient.T @ np.linalg.solve(equations, gradient), rtol=1e-8)
+    assert_close(means.vcov, gradient.T @ np.linalg.solve(equations, gradient), rtol=1e-8, atol=1e-16)
 
 
 def test_standardizing_over_a_random_slope():

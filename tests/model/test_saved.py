@@ -34,7 +34,8 @@ def saved(tmp_path_factory):
         keep("sums", glmer({BINARY}, trial, binomial, nAGQ = 15, contrasts = list(arm = "contr.sum")))
         keep("bare", glmer({BINARY}, trial, binomial, nAGQ = 15, control = glmerControl(calc.derivs = FALSE)))
         keep("nb", glmer.nb({COUNT}, trial))
-        keep("rich", glmer(count ~ arm + (x | id), trial, poisson, control = glmerControl(calc.derivs = FALSE)))
+        keep("rich", glmer(count ~ arm + (x | id), trial, poisson,
+                           control = glmerControl(calc.derivs = FALSE, tolPwrss = 1e-10)))
         keep("subset", glmer({BINARY}, trial, binomial, subset = visit > 1))
         keep("wrong", glmer.nb({EPIL}, MASS::epil, nAGQ = 9))
         keep("event", glmer(factor(y, 0:1, c("No event", "Event"))[, drop = TRUE] ~ arm + (1 | id), trial, binomial))
@@ -70,9 +71,7 @@ def test_a_model_from_r_is_used_as_it_is(saved, name, formula, options):
     per = 30 if "offset" in formula else None
     assert_close(numbers(fit, ["arm", "site"], per=per), numbers(own, ["arm", "site"], per=per), rtol=3e-3)
     for choice in ({"standardize": "arm"}, {"covariance": "lme4"}):
-        assert_close(
-            *(gm.marginal_means(each, "arm", **choice).vcov for each in (fit, own)), rtol=0.03, atol=1e-4
-        )
+        assert_close(*(gm.marginal_means(each, "arm", **choice).vcov for each in (fit, own)), rtol=0.03, atol=1e-4)
 
 
 def test_data_is_aligned_or_refused(saved):
@@ -106,9 +105,15 @@ def test_a_factor_response_says_which_level_is_the_event(saved):
 
 @pytest.mark.parametrize(
     ("name", "message"),
-    [("linear", "class lmerMod"), ("gamma", "family is Gamma"), ("weighted", "prior weights"), ("table", "read_data"),
-     ("list", "class list"), ("absent", "no file")],
-)  # fmt: skip
+    [
+        ("linear", "class lmerMod"),
+        ("gamma", "family is Gamma"),
+        ("weighted", "prior weights"),
+        ("table", "read_data"),
+        ("list", "class list"),
+        ("absent", "no file"),
+    ],
+)
 def test_other_objects_are_refused(saved, name, message):
     with pytest.raises(gm.DataError, match=message):
         gm.read_rds(saved / f"{name}.rds")
@@ -138,37 +143,30 @@ def test_means_on_a_saved_model(saved):
         "json",
     )
     expected = gm.group_means(gm.read_rds(saved / "offset.rds", data=with_gaps()), "site", per=30)
-    assert_close(
-        [row["estimate"] for row in json.loads(result.stdout)["means"]], expected["estimate"], rtol=1e-12
-    )
-    assert (
-        "--family does not apply"
-        in cli("means", saved / "offset.rds", "--family", "poisson", status=2).stderr
-    )
+    assert_close([row["estimate"] for row in json.loads(result.stdout)["means"]], expected["estimate"], rtol=1e-12)
+    assert "--family does not apply" in cli("means", saved / "offset.rds", "--family", "poisson", status=2).stderr
 
 
 def untidy_trial():
     trial = with_gaps().rename(columns={"arm": "study arm", "x": "âge"})
     return trial.assign(
-        y=np.where(trial["y"], "ill", "well"), id=trial["id"] + 2**60, flag=trial["visit"] > 2,
+        y=np.where(trial["y"], "ill", "well"),
+        id=trial["id"] + 2**60,
+        flag=trial["visit"] > 2,
         dose=pd.Categorical(trial["visit"] * 10, [40, 30, 20, 10], ordered=True),
         day=[datetime.date(2024, 1, visit) for visit in trial["visit"]],
-    ).set_axis([f"row {k}" for k in trial.index])  # fmt: skip
+    ).set_axis([f"row {k}" for k in trial.index])
 
 
 FITS = {
     "untidy": lambda: binomial(untidy_trial(), "y ~ `study arm` + ns(`âge`, 2) + (1 | id)", event="ill"),
-    "plain": lambda: binomial(
-        untidy_trial(), "y ~ `study arm` + (1 | id)", event="ill", nagq=1, warm_start=False
-    ),
+    "plain": lambda: binomial(untidy_trial(), "y ~ `study arm` + (1 | id)", event="ill", nagq=1, warm_start=False),
     "count": lambda: gm.glmer_nb("count ~ `study arm` + offset(log(days)) + (1 | id)", untidy_trial()),
     "poisson limit": lambda: gm.glmer_nb("trials ~ `study arm` + (1 | id)", untidy_trial()),
     "weights": lambda: binomial(
         untidy_trial(), "I(events / trials) ~ `study arm` + (1 | id)", weights="trials", link="probit"
     ),
-    "rich": lambda: gm.glmer(
-        "count ~ `study arm` + (1 | site) + (visit | id)", untidy_trial(), family="poisson"
-    ),
+    "rich": lambda: gm.glmer("count ~ `study arm` + (1 | site) + (visit | id)", untidy_trial(), family="poisson"),
 }
 
 
@@ -246,9 +244,7 @@ def test_r_code_reproduces_the_fit(saved, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     name = 'odd "name\\.csv'
     untidy = untidy_trial().replace({"study arm": {"drug": 'dr"ug); quit('}})
-    (tmp_path / name).write_text(
-        "A title\n" + untidy.to_csv(sep=";", decimal=",", index=False), encoding="cp1252"
-    )
+    (tmp_path / name).write_text("A title\n" + untidy.to_csv(sep=";", decimal=",", index=False), encoding="cp1252")
     trial = gm.read_data(name)
     fits = [
         binomial(trial, "y ~ `study arm` + ns(`âge`, 2) + flag + (1 | id)", event="ill"),
@@ -257,9 +253,7 @@ def test_r_code_reproduces_the_fit(saved, tmp_path, monkeypatch):
         binomial(gm.read_data(saved / "trial.csv"), nagq=1, warm_start=False),
         gm.read_rds(saved / "offset.rds", data=gm.read_data(saved / "trial.csv")),
     ]
-    printed = rscript(
-        "".join(fit.r_code() + 'cat("\\nbeta", fixef(model), "\\n")\n' for fit in fits), tmp_path
-    )
+    printed = rscript("".join(fit.r_code() + 'cat("\\nbeta", fixef(model), "\\n")\n' for fit in fits), tmp_path)
     lines = [line.split()[1:] for line in printed.splitlines() if line.startswith("beta")]
     for fit, line in zip(fits, lines, strict=True):
         assert (abs(fit.beta - np.array(line, dtype=float)) < 0.01 * fit.coefficients["std_error"]).all()

@@ -2,11 +2,12 @@
 
 import multiprocessing
 import pickle
+import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from support import COUNT, assert_close, binomial, make_trial, numbers, python
+from support import COUNT, assert_close, binomial, make_trial, numbers, python, run
 
 import pylme4gm as gm
 from pylme4gm import rbridge
@@ -41,9 +42,7 @@ fit = pickle.load(open("fit.pickle", "rb"))
 numpy.save("means.npy", [numbers(fit), numbers(fit, method="paper")])
 assert "Fixed effects" in fit.summary() and "rpy2" not in sys.modules"""
     python(code, tmp_path)
-    assert_close(
-        np.load(tmp_path / "means.npy"), [numbers(count_fit), numbers(count_fit, method="paper")], rtol=1e-10
-    )
+    assert_close(np.load(tmp_path / "means.npy"), [numbers(count_fit), numbers(count_fit, method="paper")], rtol=1e-10)
 
 
 def test_ctrl_c_stops_r_and_the_next_fit_works(tmp_path):
@@ -98,6 +97,23 @@ print(*fit.beta)"""
     assert not (tmp_path / "read").exists()
 
 
+def test_a_process_that_exits_while_r_starts(tmp_path):
+    command = [
+        sys.executable,
+        "-m",
+        "pylme4gm",
+        "fit",
+        "absent.csv",
+        "--formula",
+        "y ~ (1 | id)",
+        "--family",
+        "poisson",
+    ]
+    done = run(command, env={"TMPDIR": str(tmp_path)}, check=False)
+    assert done.returncode == 2 and len(done.stderr.splitlines()) == 1
+    assert not list(tmp_path.iterdir())
+
+
 def test_r_holds_nothing_between_fits(trial):
     binomial(trial)
     with pytest.raises(gm.DataError):
@@ -117,6 +133,4 @@ except gm.SetupError as error:
     assert "Run: unset R_HOME" in python(code, tmp_path, env={"R_HOME": str(tmp_path)})
     # A site profile that leaves R with its own library alone.
     (tmp_path / "site.R").write_text(".libPaths(character(), include.site = FALSE)\n")
-    assert "lme4 cannot be loaded. Run: " in python(
-        code, tmp_path, env={"R_PROFILE": str(tmp_path / "site.R")}
-    )
+    assert "lme4 cannot be loaded. Run: " in python(code, tmp_path, env={"R_PROFILE": str(tmp_path / "site.R")})

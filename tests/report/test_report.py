@@ -23,9 +23,7 @@ def test_the_plot_of_means_draws_the_table(toenail_fit):
     means = gm.conditional_means(toenail_fit, ["treatment", "visit"], level=0.9)
     ax = gm.plot(means)
     drawn = {
-        marker: np.concatenate(
-            [line.get_ydata() for line in ax.lines if (line.get_marker() == "x") == marker]
-        )
+        marker: np.concatenate([line.get_ydata() for line in ax.lines if (line.get_marker() == "x") == marker])
         for marker in (False, True)
     }
     assert_close([drawn[False], drawn[True]], means.table[["estimate", "observed"]].T)
@@ -38,9 +36,7 @@ def test_the_plot_of_means_draws_the_table(toenail_fit):
 
 
 def test_the_forest_plot(toenail_fit):
-    result = gm.contrast(
-        gm.marginal_means(toenail_fit, ["treatment", "visit"]), "treatment", measure="odds_ratio"
-    )
+    result = gm.contrast(gm.marginal_means(toenail_fit, ["treatment", "visit"]), "treatment", measure="odds_ratio")
     own = pyplot.subplots()[1]
     assert gm.plot(result, ax=own) is own and own.get_xscale() == "log"
     assert_close(own.lines[0].get_xdata(), result.table["estimate"])

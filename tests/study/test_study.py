@@ -47,8 +47,7 @@ def wait_for_replicates(folder, more_than=0):
 def test_the_papers_designs():
     assert len(resolve("paper")) == 8
     timed, gender = (
-        gm.simulate_trial(f"negbin_uniform_{layout}", rng=np.random.default_rng(0))
-        for layout in ("time", "gender")
+        gm.simulate_trial(f"negbin_uniform_{layout}", rng=np.random.default_rng(0)) for layout in ("time", "gender")
     )
     for trial, subjects in ((timed, 400), (gender, 740)):
         assert trial.groupby(["treat", "t"]).size().tolist() == [200, 160, 200, 180]
@@ -57,11 +56,9 @@ def test_the_papers_designs():
 
 
 def test_a_large_trial_gives_back_its_parameters():
-    design = gm.Design(
-        "large", "negative_binomial", (0.3, -0.2, 0.3, 0.4), sigma=0.6, size=3, group_sizes=(6000,) * 4
-    )
+    design = gm.Design("large", "negative_binomial", (0.3, -0.2, 0.3, 0.4), sigma=0.6, size=3, group_sizes=(6000,) * 4)
     fit = gm.glmer_nb(FORMULA, gm.simulate_trial(design, rng=1))
-    assert (abs(fit.beta - design.coefficients) < 4 * fit.coefficients["std_error"]).all()
+    assert (abs(fit.beta - np.array(design.coefficients)) < 4 * fit.coefficients["std_error"]).all()
     assert (fit.sigma, fit.size) == pytest.approx((0.6, 3), rel=0.12)
 
 
@@ -70,17 +67,11 @@ def test_a_replicate_is_scored_against_its_own_truth(serial):
     trial = gm.simulate_trial(design, rng=replicate_rng(5, design, 7))
     cell = trial.query("treat == 0 and t == 1")
     eta = (-0.3 - 3 * cell["x"] + 0.2).to_numpy()
-    marginal = integrate.quad(lambda b: special.expit(eta + b).mean() * stats.norm.pdf(b, scale=0.5), -5, 5)[
-        0
-    ]
+    marginal = integrate.quad(lambda b: special.expit(eta + b).mean() * stats.norm.pdf(b, scale=0.5), -5, 5)[0]
     rows = serial.replicates.query("design == @NAMES[0] and replicate == 7 and treat == 0 and t == 1")
     assert_close(rows["truth"], [marginal, special.expit(eta + cell["effect"]).mean()])
-    means = gm.group_means(gm.glmer(FORMULA, trial, family="binomial"), ["treat", "t"]).query(
-        "treat == 0 and t == 1"
-    )
-    assert_close(
-        [rows["observed"].iloc[0], *rows["estimate"], *rows["at_mean"]], means["estimate"], rtol=1e-10
-    )
+    means = gm.group_means(gm.glmer(FORMULA, trial, family="binomial"), ["treat", "t"]).query("treat == 0 and t == 1")
+    assert_close([rows["observed"].iloc[0], *rows["estimate"], *rows["at_mean"]], means["estimate"], rtol=1e-10)
 
 
 def test_the_table_summarises_the_replicates(serial):
@@ -96,9 +87,7 @@ def test_the_table_summarises_the_replicates(serial):
         np.sqrt(covered * (1 - covered) / 60),
         rows["singular"].sum(),
     ]
-    assert_close(
-        row[["bias", "sd", "bias_mcse", "coverage_direct", "coverage_direct_mcse", "singular"]], expected
-    )
+    assert_close(row[["bias", "sd", "bias_mcse", "coverage_direct", "coverage_direct_mcse", "singular"]], expected)
     assert row[["published_truth", "published_sd", "published_coverage_lognormal"]].tolist() == [
         1.665,
         0.083,
@@ -121,9 +110,12 @@ def test_the_command_resumes_after_ctrl_c_and_a_killed_worker(serial, tmp_path):
     for stop, status in (("interrupt", 130), ("kill", 1)):
         before = stored(tmp_path)
         with subprocess.Popen(
-            [sys.executable, "-m", "pylme4gm", *arguments, "--jobs", "1"], stderr=subprocess.PIPE, text=True, start_new_session=True,
+            [sys.executable, "-m", "pylme4gm", *arguments, "--jobs", "1"],
+            stderr=subprocess.PIPE,
+            text=True,
+            start_new_session=True,
             preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-        ) as process:  # fmt: skip
+        ) as process:
             wait_for_replicates(tmp_path, before)
             if stop == "interrupt":
                 os.killpg(process.pid, signal.SIGINT)
@@ -198,17 +190,15 @@ def test_the_authors_method_implies_their_fit():
         nagq=1,
         warm_start=False,
     )
-    assert set(
-        gm.run_study(design, replicates=1, seed=1, methods=["authors", "paper"]).replicates["sigma"]
-    ) == {plain.sigma}
+    assert set(gm.run_study(design, replicates=1, seed=1, methods=["authors", "paper"]).replicates["sigma"]) == {
+        plain.sigma
+    }
 
 
 def test_format_1_still_opens_and_other_settings_are_refused(tmp_path):
     folder = shutil.copytree(ROOT / "tests/stored/study-format-1", tmp_path / "study")
     settings = {"designs": NAMES[0], "replicates": 3, "seed": 1, "out": folder}
-    assert_close(
-        gm.run_study(**settings).table["bias"], pd.read_csv(folder / "summary.csv")["bias"], rtol=1e-12
-    )
+    assert_close(gm.run_study(**settings).table["bias"], pd.read_csv(folder / "summary.csv")["bias"], rtol=1e-12)
     assert gm.run_study(**{**settings, "replicates": 4}).fits["replicates"][0] == stored(folder) == 4
     for change in ({"seed": 2}, {"designs": NAMES}, {"methods": "paper"}, {"fit": "authors"}):
         with pytest.raises(gm.DataError, match="other settings"):

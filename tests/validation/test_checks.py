@@ -18,6 +18,11 @@ def missed(found):
 @pytest.mark.parametrize("file", checks.reference_cases())
 def test_every_figure_of_the_authors_script(file):
     assert missed(checks.authors_figures(file)) == []
+    case, fit = checks.reference_cases()[file], checks.reference_fit(file, plain=True)
+    if fit.versions["lme4"] == "1.1-31":  # the version that made the figures, so the optimiser stops where it did
+        assert [*fit.beta, fit.sigma, fit.size or 0] == pytest.approx(
+            [*case["beta"], case["sigma"], case["size"] or 0], rel=2e-5
+        )
 
 
 def test_validate_passes_and_writes_its_record(tmp_path):

@@ -1,0 +1,71 @@
+"""The package as pip installs it, run away from the checkout."""
+
+import runpy
+import shutil
+import sys
+
+import pytest
+from support import EPIL, ROOT, python, run
+
+from pylme4gm.rbridge import installation
+
+
+@pytest.fixture(scope="module")
+def source(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("source")
+    for name in ("pylme4gm", "r"):
+        shutil.copytree(ROOT / name, folder / name, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "hatch_build.py", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, folder)
+    for command in ("init -q", "add .", "-c user.name=test -c user.email=test@example.invalid commit -qm test"):
+        run(["git", *command.split()], cwd=folder)
+    return folder
+
+
+@pytest.mark.parametrize("way", ["wheel", "git"])
+def test_the_installed_package_runs_the_main_job(source, tmp_path, way):
+    wanted = f"git+{source.as_uri()}"
+    if way == "wheel":
+        run([sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, source])
+        wanted = next(tmp_path.glob("*.whl"))
+    site = tmp_path / "site"
+    run(
+        [
+            sys.executable,
+            "-m",
+            "pip",
+            "install",
+            "--no-deps",
+            "--no-build-isolation",
+            "--no-index",
+            "--target",
+            site,
+            wanted,
+        ]
+    )
+    code = f"""import pylme4gm as gm
+from pylme4gm import rbridge
+from pylme4gm.validation import checks
+print(rbridge.r_folder())
+print(len(gm.group_means(gm.glmer_nb({EPIL!r}, gm.read_data("MASS::epil")), "trt")))
+file = "logistic_uniform_time.csv"
+found = [*checks.authors_figures(file), *checks.second_program(checks.reference_fit(file, True), "t", file)]
+print(all(check.passed for check in found))
+print(gm.run_study("logistic_uniform_time", replicates=1, seed=1).table["published_truth"][0])"""
+    assert python(code, tmp_path, env={"PYTHONPATH": str(site)}).split() == [
+        str(site / "pylme4gm/r"),
+        "10",
+        "True",
+        "0.541",
+    ]
+    assert (site / "pylme4gm/py.typed").exists() and (site / "bin/pylme4gm").exists()
+    hook = runpy.run_path(ROOT / "hatch_build.py")
+    metadata = next(site.glob("*.dist-info/METADATA")).read_text(encoding="utf-8")
+    for requirement in hook["rpy2_requirements"](installation.r_version()[:2]):
+        assert f"Requires-Dist: {requirement}\n" in metadata
+
+
+def test_each_r_gets_an_rpy2_that_loads_it():
+    choose = runpy.run_path(ROOT / "hatch_build.py")["rpy2_requirements"]
+    assert choose((4, 2)) == choose((4, 4)) == installation.OLD_R_RPY2.split()
+    assert choose((4, 5)) == choose((4, 6)) == ["rpy2>=3.6.7"]
