@@ -44,9 +44,18 @@ lme4_piece <- function(y, trials, eta, random, parts, family, nagq) {
   variables <- list(y, `(weights)` = trials)
   devfun <- started_devfun(variables, matrix(0, length(y), 0), parts, family, nagq, eta, random)
   state <- environment(devfun)
+  start <- state$lp0
   list(
     deviance = function(theta, eta) {
       state$baseOffset <- eta
+      state$lp0 <- start
+      value <- devfun(theta)
+      if (nagq > 1) {
+        return(value)
+      }
+      # Laplace's determinant uses weights that are one inner iteration old, which makes the deviance
+      # jump by about 1e-4. A second pass, started at the modes just found, makes it smooth.
+      state$lp0 <- state$pp$linPred(1)
       devfun(theta)
     },
     modes = function() state$pp$b(1)

@@ -91,6 +91,8 @@ class Findings:
     def notes(self) -> list[str]:
         results: list[Any] = [*self.estimands, *([self.contrasts] if self.contrasts else [])]
         notes = [text for result in results for text in map(self.reword, result.notes) if text not in self.warnings]
+        if self.marginal.standardize:
+            notes.append("Only the marginal means are standardized; the other columns describe each group's own rows.")
         return list(dict.fromkeys(notes + ([contrast_basis(self.contrasts)] if self.contrasts else [])))
 
     def description(self) -> dict[str, str]:

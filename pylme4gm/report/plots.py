@@ -100,13 +100,17 @@ def _draw_means(means: GroupMeans, ax: "Axes") -> None:
     ax.grid(axis="y", color="0.92")
 
 
-def _contrast_labels(result: Contrasts) -> list[str]:
+def _contrast_labels(result: Contrasts) -> tuple[list[str], str]:
+    """A label for each row, and the comparison if all rows share it."""
     others = [name for name in result.means.by if name != result.factor]
+    pairs = [" vs ".join(pair) for pair in label_cells(result.table, [result.factor, "reference"])]
+    shared = pairs[0] if others and len(set(pairs)) == 1 else ""
     labels = []
-    for *within, level, reference in label_cells(result.table, [*others, result.factor, "reference"]):
-        place = ", ".join(f"{name} {value}" for name, value in zip(others, within, strict=True))
-        labels.append(_wrap(f"{place}{': ' if place else ''}{level} vs {reference}", 48))
-    return labels
+    for within, pair in zip(label_cells(result.table, others), pairs, strict=True):
+        named = zip(others, within, strict=True)
+        place = ", ".join(value if name.casefold() in value.casefold() else f"{name} {value}" for name, value in named)
+        labels.append(_wrap(": ".join(filter(None, [place, "" if shared else pair])), 48))
+    return labels, shared
 
 
 def _draw_contrasts(result: Contrasts, ax: "Axes") -> None:
@@ -126,8 +130,9 @@ def _draw_contrasts(result: Contrasts, ax: "Axes") -> None:
         ax.xaxis.set_minor_locator(ticker.NullLocator())
         name += " (log scale)"
     step = math.ceil(len(y) / (2 * _MOST_TICKS))
-    ax.set_yticks(y[::step], _contrast_labels(result)[::step])
-    ax.set(xlabel=name, ylim=(len(y) - 0.4, -0.6))
+    labels, shared = _contrast_labels(result)
+    ax.set_yticks(y[::step], labels[::step])
+    ax.set(xlabel=f"{name}\n{_wrap(shared, 64)}".strip(), ylim=(len(y) - 0.4, -0.6))
     ax.set_title(_wrap(result.title, 56), loc="left", fontsize="medium")
     ax.grid(axis="x", color="0.92")
 
@@ -166,8 +171,8 @@ def _size(result: Result) -> tuple[float, float]:
     if isinstance(result, GroupMeans):
         return 9, 5
     if isinstance(result, Contrasts):
-        lines = max(label.count("\n") + 1 for label in _contrast_labels(result))
-        return 9, 1.8 + min(len(result.table), 2 * _MOST_TICKS) * (0.15 + 0.17 * lines)
+        lines = max(label.count("\n") + 1 for label in _contrast_labels(result)[0])
+        return 9, 2 + min(len(result.table), 2 * _MOST_TICKS) * (0.15 + 0.17 * lines)
     return 10, 1.6 + 0.8 * result.table["design"].nunique()
 
 

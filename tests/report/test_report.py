@@ -40,7 +40,7 @@ def test_the_forest_plot(toenail_fit):
     own = pyplot.subplots()[1]
     assert gm.plot(result, ax=own) is own and own.get_xscale() == "log"
     assert_close(own.lines[0].get_xdata(), result.table["estimate"])
-    assert own.get_yticklabels()[0].get_text() == "visit 1: terbinafine vs itraconazole"
+    assert own.get_yticklabels()[0].get_text() == "visit 1" and "terbinafine vs itraconazole" in own.get_xlabel()
 
 
 def test_other_shapes_and_a_missing_extra(binary_fit, monkeypatch):
