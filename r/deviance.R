@@ -27,11 +27,12 @@ with_theta <- function(parts, theta) {
 started_devfun <- function(variables, design, parts, family, nagq, eta, random) {
   variables <- model.frame(y ~ 1, list(y = variables[[1]]), weights = variables[["(weights)"]],
                            offset = eta + 0, etastart = random)
-  if (is.null(templates$control)) {
-    templates$control <- lme4::glmerControl(nAGQ0initStep = FALSE, tolPwrss = inner_tolerance)
-  }
-  devfun <- lme4::mkGlmerDevfun(variables, design, parts, family, maxit = inner_iterations,
-                                control = templates$control)
+  if (is.null(templates$control)) templates$control <- lme4::glmerControl(nAGQ0initStep = FALSE)
+  control <- templates$control
+  # With counts in the millions, rounding in the deviance is coarser than the usual tolerance.
+  typical <- mean(c(unclass(variables[[1]]), variables[["(weights)"]]))
+  control[["tolPwrss"]] <- max(inner_tolerance, 1e-14 * typical)
+  devfun <- lme4::mkGlmerDevfun(variables, design, parts, family, maxit = inner_iterations, control = control)
   lme4::updateGlmerDevfun(devfun, parts, nAGQ = nagq)
 }
 

@@ -55,38 +55,49 @@ fit_by_call <- function(key, size, nagq, control, start) {
   model_estimates(eval(call, home))
 }
 
-# For each element of theta: the column of Lambda it is in, whether it is on the diagonal, and the
-# value at which it would add about 1 to the linear predictor's standard deviation.
+block_diagonal <- function(...) as.matrix(Matrix::bdiag(Filter(length, list(...))))
+
+# Theta is searched as `basis` times the theta of each term's orthonormalised columns, so that a
+# slope on calendar year is no harder than one on the visit number. `term` and `diagonal` place each
+# element in Lambda.
 theta_layout <- function(frame) {
   terms <- random_terms(frame)
-  do.call(rbind, lapply(seq_along(terms), function(k) {
-    values <- terms[[k]]$values
-    at <- which(lower.tri(diag(ncol(values)), diag = TRUE), arr.ind = TRUE)
-    spread <- sqrt(colMeans(values^2))
-    data.frame(column = paste(k, at[, 2]), diagonal = at[, 1] == at[, 2],
-               unit = 1 / ifelse(spread > 0, spread, 1)[at[, 1]])
-  }))
+  layouts <- lapply(seq_along(terms), function(k) {
+    width <- ncol(terms[[k]]$values)
+    reversed <- qr(terms[[k]]$values[, width:1, drop = FALSE])
+    whiten <- diag(width)
+    if (reversed$rank == width) {
+      root <- qr.R(reversed) / sqrt(nrow(frame$fr))
+      whiten <- backsolve(root * sign(diag(root)), whiten)[width:1, width:1, drop = FALSE]
+    }
+    lower <- lower.tri(whiten, diag = TRUE)
+    list(term = rep(k, sum(lower)), diagonal = (row(whiten) == col(whiten))[lower],
+         basis = (diag(width) %x% whiten)[which(lower), which(lower), drop = FALSE])
+  })
+  field <- function(name) lapply(layouts, function(layout) layout[[name]])
+  list(term = unlist(field("term")), diagonal = unlist(field("diagonal")),
+       basis = do.call(block_diagonal, field("basis")))
 }
 
 # lme4's quick first stage (nAGQ = 0) on an orthonormal X: a start, and a scale for beta.
 first_stage <- function(frame, family, layout) {
-  back <- solve(qr.R(qr(frame$X, tol = 0)) / sqrt(nrow(frame$X)), tol = 0)
-  parts <- with_theta(frame$reTrms, layout$diagonal * layout$unit)
+  p <- ncol(frame$X)
+  back <- if (p > 0) backsolve(qr.R(qr(frame$X, tol = 0)) / sqrt(nrow(frame$X)), diag(p)) else diag(0)
+  start <- drop(layout$basis %*% layout$diagonal)
+  parts <- with_theta(frame$reTrms, start)
   devfun <- lme4::mkGlmerDevfun(frame$fr, frame$X %*% back, parts, family, nAGQ = 0L, maxit = inner_iterations)
-  theta <- minimise(devfun, parts$theta + 0, diag(layout$unit, nrow(layout)), 0.2, 0.002)$par
+  theta <- minimise(devfun, start, layout$basis, 0.2, 0.002)$par
   devfun(theta)
   state <- environment(devfun)$pp
   # The ridge keeps the steps finite along a direction of separation.
-  root <- chol(crossprod(state$RX()) + diag(0.1, ncol(back)))
-  list(theta = theta, beta = drop(back %*% state$beta(1)), scale = back %*% solve(root),
+  scale <- if (p > 0) back %*% solve(chol(crossprod(state$RX()) + diag(0.1, p))) else back
+  list(theta = theta, beta = drop(back %*% state$beta(1)), scale = scale,
        random = as.double(Matrix::crossprod(parts$Zt, state$b(1))))
 }
 
-block_diagonal <- function(...) as.matrix(Matrix::bdiag(Filter(length, list(...))))
-
 difference_steps <- function(theta, layout, beta_scale) {
-  relative <- pmin(0.01, pmax(0.1 * abs(theta) / layout$unit, 0.001))
-  block_diagonal(diag(relative * layout$unit, length(theta)), 0.1 * beta_scale)
+  relative <- pmin(0.01, pmax(0.1 * abs(solve(layout$basis, theta, tol = 0)), 0.001))
+  block_diagonal(layout$basis %*% diag(relative, length(theta)), 0.1 * beta_scale)
 }
 
 # The deviance in c(theta, beta, tau), with size = 1 / tau^2 so that the Poisson is an inner point.
@@ -105,14 +116,28 @@ deviance_with_size <- function(frame, response, start, random) {
 
 tau_size <- function(tau) if (abs(tau) < 1e-3) Inf else 1 / tau^2
 
-# Positive diagonals, and exact zeros where the deviance cannot tell the difference.
+# The lower-triangular factor, with no negative diagonal, of the nearest covariance of this rank.
+factor_of_rank <- function(theta, rank) {
+  width <- (sqrt(8 * length(theta) + 1) - 1) / 2
+  lower <- lower.tri(diag(width), diag = TRUE)
+  parts <- svd(replace(matrix(0, width, width), lower, theta))
+  root <- qr.R(qr(replace(parts$d, seq_len(width) > rank, 0) * t(parts$u), tol = 0))
+  t(root * ifelse(diag(root) < 0, -1, 1))[lower]
+}
+
+# Each term at the lowest rank that the deviance cannot tell from the optimum, so that a variance of 0
+# or a correlation of 1 is exact.
 tidy_theta <- function(deviance, par, layout) {
-  for (k in which(layout$diagonal)) {
-    column <- which(layout$column == layout$column[k])
-    if (par[k] < 0) par[column] <- -par[column]
-  }
-  for (k in which(abs(par[seq_len(nrow(layout))]) < 0.01 * layout$unit)) {
-    if (deviance(replace(par, k, 0)) < deviance(par) + 1e-6) par[k] <- 0
+  allowed <- deviance(par) + 1e-6
+  for (own in split(seq_along(layout$term), layout$term)) {
+    basis <- layout$basis[own, own, drop = FALSE]
+    whitened <- solve(basis, par[own], tol = 0)
+    for (rank in sum(layout$diagonal[own]):0) {
+      nearest <- factor_of_rank(whitened, rank)
+      trial <- replace(par, own, basis %*% nearest)
+      if (sum(whitened^2) - sum(nearest^2) > 1e-3 || deviance(trial) > allowed) break
+      par <- trial
+    }
   }
   par
 }
@@ -121,15 +146,15 @@ tidy_theta <- function(deviance, par, layout) {
 fit_general <- function(key, response, size) {
   frame <- held_frames[[key]]
   layout <- theta_layout(frame)
-  is_theta <- seq_len(nrow(layout))
+  is_theta <- seq_along(layout$term)
   first_tau <- 0.5
   first <- first_stage(frame, frame_family(frame, if (is.null(size)) tau_size(first_tau) else size), layout)
   par <- c(first$theta, first$beta)
-  scale <- block_diagonal(diag(0.1 * layout$unit, nrow(layout)), first$scale)
+  scale <- block_diagonal(0.1 * layout$basis, first$scale)
   joint <- NULL
   if (is.null(size)) {
     joint <- deviance_with_size(frame, response, par, first$random)
-    found <- minimise(joint, c(par, first_tau), block_diagonal(scale, matrix(0.1)), 1, 1e-3)
+    found <- minimise(joint, c(par, first_tau), block_diagonal(scale, matrix(0.1)), 1, 1e-4)
     tau <- abs(found$par[length(par) + 1])
     par <- found$par[seq_along(par)]
     size <- if (joint(c(par, 0)) < found$deviance + 1e-6) Inf else tau_size(tau)

@@ -134,8 +134,6 @@ def _check_group(node: Node, formula: Formula) -> None:
             _check_group(argument, formula)
     elif node.kind == "name":
         formula.use(node.text, "group")
-    elif node.is_call("factor", "as.factor", "interaction"):
-        _check_value(node, formula, "label")
     else:
         raise FormulaError("After the bar of a random term, name the grouping column: (1 | id) or (1 | site/id).")
 

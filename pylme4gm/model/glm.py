@@ -7,7 +7,7 @@ import numpy as np
 from pylme4gm.families import FAMILIES, Array
 from pylme4gm.model.arrays import Model
 
-_ITERATIONS = 60
+_ITERATIONS = 100
 _GAIN_TOLERANCE = 1e-7
 # Newton's method moves a separated row's logit or log by about 1 at every step, for ever.
 _STILL_MOVING = 0.1
@@ -45,11 +45,13 @@ def plain_fit(model: Model) -> PlainFit:
     if p == 0:
         return PlainFit(gamma, None)
     loglik, gradient, step = newton(gamma)
-    start = gamma
+    start, settled = gamma, 0
     for _ in range(_ITERATIONS):
-        if gradient @ step < _GAIN_TOLERANCE:
+        # A few steps past convergence, a finite optimum leaves nothing moving, even at an outlying x.
+        settled += gradient @ step < _GAIN_TOLERANCE
+        if settled > 2 or np.abs(X @ step).max() < _STILL_MOVING / 100:
             break
-        length = min(1.0, 5 / np.abs(X @ step).max())
+        length = min(1.0, float((5 + np.linalg.norm(gamma)) / np.linalg.norm(step)))
         while (trial := newton(gamma + length * step))[0] < loglik - 1e-12 * abs(loglik) and length > 1e-6:
             length /= 2
         if gradient @ step > 0.1:

@@ -18,6 +18,9 @@ from pylme4gm.model.arrays import Model
 
 _BLOCK_ROWS = 1024
 _MODE_TOLERANCE = 1e-7  # on the last Newton step, so the error left is its square
+# With this much information in one subject, rounding in its log density would swamp Louis's identity.
+# The density's rise from the mode is then taken from its derivatives, by the corrected trapezoid rule.
+_SHARP = 1e5
 _WEIGHT_STEP = 1e-5  # for the central difference of a working weight in eta
 
 
@@ -61,6 +64,7 @@ class _AtModes:
     spread: Array
     """The scale of the nodes, from the working weights as in lme4."""
     weight: Array
+    density: Array
     first: Array
     curvature: Array
     """(n,)"""
@@ -184,7 +188,7 @@ class Point:
         family, alpha, modes = self.family, self.alpha, self.modes[block.subjects]
         eta = self._fixed(block) + self.sigma * modes[block.subject]
         weight, up, down = (family.weight(block.trials, eta + step, alpha) for step in (0, _WEIGHT_STEP, -_WEIGHT_STEP))
-        _, first, second = family.kernel(block.y, block.trials, eta, alpha)
+        density, first, second = family.kernel(block.y, block.trials, eta, alpha)
         slope = (up - down) / (2 * _WEIGHT_STEP)
         by_alpha = (
             (block.total(dispersion_terms(block.y, eta, alpha)[1]), block.total(weight**2)) if alpha > 0 else None
@@ -195,6 +199,7 @@ class Point:
             modes,
             spread,
             total,
+            block.total(density),
             block.total(first),
             second,
             block.total(second),
@@ -211,16 +216,22 @@ class Point:
             eta = self._fixed(block)[:, None] + (self.sigma * u).take(block.subject, axis=0)
             y = block.y[:, None]
             density, first, second = self.family.kernel(y, block.trials[:, None], eta, self.alpha)
-            joint = block.totals @ density - u * u / 2 + log_weights
-            top = joint.max(axis=1)
-            weights = np.exp(joint - top[:, None])
-            mass = np.einsum("km->k", weights)
-            weights /= mass[:, None]
-            loglik = top + np.log(mass * at.spread) + block.constant
             scores = np.zeros((len(u), p + 2, nodes))
             scores[:, :p] = (block.moments @ first).reshape(len(u), p, nodes)
             first = block.totals @ first
             scores[:, p] = u * first
+            rise = block.totals @ density - at.density[:, None]
+            sharp = at.total_curvature > _SHARP
+            if sharp.any():
+                h = self.sigma * at.spread[:, None] * z
+                bend = block.totals @ second - at.total_curvature[:, None]
+                rise[sharp] = (h / 2 * (first + at.first[:, None]) + h * h / 12 * bend)[sharp]
+            joint = rise - u * u / 2 + log_weights
+            top = joint.max(axis=1)
+            weights = np.exp(joint - top[:, None])
+            mass = np.einsum("km->k", weights)
+            weights /= mass[:, None]
+            loglik = top + np.log(mass * at.spread) + (at.density + block.constant)
             dispersion = None
             if self.alpha > 0:
                 rising = rising_terms(block.y, self.alpha)

@@ -165,7 +165,7 @@ class Search:
     ) -> Point | None:
         x = _to_x(point.psi)
         # Far from the optimum the quadratic model is poor: limit the change in eta, sigma^2 and alpha.
-        reach = np.array([3.0] * self.likelihood.p + [1 + 4 * x[-2], 1 + 4 * x[-1]])
+        reach = np.append(3 + np.abs(x[:-2]), 1 + 4 * x[-2:])
         length = 1 / max(1.0, float(np.max(np.abs(step) / reach)))
         for _ in range(12):
             with np.errstate(all="ignore"):  # a step too far may overflow; it is then turned down

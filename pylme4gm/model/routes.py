@@ -1,6 +1,7 @@
 """Getting lme4's estimates for a frame that R holds, by the quickest route that applies."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,18 +36,13 @@ class Fitter:
 
     def run(self, stage: Callable[[str], None]) -> Inference:
         settings = self.settings
-        if not self.model.is_scalar and settings.warm_start and settings.control is None:
-            stage("Fitting with lme4")
-            reply = rbridge.call(
-                "fit_general",
-                self.notes,
-                key=self.key,
-                response=self.model.response_for_r(),
-                size=settings.size,
-            )
-            return self._inference(Estimates.from_r(reply, 1))
         if not self.model.is_scalar or (settings.nagq == 1 and not settings.warm_start):
             stage("Fitting with lme4")
+            if settings.warm_start and settings.control is None:
+                with self._cold_on_failure():
+                    response = self.model.response_for_r()
+                    reply = rbridge.call("fit_general", self.notes, key=self.key, response=response, size=settings.size)
+                    return self._inference(Estimates.from_r(reply, 1))
             return self._inference(self._by_call(settings.size, 1, settings.control))
         stage("Finding the optimum and the number of nodes")
         likelihood = Likelihood(self.model)
@@ -58,12 +54,17 @@ class Fitter:
             )
         stage(f"Fitting with lme4 (nAGQ = {start.nagq})")
         if settings.warm_start:
-            try:
+            with self._cold_on_failure():
                 return self._warm(likelihood, start)
-            except FitError as error:
-                self.notes.append(f"The warm start failed, so lme4 started cold. ({error})")
         # glmer.nb is right only for Laplace, so the size comes from the joint maximum.
         return self._inference(self._by_call(start.size, start.nagq, settings.control), likelihood)
+
+    @contextmanager
+    def _cold_on_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except FitError as error:
+            self.notes.append(f"The warm start failed, so lme4 started cold. ({error})")
 
     def _inference(self, estimates: Estimates, likelihood: Likelihood | None = None) -> Inference:
         inference = Inference(self.model, estimates, self.settings.size is None, self.plain.escape, self.recipe)

@@ -80,6 +80,14 @@ def test_separation_by_a_covariate(trial):
     assert gm.marginal_means(fit, "arm").table["conf_low"].isna().all()
 
 
+@pytest.mark.parametrize("value", [-1e3, -1e5])
+def test_an_outlying_covariate_is_not_separation(trial, value):
+    trial.loc[3, ["x", "count"]] = [value, 0]
+    fit = gm.glmer_nb(COUNT, trial)
+    assert not fit.messages
+    assert_close(fit.beta, gm.glmer_nb(COUNT, trial.drop(index=3)).beta, rtol=1e-4)
+
+
 def test_a_group_with_no_events_that_the_model_smooths_over(trial):
     trial.loc[(trial["arm"] == "drug") & (trial["visit"] == 4), "y"] = 0
     with pytest.warns(gm.FitWarning, match="no events, or only events, in 'drug / 4'"):
@@ -118,7 +126,7 @@ def test_a_collapsed_hessian_is_reported_and_not_used(trial):
     assert "too narrow" in broken.covariance("lme4").warnings[0]
 
 
-@pytest.mark.parametrize("random", ["(1 | id)", "(1 | id) + (1 | site)"])
+@pytest.mark.parametrize("random", ["(1 | id)", "(1 | id) + (1 | site)", "(x | id)"])
 @pytest.mark.parametrize(("shift", "scale"), [(20_000, 3_650), (2020, 1), (0, 1e-7)])
 def test_badly_scaled_covariates(shift, scale, random):
     trial, formula = make_trial(), f"count ~ arm * x + {random}"

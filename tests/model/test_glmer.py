@@ -167,6 +167,16 @@ def test_one_subject_with_many_rows():
     assert_close(table["estimate"], table["observed"], rtol=1e-4)  # the intercept's score equation
 
 
+@pytest.mark.parametrize("mean", [1e5, 1e8])
+def test_huge_counts_reduce_to_a_normal_sample_of_subjects(trial, mean):
+    rng = np.random.default_rng(2)
+    effect = rng.normal(size=60)
+    trial["count"] = rng.poisson(mean * np.exp(effect[trial["id"] - 1]))
+    fit = gm.glmer("count ~ (1 | id)", trial, family="poisson")
+    assert fit.converged and not fit.messages
+    assert_close([fit.sigma, np.sqrt(fit.vcov.iloc[0, 0])], [effect.std(), effect.std() / np.sqrt(60)], rtol=1e-3)
+
+
 def test_a_hundred_coefficients():
     trial = make_trial(subjects=300)
     noise = pd.DataFrame(np.random.default_rng(1).normal(size=(len(trial), 96))).add_prefix("z")
