@@ -46,18 +46,21 @@ lme4_piece <- function(y, trials, eta, random, parts, family, nagq) {
   devfun <- started_devfun(variables, matrix(0, length(y), 0), parts, family, nagq, eta, random)
   state <- environment(devfun)
   start <- state$lp0
+  # Laplace's determinant uses weights that are one inner iteration old, which makes the deviance jump
+  # by about 1e-4. Passes started at the modes just found make it smooth: one, under a canonical link.
+  passes <- if (nagq > 1) 0 else if (family$link == "logit" || family$family == "poisson") 1 else 5
   list(
     deviance = function(theta, eta) {
       state$baseOffset <- eta
       state$lp0 <- start
       value <- devfun(theta)
-      if (nagq > 1) {
-        return(value)
+      for (pass in seq_len(passes)) {
+        state$lp0 <- state$pp$linPred(1)
+        before <- value
+        value <- devfun(theta)
+        if (abs(value - before) < 1e-7) break
       }
-      # Laplace's determinant uses weights that are one inner iteration old, which makes the deviance
-      # jump by about 1e-4. A second pass, started at the modes just found, makes it smooth.
-      state$lp0 <- state$pp$linPred(1)
-      devfun(theta)
+      value
     },
     modes = function() state$pp$b(1)
   )
