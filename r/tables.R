@@ -66,8 +66,6 @@ as_table <- function(object, source) {
 
 read_table <- function(path) as_table(read_object(path), path)
 
-holds_model <- function(path) is_mixed_model(read_object(path))
-
 package_table <- function(package, name) {
   if (!nzchar(system.file(package = package))) refuse(package, kind = "package")
   found <- new.env()

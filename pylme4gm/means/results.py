@@ -61,7 +61,7 @@ class GroupMeans(_Shown):
     """The warnings that were issued, and lesser remarks such as a parameter held fixed."""
 
     @property
-    def subject(self) -> str:
+    def _quantity(self) -> str:
         """What the means are, as in "marginal means, standardized over trt"."""
         noun = "means" if self.per is None else f"rates per {self.per:g}"
         kind, _, at_mean = self.estimand.partition("_")
@@ -69,15 +69,15 @@ class GroupMeans(_Shown):
         return text + (f", standardized over {self.standardize}" if self.standardize else "")
 
     @property
-    def interval_kind(self) -> str:
+    def _interval_kind(self) -> str:
         return "confidence" if self.estimand.startswith("marginal") else "prediction"
 
     @property
     def title(self) -> str:
         sampled = "; random covariates" if self.random_covariates else ""
         return (
-            f"{self.subject[0].upper()}{self.subject[1:]} (method {self.method}; {percent(self.level)} "
-            f"{self.interval} {self.interval_kind} intervals{sampled})"
+            f"{self._quantity[0].upper()}{self._quantity[1:]} (method {self.method}; {percent(self.level)} "
+            f"{self.interval} {self._interval_kind} intervals{sampled})"
         )
 
 
@@ -100,6 +100,6 @@ class Contrasts(_Shown):
         basis = "" if self.means.standardize == self.factor else ", each over its own group's rows"
         adjusted = f"; {self.adjust} adjustment" if self.adjust else ""
         return (
-            f"{self.measure.replace('_', ' ').capitalize()}s of {self.means.subject}{basis} "
-            f"({percent(self.level)} {self.means.interval_kind} intervals{adjusted})"
+            f"{self.measure.replace('_', ' ').capitalize()}s of {self.means._quantity}{basis} "
+            f"({percent(self.level)} {self.means._interval_kind} intervals{adjusted})"
         )

@@ -8,6 +8,7 @@ from pylme4gm.model.inference import Inference
 from pylme4gm.model.newton import LARGEST_SIGMA
 
 FAR = 0.1  # standard errors from an optimum
+_MOST_INFORMATION = 1e9  # in one subject; rounding then costs a standard error about 0.1%
 
 
 def _newton_distance(inference: Inference) -> float:
@@ -82,6 +83,11 @@ def diagnose(inference: Inference) -> tuple[bool, list[str]]:
         messages.append(
             "Each subject has one binary trial, so sigma is not identified. It is held fixed in the covariance; "
             "the marginal means are still well determined."
+        )
+    if np.bincount(model.subject.codes, inference.working_weights).max() > _MOST_INFORMATION:
+        messages.append(
+            "A subject's counts run to a billion or more, where rounding reaches the standard errors. With counts "
+            "this large, model their logs with a linear mixed model."
         )
     if inference.singular:
         what = (

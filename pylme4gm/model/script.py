@@ -83,23 +83,17 @@ def _conversion(column: dict[str, Any], is_group: bool, source: dict[str, Any]) 
 
 
 def _model_call(fit: Fit, weights: str | None) -> list[str]:
-    inference = fit._inference
-    extra = [f"weights = {_name(weights)}"] if weights else []
-    if fit._provenance.plain and inference.free_size:
+    estimated, plain = fit._inference.free_size, fit._provenance.plain
+    if plain and estimated:
         return [f"model <- glmer.nb({fit.formula}, data = trial)"]
     family = f'binomial("{fit.link}")' if fit.family == "binomial" else "poisson"
-    comment = []
     if fit.size is not None and math.isfinite(fit.size):
-        family = f"MASS::negative.binomial({fit.size!r})"
-    if inference.free_size:
-        comment = ["# The size is that of the joint maximum (poisson if infinite), which glmer.nb can miss."]
-    if not fit._provenance.plain:
-        extra += [f"nAGQ = {fit.nagq}", 'control = glmerControl(optimizer = "bobyqa", tolPwrss = 1e-9)']
-    return [
-        *comment,
-        f"model <- glmer({fit.formula}, data = trial,",
-        f"               {', '.join([f'family = {family}', *extra])})",
-    ]
+        family = f"MASS::negative.binomial({fit.size:.10g})"
+    arguments = [fit.formula, f"data = trial, family = {family}, nAGQ = {fit.nagq}"]
+    arguments += [f"weights = {_name(weights)}"] if weights else []
+    arguments += [] if plain else ['control = glmerControl(optimizer = "bobyqa", tolPwrss = 1e-9)']
+    comment = ["# The size is that of the joint maximum (poisson if infinite), which glmer.nb can miss."]
+    return [*(comment if estimated else []), "model <- glmer(" + (",\n" + " " * 15).join(arguments) + ")"]
 
 
 def _stored_columns(fit: Fit) -> tuple[list[dict[str, Any]], str | None]:

@@ -47,7 +47,7 @@ def _estimate_cells(table: pd.DataFrame, decimals: int) -> list[list[str]]:
 
 
 def _interval_heading(means: GroupMeans) -> str:
-    return f"{percent(means.level)} {_INTERVAL_HEADINGS[means.interval_kind]}"
+    return f"{percent(means.level)} {_INTERVAL_HEADINGS[means._interval_kind]}"
 
 
 def contrast_grid(result: Contrasts) -> Grid:

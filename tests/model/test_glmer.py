@@ -167,7 +167,7 @@ def test_one_subject_with_many_rows():
     assert_close(table["estimate"], table["observed"], rtol=1e-4)  # the intercept's score equation
 
 
-@pytest.mark.parametrize("mean", [1e5, 1e8])
+@pytest.mark.parametrize("mean", [1e5, 1e7])
 def test_huge_counts_reduce_to_a_normal_sample_of_subjects(trial, mean):
     rng = np.random.default_rng(2)
     effect = rng.normal(size=60)
@@ -175,6 +175,12 @@ def test_huge_counts_reduce_to_a_normal_sample_of_subjects(trial, mean):
     fit = gm.glmer("count ~ (1 | id)", trial, family="poisson")
     assert fit.converged and not fit.messages
     assert_close([fit.sigma, np.sqrt(fit.vcov.iloc[0, 0])], [effect.std(), effect.std() / np.sqrt(60)], rtol=1e-3)
+
+
+def test_counts_too_large_for_double_precision_warn(trial):
+    trial["count"] = np.random.default_rng(2).poisson(1e9 * (1 + trial["id"] % 3))
+    with pytest.warns(gm.FitWarning, match="rounding reaches the standard errors"):
+        gm.glmer("count ~ (1 | id)", trial, family="poisson")
 
 
 def test_a_hundred_coefficients():
