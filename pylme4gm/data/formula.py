@@ -57,7 +57,7 @@ class Formula:
     def use(self, name: str, role: str) -> None:
         if name == ".":
             raise FormulaError("The formula uses '.'. Name each column instead.")
-        if name == "..." or (name.startswith("..") and name[2:].isdigit()):
+        if name in ("...", "(weights)", "(offset)") or (name.startswith("..") and name[2:].isdigit()):
             raise FormulaError(f"R reserves the name {name!r}. Rename that column.")
         if name:
             self.roles.setdefault(name, set()).add(role)

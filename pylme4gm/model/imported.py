@@ -140,6 +140,10 @@ def _import(data: object, **source: Any) -> Fit:
     if data is not None:
         frame = _add_columns(reply, frame, data)
     model = model_from_r(reply["arrays"], family, frame.index)
+    if estimates.nagq > 1 and not model.is_scalar:
+        raise DataError(
+            f"The model has nAGQ = {estimates.nagq} for a random slope, which is not supported. Use nAGQ = 1."
+        )
     inference = Inference(model, estimates, about["size_estimated"], plain_fit(model).escape, reply["serialized"])
     provenance = Provenance(
         frame, about["n_dropped"], about["plain"], reply["call"][0] if about["fitted_in_r"] else None

@@ -96,7 +96,8 @@ def _from_table(table: object, source: str) -> Design:
     try:
         return Design(**table)
     except DataError as error:
-        raise DataError(f"{source}, design {table['name']!r}: {error}") from None
+        as_in_toml = str(error).replace("=", " = ", 1)
+        raise DataError(f"{source}, design {table['name']!r}: {as_in_toml}") from None
 
 
 def _read_designs(source: str | os.PathLike[str]) -> list[Design]:

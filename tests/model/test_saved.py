@@ -39,6 +39,7 @@ def saved(tmp_path_factory):
         keep("subset", glmer({BINARY}, trial, binomial, subset = visit > 1))
         keep("wrong", glmer.nb({EPIL}, MASS::epil, nAGQ = 9))
         keep("event", glmer(factor(y, 0:1, c("No event", "Event"))[, drop = TRUE] ~ arm + (1 | id), trial, binomial))
+        keep("slope", glmer(count ~ arm + (0 + x | id), trial, poisson, nAGQ = 5))
         keep("linear", lmer(x ~ arm + (1 | id), trial))
         keep("gamma", glmer(days ~ arm + (1 | id), trial, Gamma("log")))
         keep("weighted", glmer(count ~ arm + (1 | id), trial, poisson, weights = trials))
@@ -107,6 +108,7 @@ def test_a_factor_response_says_which_level_is_the_event(saved):
     ("name", "message"),
     [
         ("linear", "class lmerMod"),
+        ("slope", "random slope"),
         ("gamma", "family is Gamma"),
         ("weighted", "prior weights"),
         ("table", "read_data"),
