@@ -12,7 +12,12 @@ from rpy2 import rinterface as ri
 from rpy2.rinterface_lib import openrlib
 
 _TEXT = ".text"
-_DTYPES = {ri.RTYPES.REALSXP: np.float64, ri.RTYPES.INTSXP: np.int32, ri.RTYPES.LGLSXP: np.int32}
+_STORAGE: dict[Any, tuple[Any, str]] = {
+    ri.RTYPES.REALSXP: (openrlib.REAL, "float64"),
+    ri.RTYPES.INTSXP: (openrlib.INTEGER, "int32"),
+    ri.RTYPES.LGLSXP: (openrlib.LOGICAL, "int32"),
+    ri.RTYPES.RAWSXP: (openrlib.RAW, "uint8"),
+}
 
 
 def _vector(kind: Any, values: Any) -> Any:
@@ -57,16 +62,29 @@ def to_r(value: Any) -> Any:
     return result
 
 
+def _array(value: Any) -> Any:
+    """A copy of R's memory.
+
+    rpy2's own memoryview() gives up a reference to None at each call, and Python 3.11 aborts when the
+    last one goes, after a few thousand fits.
+    """
+    pointer, dtype = _STORAGE[value.typeof]
+    result = np.empty(len(value), dtype)
+    if result.size:
+        openrlib.ffi.memmove(result, pointer(value.__sexp__._cdata), result.nbytes)
+    is_matrix = openrlib.rlib.Rf_getAttrib(value.__sexp__._cdata, openrlib.rlib.R_DimSymbol) != openrlib.rlib.R_NilValue
+    return result.reshape(tuple(value.do_slot("dim")), order="F") if is_matrix else result
+
+
 def from_r(value: Any) -> Any:
     """Numbers and logicals become arrays, text a list of str, raw bytes, and a named list a dict."""
     kind = value.typeof
     if kind == ri.RTYPES.NILSXP:
         return None
     if kind == ri.RTYPES.RAWSXP:
-        return bytes(openrlib.ffi.buffer(openrlib.RAW(value.__sexp__._cdata), len(value))) if len(value) else b""
-    if kind in _DTYPES:
-        # The view's memory belongs to R, so it is copied.
-        return np.array(value.memoryview(), dtype=_DTYPES[kind]) if len(value) else np.empty(0, _DTYPES[kind])
+        return _array(value).tobytes()
+    if kind in _STORAGE:
+        return _array(value)
     if kind != ri.RTYPES.VECSXP:
         return value
     items = [from_r(item) for item in value]

@@ -1,5 +1,6 @@
 """Living with an embedded R."""
 
+import gc
 import multiprocessing
 import pickle
 import sys
@@ -46,7 +47,7 @@ assert "Fixed effects" in fit.summary() and "rpy2" not in sys.modules"""
 
 
 def test_ctrl_c_stops_r_and_the_next_fit_works(tmp_path):
-    """The fit would take hours: had R not stopped, the next one could not finish before the timeout."""
+    """The next fit queues behind the interrupted one, which is far too large to run to its end here."""
     code = """import os, signal, threading, time
 import pylme4gm as gm
 from pylme4gm.rbridge import session
@@ -134,3 +135,15 @@ except gm.SetupError as error:
     # A site profile that leaves R with its own library alone.
     (tmp_path / "site.R").write_text(".libPaths(character(), include.site = FALSE)\n")
     assert "lme4 cannot be loaded. Run: " in python(code, tmp_path, env={"R_PROFILE": str(tmp_path / "site.R")})
+
+
+def test_calls_to_r_do_not_wear_down_none():
+    """rpy2's memoryview() drops a reference to None, which aborts Python 3.11 after a few thousand fits."""
+    matrix = np.arange(6.0).reshape(2, 3)
+    assert_close(rbridge.call("t", x=matrix), matrix.T, rtol=0)
+    gc.collect()
+    before = sys.getrefcount(None)
+    for _ in range(500):
+        rbridge.call("identity", x=[matrix, np.int32([1]), True, b"raw", "text"])
+    gc.collect()
+    assert sys.getrefcount(None) > before - 100
