@@ -94,7 +94,7 @@ frame_arrays <- function(frame) {
   variables <- frame$fr
   response <- variables[[1]]
   list(
-    X = matrix(as.double(frame$X), nrow(variables)), names = as.character(colnames(frame$X)),
+    X = frame$X, names = as.character(colnames(frame$X)),
     dropped = names(attr(frame$X, "col.dropped")),
     response = matrix(as.double(unclass(response)), nrow(variables)), response_levels = levels(response),
     response_name = names(variables)[1],

@@ -58,10 +58,9 @@ first_bad_value <- function(variables) {
 }
 
 evaluate_variables <- function(formula) {
-  tryCatch(
+  variables <- tryCatch(
     suppressWarnings(
-      model.frame(formula_tool("subbars")(formula), environment(formula)$trial, na.action = na.pass,
-                  drop.unused.levels = TRUE)
+      model.frame(formula_tool("subbars")(formula), environment(formula)$trial, na.action = na.pass)
     ),
     error = function(e) {
       where <- if (!is.null(conditionCall(e))) paste0(" in ", substr(deparse1(conditionCall(e)), 1, 80))
@@ -69,4 +68,9 @@ evaluate_variables <- function(formula) {
              ". Check that term and the types of its columns.", kind = "formula")
     }
   )
+  # As model.frame's drop.unused.levels, which is slow for a factor of very many subjects.
+  for (k in which(vapply(variables, is.factor, NA))) {
+    if (any(tabulate(variables[[k]], nlevels(variables[[k]])) == 0)) variables[[k]] <- droplevels(variables[[k]])
+  }
+  variables
 }

@@ -78,7 +78,7 @@ def test_mistakes_are_explained(trial, formula, message):
 
 
 def test_ordinary_terms_are_accepted(trial):
-    formula = """y ~ (arm + scale(x))^2 + splines::ns(days, df = 2) + factor(visit, levels = 4:1)
+    formula = """y ~ (arm + scale(x))^2 + splines::ns(days, df = 2) + factor(visit, levels = 5:1)
                  + I(site %in% c("site 1", "site 2")) + sqrt(abs(x - median(x))) + ifelse(days > 30, 1, 0) + (1 | id)"""
     fit = binomial(trial, formula)
     assert len(fit.beta) == 12 and "armdrug:scale(x)" in fit.beta.index
