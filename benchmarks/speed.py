@@ -93,14 +93,14 @@ def shares(name, work, rounds):
 
     call, entry = rbridge.call, session._session._entry
     rbridge.call, session._session._entry = counted("bridge", call), counted("R", entry)
-    total = sum(timed(work)[0] for _ in range(rounds))
+    parts = []
+    for _ in range(rounds):
+        spent.update(bridge=0.0, R=0.0)
+        total = timed(work)[0]
+        parts.append([each / total for each in (spent["R"], spent["bridge"] - spent["R"], total - spent["bridge"])])
     rbridge.call, session._session._entry = call, entry
-    parts = {
-        "R and lme4": spent["R"],
-        "transfer": spent["bridge"] - spent["R"],
-        "numpy": total - spent["bridge"],
-    }
-    print(f"{name}: " + ", ".join(f"{key} {value / total:.0%}" for key, value in parts.items()))
+    in_lme4, transfer, in_numpy = map(statistics.median, zip(*parts, strict=True))
+    print(f"{name}: R and lme4 {in_lme4:.0%}, transfer {transfer:.0%}, numpy {in_numpy:.0%}")
 
 
 def whole_process(name, rounds, cores):

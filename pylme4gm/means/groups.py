@@ -123,8 +123,12 @@ def combine(columns: Sequence[Column], usable: Array) -> tuple[Array, Array]:
 
 def label_table(columns: Sequence[Column], examples: Sequence[Array], count: int) -> pd.DataFrame:
     """Labels taken from rows of the data, so that they keep the user's values and types."""
-    labels = {c.name: c.values.iloc[rows].reset_index(drop=True) for c, rows in zip(columns, examples, strict=True)}
-    return pd.DataFrame(labels, index=pd.RangeIndex(count))
+    index = pd.RangeIndex(count)
+    labels = {
+        column.name: pd.Series(column.values.array.take(rows), index, column.values.dtype, copy=False)
+        for column, rows in zip(columns, examples, strict=True)
+    }
+    return pd.DataFrame(labels, index, copy=False)
 
 
 def usable_rows(fit: Fit, columns: Sequence[Column], warnings: list[str]) -> Array:
