@@ -1,9 +1,11 @@
+import contextlib
 import gzip
 import io
 import json
 import os
 import pty
 import sys
+import threading
 
 import pandas as pd
 import pytest
@@ -165,8 +167,16 @@ def test_a_slow_fit_shows_its_stage_on_a_terminal(trial, monkeypatch):
     reader, writer = pty.openpty()
     monkeypatch.setattr(progress, "_DELAY_SECONDS", 0)
     monkeypatch.setenv("TERM", "xterm")
-    with open(writer, "w") as terminal, open(reader, "rb", buffering=0) as screen:
-        monkeypatch.setattr(sys, "stderr", terminal)
+    shown = bytearray()
+
+    def watch():  # a terminal that nobody reads fills up, and blocks its writer
+        with contextlib.suppress(OSError), open(reader, "rb", buffering=0) as screen:
+            while chunk := screen.read(4096):
+                shown.extend(chunk)
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    with open(writer, "w") as terminal, contextlib.redirect_stderr(terminal):
         gm.glmer_nb(COUNT, trial, nagq=1, warm_start=False)
-        monkeypatch.undo()
-        assert b"Fitting with lme4" in screen.read(100_000)
+    watcher.join()
+    assert b"Fitting with lme4" in shown

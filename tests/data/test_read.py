@@ -32,7 +32,7 @@ FORMS = {
     "utf-32": CSV.encode("utf-32"),
     "cp1252": CSV.encode("cp1252"),
     "separate accents": CSV.replace("é", "e\u0301").encode(),
-    "gzip": gzip.compress(CSV.encode()),
+    "gzip": gzip.compress(CSV.encode(), mtime=0),
     "windows lines": CSV.replace("\n", "\r\n").encode() + b"\x1a",
     "old mac lines": CSV.replace("\n", "\r").encode(),
     "decimal commas": GERMAN.encode(),
