@@ -95,6 +95,7 @@ def read_statistical(content: bytes, reading: Reading) -> pd.DataFrame:
         _damage_reported(reading, f"a {kind} file (if its text is the cause, set encoding=)"),
     ):
         frame, meta = getattr(pyreadstat, f"read_{kind}")(path, encoding=reading.encoding)
+    reading.found["labelled"] = list(meta.variable_value_labels)
     for name in frame.columns:
         if frame[name].dtype.kind == "O":
             # These formats pad text with spaces, and a blank is their missing text.
@@ -107,6 +108,8 @@ def read_statistical(content: bytes, reading: Reading) -> pd.DataFrame:
 def read_r_file(content: bytes, reading: Reading) -> pd.DataFrame:
     with _on_disk(content) as path:
         try:
-            return frame_from_r(rbridge.call("read_table", path=path), reading.notes)
+            columns = rbridge.call("read_table", path=path)
         except DataError as error:
             raise DataError(str(error).replace(f"'{path}'", reading.name)) from None
+    reading.found["labelled"] = [column["name"][0] for column in columns if "label_names" in column]
+    return frame_from_r(columns, reading.notes)

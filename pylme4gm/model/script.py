@@ -50,7 +50,7 @@ def _reading(source: dict[str, Any], as_text: bool) -> list[str]:
     if kind == "parquet":
         return [f"trial <- as.data.frame(arrow::read_parquet({path}))"]
     if kind in _HAVEN:
-        return [f"trial <- as.data.frame(haven::as_factor(haven::{_HAVEN[kind]}({path})))"]
+        return [f"trial <- as.data.frame(haven::{_HAVEN[kind]}({path}))"]
     if kind == "xlsx":
         options = f"{_literal(source['sheet'])}, skip = {source['skip']}, na = {missing}"
         return [f"trial <- as.data.frame(readxl::read_excel({path}, {options}))"]
@@ -66,6 +66,10 @@ def _reading(source: dict[str, Any], as_text: bool) -> list[str]:
 def _conversion(column: dict[str, Any], is_group: bool, source: dict[str, Any]) -> str | None:
     cell = f"trial[[{_literal(column['name'])}]]"
     from_text = source.get("format", "text") == "text"
+    if column["name"] in source.get("labelled", ()):
+        if column["kind"] != "factor" or is_group:
+            return f"{cell} <- as.vector(unclass({cell}))"
+        return f"{cell} <- factor(as.character(haven::as_factor({cell})), {_vector(column['levels'])})"
     if column["kind"] == "factor":
         if is_group:
             return None if not from_text else f"{cell} <- factor({cell}, unique({cell}))"

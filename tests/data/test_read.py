@@ -230,3 +230,11 @@ def test_worksheets(tmp_path):
     with pytest.raises(gm.DataError, match="'Data', 'Data Copy'. Choose one with sheet="):
         gm.read_data(tmp_path / "book.xlsx")
     assert gm.read_data(tmp_path / "book.xlsx", sheet="Data").equals(gm.read_data(tmp_path / "book.xlsx", sheet=2))
+
+
+def test_r_code_reads_the_binary_formats(exports):
+    fits = [
+        binomial(gm.read_data(exports / name)) for name in ("trial.rds", "trial.xpt", "labelled.dta", "labelled.rds")
+    ]
+    fits.append(binomial(gm.read_data(exports / "labelled.sav"), "y ~ arm + days + (1 | id)"))
+    assert rscript("".join(fit.r_code() for fit in fits), exports).count("[1] TRUE") == len(fits)

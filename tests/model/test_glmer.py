@@ -8,6 +8,7 @@ from scipy import special
 from support import BINARY, COUNT, EPIL, TOENAIL, assert_close, binomial, make_trial, numbers, public_data, rscript
 
 import pylme4gm as gm
+from pylme4gm.model import likelihood
 
 
 @pytest.fixture(scope="module")
@@ -48,6 +49,16 @@ def test_every_route_reaches_lme4s_quadrature_fit(trial, from_r, options):
     fit = binomial(trial, link="cloglog", nagq=15, **options)
     assert_close(as_r_shows(fit), from_r[2], rtol=0, atol=2e-3)
     assert fit.converged and not fit.messages
+
+
+def test_lme4_starts_cold_if_the_two_likelihoods_disagree(trial, monkeypatch):
+    expected = gm.glmer(COUNT, trial, family="poisson")
+    monkeypatch.setattr(
+        likelihood, "gauss_hermite", lambda nodes, rule=likelihood.gauss_hermite: (rule(nodes)[0], rule(nodes)[1] + 1)
+    )
+    with pytest.warns(gm.FitWarning, match="started cold.*differs from the numpy likelihood"):
+        fit = gm.glmer(COUNT, trial, family="poisson")
+    assert_close(fit.beta, expected.beta, rtol=1e-3)
 
 
 def test_the_record(trial):

@@ -147,3 +147,16 @@ def test_calls_to_r_do_not_wear_down_none():
         rbridge.call("identity", x=[matrix, np.int32([1]), True, b"raw", "text"])
     gc.collect()
     assert sys.getrefcount(None) > before - 100
+
+
+@pytest.mark.parametrize("first", ["from rpy2 import robjects", "binomial(make_trial())"])
+def test_sharing_r_with_robjects(tmp_path, first):
+    code = f"""import pylme4gm as gm
+from support import *
+{first}
+from rpy2 import robjects
+model = robjects.r("lme4::glmer(y ~ trt + (1 | subject), MASS::epil, poisson)")
+fit = gm.from_r(model)
+assert list(robjects.r("lme4::fixef")(model)) == list(robjects.r("lme4::fixef")(fit.to_r())) == list(fit.beta)
+print(len(gm.group_means(fit, "trt")))"""
+    assert python(code, tmp_path).strip() == "10"
