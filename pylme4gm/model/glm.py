@@ -48,7 +48,7 @@ def plain_fit(model: Model) -> PlainFit:
     start, settled = gamma, 0
     for _ in range(_ITERATIONS):
         # A few steps past convergence, a finite optimum leaves nothing moving, even at an outlying x.
-        settled += gradient @ step < _GAIN_TOLERANCE
+        settled += bool(gradient @ step < _GAIN_TOLERANCE)
         if settled > 2 or np.abs(X @ step).max() < _STILL_MOVING / 100:
             break
         length = min(1.0, float((5 + np.linalg.norm(gamma)) / np.linalg.norm(step)))
