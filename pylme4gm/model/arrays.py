@@ -73,7 +73,8 @@ class Model:
     @cached_property
     def one_trial_each(self) -> bool:
         """With one binary trial a subject, the data say nothing about sigma."""
-        return self.is_scalar and self.family.is_binomial and np.bincount(self.subject.codes, self.trials).max() <= 1
+        most = np.bincount(self.subject.codes, self.trials).max()
+        return self.is_scalar and self.family.is_binomial and bool(most <= 1)
 
     @cached_property
     def basis(self) -> Array:
