@@ -50,14 +50,14 @@ def _analyse(
 ) -> "Findings":
     fit = model.load(source, by, as_authors=shared["method"] == "authors")
     from pylme4gm.means.api import conditional_left_out, conditional_means, marginal_means
+    from pylme4gm.means.intervals import unless_lognormal
     from pylme4gm.means.methods import METHODS
     from pylme4gm.report.findings import Findings
 
     names = split_names(by, fit._provenance.data.columns)
     marginal, conditional, contrasts = marginal_means(fit, names, **shared, **marginal_only), None, None
-    if fit.sigma is not None or "conditional" in METHODS[marginal.method].richer or estimand == "conditional":
-        interval = "inverse" if marginal.interval == "lognormal" else marginal.interval
-        conditional = conditional_means(fit, names, **{**shared, "interval": interval})
+    if METHODS[marginal.method].defines("conditional", fit._inference.model) or estimand == "conditional":
+        conditional = conditional_means(fit, names, **{**shared, "interval": unless_lognormal(marginal.interval)})
     else:
         warnings.append(in_flags(conditional_left_out(marginal.method)))
     if compare:

@@ -188,9 +188,9 @@ def build_table(rows: Sequence[Sequence[Any]], lines: Sequence[int], reading: Re
             distinct.append((name or f"column {position + 1}", values, codes))
     notation = notation_of([values for _, values, _ in distinct], reading.decimal, reading.sep)
     reading.found.update(skip=lines[header] - 1, decimal=notation.decimal or ".")
-    columns = []
+    columns, body_lines = [], [lines[k] for k in body]
     for name, values, codes in distinct:
         values = _typed_values(name, values, notation, reading)
-        _record_strays(name, values, codes, [lines[k] for k in body], reading)
+        _record_strays(name, values, codes, body_lines, reading)
         columns.append(_series(values, codes))
     return pd.DataFrame(dict(enumerate(columns))).set_axis([name for name, _, _ in distinct], axis=1)

@@ -32,6 +32,11 @@ def label_text(value: Any) -> str:
     return str(value)
 
 
+def row_name(index: pd.Index, row: int) -> str:
+    """A row, named for a message."""
+    return f"row with index {index[row : row + 1].tolist()[0]!r}"
+
+
 def tidy_text(text: str) -> str:
     """Without padding, and with accents composed: macOS stores them as separate characters."""
     return unicodedata.normalize("NFC", text.replace("\0", "")).strip()
@@ -94,8 +99,7 @@ class Column:
         return Levels(codes, labels)
 
     def where(self, row: int) -> str:
-        """A row, named for a message."""
-        return f"row with index {self.values.index[row : row + 1].tolist()[0]!r}"
+        return row_name(self.values.index, row)
 
 
 def _text_column(name: str, series: pd.Series, codes: Array, found: list[Any], notes: list[str]) -> Column:

@@ -86,11 +86,8 @@ class Analysis:
                 "there rest on the model's form alone."
             )
 
-    def defines(self, estimand: str) -> bool:
-        return self.model.is_scalar or estimand in self.method.richer
-
     def _require(self, estimand: str) -> None:
-        if not self.defines(estimand):
+        if not self.method.defines(estimand, self.model):
             working = " or ".join(f"method={name!r}" for name, each in METHODS.items() if estimand in each.richer)
             raise DataError(
                 f"method={self.method_name!r} defines {estimand} means only for a model with one random "

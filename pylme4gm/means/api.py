@@ -9,7 +9,7 @@ from pylme4gm.errors import DataError, check_between, check_choice, check_flag, 
 from pylme4gm.families import Array
 from pylme4gm.means.analysis import Analysis, Estimate
 from pylme4gm.means.groups import By
-from pylme4gm.means.intervals import INTERVALS, IntervalName, interval_limits, standard_errors
+from pylme4gm.means.intervals import INTERVALS, IntervalName, interval_limits, standard_errors, unless_lognormal
 from pylme4gm.means.methods import MethodName
 from pylme4gm.means.observed import observed_error
 from pylme4gm.means.results import GroupMeans
@@ -146,12 +146,12 @@ def group_means(
     """
     analysis = Analysis(fit, by, method, per)
     _check_interval(analysis, interval, level)
-    usual = "inverse" if interval == "lognormal" else interval
+    usual = unless_lognormal(interval)
     errors = observed_error(analysis.model, analysis.groups, analysis.per)
     parts = {"observed": _columns(analysis, analysis.observed, errors, usual, level)}
     for suffix, at_mean in (("", False), ("_at_mean", True)):
-        found = {"marginal": (analysis.marginal(at_mean), interval)}
-        if analysis.defines("conditional"):
+        found: dict[str, tuple[Estimate, str]] = {"marginal": (analysis.marginal(at_mean), interval)}
+        if analysis.method.defines("conditional", analysis.model):
             found["conditional"] = analysis.conditional(at_mean), usual
         else:
             analysis.warnings.append(conditional_left_out(method))

@@ -35,6 +35,11 @@ INTERVALS: dict[str, Callable[[Link, Array, Array, float], tuple[Array, Array]]]
 }
 
 
+def unless_lognormal(name: str) -> str:
+    """The interval for the other estimands, when the marginal means have this one."""
+    return "inverse" if name == "lognormal" else name
+
+
 def interval_limits(name: str, link: Link, estimate: Array, error: Array, level: float) -> tuple[Array, Array]:
     """A mean of exactly 0 or 1 has no link-scale interval, and gets NaN."""
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):

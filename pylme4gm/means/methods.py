@@ -9,6 +9,7 @@ from pylme4gm.means.conditional import at_modes, at_modes_as_scripted, posterior
 from pylme4gm.means.groups import Targets
 from pylme4gm.means.integral import exact_integral, zeger_integral
 from pylme4gm.means.marginal import Integral
+from pylme4gm.model.arrays import Model
 from pylme4gm.model.covariance import CovarianceKind
 from pylme4gm.model.inference import Inference
 
@@ -27,6 +28,9 @@ class Method:
     """The estimands that it defines for models with more than one random intercept."""
     needs_optimum: bool
     """Whether it rests on the exact likelihood, and so warns of a fit away from its maximum."""
+
+    def defines(self, estimand: str, model: Model) -> bool:
+        return model.is_scalar or estimand in self.richer
 
 
 METHODS: dict[str, Method] = {

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pylme4gm.data.columns import row_name
 from pylme4gm.data.response import constant_response
 from pylme4gm.errors import DataError
 from pylme4gm.families import FAMILIES, Array, Family
@@ -155,9 +156,7 @@ def split_modes(terms: list[Term], modes: Array) -> list[Array]:
 def _refuse_rows(bad: Array, values: Array, index: pd.Index, problem: str, remedy: str) -> None:
     if bad.any():
         row = int(np.argmax(bad))
-        raise DataError(
-            f"{problem}: {values[row]:g} in the row with index {index[row : row + 1].tolist()[0]!r}. {remedy}"
-        )
+        raise DataError(f"{problem}: {values[row]:g} in the {row_name(index, row)}. {remedy}")
 
 
 def _whole(values: Array, index: pd.Index, what: str, remedy: str, tolerance: float = 1e-8) -> Array:

@@ -8,6 +8,7 @@ from typing import Any, Literal
 import pandas as pd
 
 from pylme4gm import limits, rbridge
+from pylme4gm.data.columns import row_name
 from pylme4gm.data.formula import parse_formula
 from pylme4gm.data.frames import own_frame
 from pylme4gm.data.recipe import prepare
@@ -59,7 +60,7 @@ def _bad_value(bad: dict[str, Any], index: pd.Index) -> DataError:
         if "offset" in term
         else "Correct that row or the term."
     )
-    return DataError(f"{term} is {value} in the row with index {index[row : row + 1].tolist()[0]!r}. {remedy}")
+    return DataError(f"{term} is {value} in the {row_name(index, row)}. {remedy}")
 
 
 def _fit(text: str, data: object, family: Family, event: object, weights: object, settings: Settings) -> Fit:

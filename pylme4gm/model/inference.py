@@ -59,12 +59,12 @@ class Inference:
         return np.sum([np.einsum("nd,nd->n", own, modes[term.codes]) for term, own, modes in parts], axis=0)
 
     @property
-    def fixed_part(self) -> Array:
-        return self.model.offset + self.model.X @ self.estimates.beta
+    def fitted_random_part(self) -> Array:
+        return self.random_part([term.values for term in self.model.terms])
 
     @cached_property
     def eta(self) -> Array:
-        return self.fixed_part + self.random_part([term.values for term in self.model.terms])
+        return self.model.offset + self.model.X @ self.estimates.beta + self.fitted_random_part
 
     @cached_property
     def working_weights(self) -> Array:
@@ -129,7 +129,7 @@ class Inference:
             nagq=found.nagq,
             theta=found.theta,
             beta=found.beta,
-            random=self.eta - self.fixed_part,
+            random=self.fitted_random_part,
             scale=self.henderson.step_scale,
         )
         return reply["gradient"], reply["hessian"]

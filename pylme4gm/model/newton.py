@@ -132,9 +132,8 @@ class Search:
         for k in np.flatnonzero(self.free):
             step = np.zeros(len(x))
             step[k] = 1e-5 if k < self.likelihood.p else 1e-5 * x[k] + 10 * self.floor
-            information[k] = (gradient - gradient_at(self.likelihood.at(_to_psi(x + step), point.modes), nodes)) / step[
-                k
-            ]
+            moved = self.likelihood.at(_to_psi(x + step), point.modes)
+            information[k] = (gradient - gradient_at(moved, nodes)) / step[k]
         return Slopes(gradient, (information + information.T) / 2)
 
     def climb(self, point: Point, nodes: Callable[[Point], int], tolerance: float, differenced: bool = False) -> Summit:

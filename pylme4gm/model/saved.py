@@ -30,7 +30,7 @@ def export(fit: Fit, path: str | None = None) -> Any:
     inference = fit._inference
     gradient, hessian = _derivatives(inference)
     estimates = {**vars(inference.estimates), "gradient": gradient, "hessian": hessian}
-    estimates["random"] = inference.eta - inference.fixed_part
+    estimates["random"] = inference.fitted_random_part
     notes: list[str] = []
     record = write_record(fit, notes)
     warn(notes)

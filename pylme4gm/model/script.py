@@ -106,9 +106,8 @@ def _stored_columns(fit: Fit) -> tuple[list[dict[str, Any]], str | None]:
     if not isinstance(origin, bytes):
         return origin.data, origin.weights
     reply = rbridge.call("model_columns", serialized=origin)
-    return [{**c, "name": c["name"][0], "kind": c["kind"][0]} for c in reply["columns"]], reply.get("weights", [None])[
-        0
-    ]
+    columns = [{**column, "name": column["name"][0], "kind": column["kind"][0]} for column in reply["columns"]]
+    return columns, reply.get("weights", [None])[0]
 
 
 def script(fit: Fit, path: str | os.PathLike[str] | None) -> str:

@@ -1,9 +1,8 @@
 """A simulation study as text."""
 
 from pylme4gm.report.formats import Grid, label_cells, number
-from pylme4gm.study.tables import Study
+from pylme4gm.study.tables import KEYS, Study
 
-_KEYS = ["design", "method", "estimand", "treat", "t"]
 _SHOWN = {
     "truth": ("truth", 3),
     "bias": ("bias", 4),
@@ -20,11 +19,11 @@ def study_text(study: Study) -> str:
     shown = {name: style for name, style in _SHOWN.items() if table[name].notna().any()}
     rows = [
         [*labels, *(number(table[name].iloc[k], decimals) for name, (_, decimals) in shown.items())]
-        for k, labels in enumerate(label_cells(table, _KEYS))
+        for k, labels in enumerate(label_cells(table, KEYS))
     ]
     fits = list(study.fits.columns)
     parts = [
-        Grid([*_KEYS, *(heading for heading, _ in shown.values())], rows, 3).text(),
+        Grid([*KEYS, *(heading for heading, _ in shown.values())], rows, 3).text(),
         "Coverage is that of the inverse interval. --format csv has every column.",
         Grid(fits, label_cells(study.fits, fits), 1).text(),
     ]

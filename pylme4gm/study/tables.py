@@ -12,11 +12,11 @@ from pylme4gm.means.intervals import INTERVALS, interval_limits
 from pylme4gm.study.designs import CELLS, PAPER_DESIGNS, Design
 from pylme4gm.study.replicate import Plan, Record
 
-_KEYS = ["design", "method", "estimand", "treat", "t"]
+KEYS = ["design", "method", "estimand", "treat", "t"]
 _ESTIMATORS = {"observed_": "observed", "at_mean_": "at_mean", "": "estimate"}
 _FIGURES = ["truth", *(prefix + name for prefix in _ESTIMATORS for name in ("bias", "sd"))]
 _FIGURES += [f"coverage_{name}" for name in INTERVALS]
-_COLUMNS = [*_KEYS, "replicates", "failed", "singular", "no_interval", *_FIGURES]
+_COLUMNS = [*KEYS, "replicates", "failed", "singular", "no_interval", *_FIGURES]
 _COLUMNS += [f"{name}_mcse" for name in _FIGURES[1:]] + [f"published_{name}" for name in _FIGURES]
 
 
@@ -35,7 +35,7 @@ class Study:
     level: float
 
     def _brief(self) -> pd.DataFrame:
-        return self.table[[*_KEYS, "truth", "bias", "sd", "coverage_inverse", "published_coverage_inverse"]].round(4)
+        return self.table[[*KEYS, "truth", "bias", "sd", "coverage_inverse", "published_coverage_inverse"]].round(4)
 
     def __repr__(self) -> str:
         return f"{self._brief().to_string(index=False)}\n\n{self.fits.to_string(index=False)}"
@@ -126,7 +126,7 @@ def summarise(plan: Plan, records: dict[str, list[Record]], level: float) -> Stu
         longs.append(long)
         for k, (treat, t) in enumerate(CELLS):
             cell = _cell(design, estimand, long.iloc[k :: len(CELLS)], level)
-            keys = dict(zip(_KEYS, (design.name, method, estimand, treat, t), strict=True))
+            keys = dict(zip(KEYS, (design.name, method, estimand, treat, t), strict=True))
             failed = len(records[design.name]) - cell["replicates"]
             rows.append({**keys, "failed": failed, **cell, **_beside(design, estimand, treat, t, level)})
     failures = [
