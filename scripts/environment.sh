@@ -15,6 +15,24 @@ apt_install() {
     "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "$@" >&2
 }
 
+debian_mirror() {
+    local mirror
+    # shellcheck disable=SC2016
+    mirror=$(apt-get indextargets --format '$(REPO_URI)' 'Origin: Debian' 'Label: Debian' | sed -n 1p)
+    [ -n "$mirror" ] || { say "apt has no Debian mirror. Run apt-get update first."; return 1; }
+    printf '%s\n' "$mirror"
+}
+
+pip_certificate() { printf %s "${PIP_CERT:-$(python3 -m pip config get global.cert 2>/dev/null || true)}"; }
+
+# pip_settings [CERTIFICATE]: a pip.conf with this machine's package index, and its certificate under that path.
+pip_settings() {
+    local index=${PIP_INDEX_URL:-$(python3 -m pip config get global.index-url 2>/dev/null || true)}
+    echo '[global]'
+    [ -z "$index" ] || printf 'index-url = %s\n' "$index"
+    [ -z "$1" ] || [ -z "$(pip_certificate)" ] || printf 'cert = %s\n' "$1"
+}
+
 # need_r PACKAGE...: R itself, and these R packages.
 need_r() {
     if ! command -v Rscript >/dev/null; then
