@@ -11,26 +11,26 @@ from pylme4gm.errors import DataError, Error, FitError, FitWarning, FormulaError
 from pylme4gm.version import __version__
 
 if TYPE_CHECKING:
-    from pylme4gm.data.read import read_data
+    from pylme4gm.exchange.imported import from_r, read_rds
+    from pylme4gm.files.read import read_data
+    from pylme4gm.fit import Fit
+    from pylme4gm.fitting import glmer, glmer_nb
     from pylme4gm.means.api import conditional_means, group_means, marginal_means
     from pylme4gm.means.contrast import contrast
     from pylme4gm.means.results import Contrasts, GroupMeans
-    from pylme4gm.model.fit import Fit
-    from pylme4gm.model.glmer import glmer, glmer_nb
-    from pylme4gm.model.imported import from_r, read_rds
     from pylme4gm.report.plots import plot
     from pylme4gm.study.designs import Design, simulate_trial
     from pylme4gm.study.runner import run_study
     from pylme4gm.study.tables import Study
 
 _HOMES = {
-    "data.read": ["read_data"],
+    "files.read": ["read_data"],
     "means.api": ["conditional_means", "group_means", "marginal_means"],
     "means.contrast": ["contrast"],
     "means.results": ["Contrasts", "GroupMeans"],
-    "model.fit": ["Fit"],
-    "model.glmer": ["glmer", "glmer_nb"],
-    "model.imported": ["from_r", "read_rds"],
+    "fit": ["Fit"],
+    "fitting": ["glmer", "glmer_nb"],
+    "exchange.imported": ["from_r", "read_rds"],
     "report.plots": ["plot"],
     "study.designs": ["Design", "simulate_trial"],
     "study.runner": ["run_study"],

@@ -16,7 +16,7 @@ from pylme4gm.errors import DataError, check_choice
 if TYPE_CHECKING:
     import pandas as pd
 
-    from pylme4gm.model.fit import Fit
+    from pylme4gm.fit import Fit
 
 
 def option(text: str, *names: str, metavar: str | None = None) -> Any:
@@ -78,7 +78,7 @@ class ModelOptions:
     text_columns: Annotated[list[str] | None, option("Columns to keep as labels though they look like numbers.")] = None
 
     def _read(self, source: str) -> "pd.DataFrame":
-        from pylme4gm.data.read import read_data
+        from pylme4gm.files.read import read_data
 
         return read_data(
             source,
@@ -108,7 +108,7 @@ class ModelOptions:
         return {"nagq": int(nagq) if nagq.isdecimal() else nagq, "warm_start": warm_start, "control": control}
 
     def _saved_model(self, source: str) -> "Fit":
-        from pylme4gm.model.imported import read_rds
+        from pylme4gm.exchange.imported import read_rds
 
         if not source.lower().endswith(".rds"):
             raise DataError("Give --formula and --family to fit the data, or a model saved as an .rds file.")
@@ -127,7 +127,7 @@ class ModelOptions:
         from pylme4gm.data.formula import parse_formula
         from pylme4gm.data.frames import match_case
         from pylme4gm.families import FAMILIES
-        from pylme4gm.model.glmer import glmer, glmer_nb
+        from pylme4gm.fitting import glmer, glmer_nb
 
         if self.family is None:
             raise DataError("Give --family: binomial, poisson or negative_binomial.")

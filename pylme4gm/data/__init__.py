@@ -1,1 +1,1 @@
-"""Files and DataFrames into clean, typed columns."""
+"""Columns, formulas and the recipe for R."""

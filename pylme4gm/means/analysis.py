@@ -7,16 +7,16 @@ import numpy as np
 
 from pylme4gm.errors import DataError, check_between, check_choice
 from pylme4gm.families import Array
+from pylme4gm.fit import Fit
+from pylme4gm.likelihood.covariance import CovarianceKind
+from pylme4gm.likelihood.glm import separated
 from pylme4gm.means.groups import By, own_groups
 from pylme4gm.means.integral import zeger_integral
 from pylme4gm.means.marginal import marginal_mean
 from pylme4gm.means.methods import METHODS
 from pylme4gm.means.observed import observed_mean
 from pylme4gm.means.standardize import standardized_groups
-from pylme4gm.model.covariance import CovarianceKind
 from pylme4gm.model.diagnosis import FAR
-from pylme4gm.model.fit import Fit
-from pylme4gm.model.glm import separated
 
 # A group that owes this share of its mean to separated rows gets no interval.
 _MOSTLY_SEPARATED = 0.5

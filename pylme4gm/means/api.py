@@ -7,14 +7,14 @@ import pandas as pd
 
 from pylme4gm.errors import DataError, check_between, check_choice, check_flag, warn
 from pylme4gm.families import Array
+from pylme4gm.fit import Fit
+from pylme4gm.likelihood.covariance import CovarianceKind
 from pylme4gm.means.analysis import Analysis, Estimate
 from pylme4gm.means.groups import By
 from pylme4gm.means.intervals import INTERVALS, IntervalName, interval_limits, standard_errors, unless_lognormal
 from pylme4gm.means.methods import MethodName
 from pylme4gm.means.observed import observed_error
 from pylme4gm.means.results import GroupMeans
-from pylme4gm.model.covariance import CovarianceKind
-from pylme4gm.model.fit import Fit
 
 
 def _check_interval(analysis: Analysis, interval: str, level: float, marginal: bool = True) -> None:

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from pylme4gm.families import Array
+from pylme4gm.likelihood.henderson import Henderson
 from pylme4gm.means.groups import Targets, summing_matrix
-from pylme4gm.model.henderson import Henderson
 from pylme4gm.model.inference import Inference
 
 _DENSE_GROUPS = 16  # up to this many, dense products are quicker than sparse ones

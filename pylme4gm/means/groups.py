@@ -13,7 +13,7 @@ from pylme4gm.data.columns import Column, check_labels
 from pylme4gm.data.frames import find_column
 from pylme4gm.errors import DataError, listing
 from pylme4gm.families import Array
-from pylme4gm.model.fit import Fit
+from pylme4gm.fit import Fit
 
 By = str | Sequence[str] | None
 _RESULT_COLUMNS = {"n", "observed", "estimand", "estimate", "std_error", "conf_low", "conf_high"}

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from typing import Literal
 
 from pylme4gm.families import Array
+from pylme4gm.likelihood.arrays import Model
+from pylme4gm.likelihood.covariance import CovarianceKind
 from pylme4gm.means.conditional import at_modes, at_modes_as_scripted, posterior_mean
 from pylme4gm.means.groups import Targets
 from pylme4gm.means.integral import exact_integral, zeger_integral
 from pylme4gm.means.marginal import Integral
-from pylme4gm.model.arrays import Model
-from pylme4gm.model.covariance import CovarianceKind
 from pylme4gm.model.inference import Inference
 
 MethodName = Literal["exact", "paper", "authors"]

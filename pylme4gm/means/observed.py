@@ -3,8 +3,8 @@
 import numpy as np
 
 from pylme4gm.families import Array
+from pylme4gm.likelihood.arrays import Model
 from pylme4gm.means.groups import Groups
-from pylme4gm.model.arrays import Model
 
 
 def observed_mean(model: Model, groups: Groups, per: float | None) -> Array:

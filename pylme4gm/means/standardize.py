@@ -4,6 +4,7 @@ import numpy as np
 
 from pylme4gm import limits
 from pylme4gm.errors import DataError
+from pylme4gm.fit import Fit
 from pylme4gm.means.groups import (
     By,
     Groups,
@@ -15,7 +16,6 @@ from pylme4gm.means.groups import (
     usable_rows,
 )
 from pylme4gm.model.counterfactual import counterfactual_rows
-from pylme4gm.model.fit import Fit
 
 
 def standardized_groups(fit: Fit, by: By, treatment: object, warnings: list[str]) -> tuple[Groups, Targets]:

@@ -1,1 +1,1 @@
-"""Fitting with lme4, the Fit record, the likelihood and parameter covariances."""
+"""Driving lme4; the fitted model with its data; its rows under other values."""

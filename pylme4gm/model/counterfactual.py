@@ -10,7 +10,7 @@ from pylme4gm.data.frames import find_column
 from pylme4gm.data.recipe import RColumn, column_for_r
 from pylme4gm.errors import DataError, FitError, listing
 from pylme4gm.families import Array
-from pylme4gm.model.fit import Fit
+from pylme4gm.fit import Fit
 from pylme4gm.model.inference import origin_for_r
 
 

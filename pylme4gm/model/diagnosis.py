@@ -3,9 +3,9 @@
 import numpy as np
 
 from pylme4gm.errors import listing
-from pylme4gm.model.glm import separated
+from pylme4gm.likelihood.glm import separated
+from pylme4gm.likelihood.newton import LARGEST_SIGMA
 from pylme4gm.model.inference import Inference
-from pylme4gm.model.newton import LARGEST_SIGMA
 
 FAR = 0.1  # standard errors from an optimum
 _MOST_INFORMATION = 1e9  # in one subject; rounding then costs a standard error about 0.1%

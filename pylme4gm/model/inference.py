@@ -9,8 +9,8 @@ from pylme4gm import rbridge
 from pylme4gm.data.recipe import Recipe
 from pylme4gm.errors import DataError, FitError
 from pylme4gm.families import Array
-from pylme4gm.model.arrays import Estimates, Model, cholesky_factors, split_modes
-from pylme4gm.model.covariance import (
+from pylme4gm.likelihood.arrays import Estimates, Model, cholesky_factors, split_modes
+from pylme4gm.likelihood.covariance import (
     SINGULAR,
     Covariance,
     CovarianceKind,
@@ -18,9 +18,9 @@ from pylme4gm.model.covariance import (
     hessian_fault,
     likelihood_covariance,
 )
-from pylme4gm.model.henderson import Henderson
-from pylme4gm.model.likelihood import Evaluation, Likelihood, Point
-from pylme4gm.model.optimum import Distances, distances, exact_nodes
+from pylme4gm.likelihood.henderson import Henderson
+from pylme4gm.likelihood.optimum import Distances, distances, exact_nodes
+from pylme4gm.likelihood.quadrature import Evaluation, Likelihood, Point
 
 # How R rebuilds the model: from our recipe, or from the serialized merMod that the user gave.
 Origin = Recipe | bytes

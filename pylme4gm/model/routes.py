@@ -10,11 +10,11 @@ import numpy as np
 from pylme4gm import limits, rbridge
 from pylme4gm.data.recipe import Recipe
 from pylme4gm.errors import FitError
-from pylme4gm.model.arrays import Estimates, Model
-from pylme4gm.model.glm import plain_fit
+from pylme4gm.likelihood.arrays import Estimates, Model
+from pylme4gm.likelihood.glm import plain_fit
+from pylme4gm.likelihood.optimum import Start, find_start
+from pylme4gm.likelihood.quadrature import Likelihood, saturated_loglik
 from pylme4gm.model.inference import Inference
-from pylme4gm.model.likelihood import Likelihood, saturated_loglik
-from pylme4gm.model.optimum import Start, find_start
 
 _PROMISED_SHIFT = 0.01
 

@@ -5,7 +5,7 @@ import textwrap
 
 import numpy as np
 
-from pylme4gm.model.fit import Fit
+from pylme4gm.fit import Fit
 
 
 def approximation(fit: Fit) -> str:

@@ -7,8 +7,8 @@ from typing import Any
 
 import pandas as pd
 
+from pylme4gm.fit import Fit
 from pylme4gm.means.results import Contrasts, GroupMeans, percent
-from pylme4gm.model.fit import Fit
 from pylme4gm.model.summary import approximation, family_text, group_counts, p_text
 from pylme4gm.report.formats import Grid, decimals_for, label_cells, number
 

@@ -1,7 +1,7 @@
 """The HTML report of an analysis."""
 
+from pylme4gm.fit import Fit
 from pylme4gm.means.results import Contrasts, GroupMeans, percent
-from pylme4gm.model.fit import Fit
 from pylme4gm.model.summary import approximation, coefficient_cells, random_effect_cells
 from pylme4gm.report import html
 from pylme4gm.report.findings import Findings, contrast_grid

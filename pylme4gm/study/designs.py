@@ -10,9 +10,9 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from pylme4gm.data.read import existing_file
 from pylme4gm.errors import DataError, check_between, check_choice, check_whole, listing, suggestion
 from pylme4gm.families import FAMILIES, Link
+from pylme4gm.files.read import existing_file
 
 FORMULA = "y ~ x + treat + t + (1 | id)"
 # (treat, t), in the paper's order, which is also that of Design.group_sizes.

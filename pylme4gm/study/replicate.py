@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from pylme4gm.errors import DataError, FitError, muted
+from pylme4gm.fit import Fit
+from pylme4gm.fitting import glmer, glmer_nb
 from pylme4gm.means.analysis import Analysis
 from pylme4gm.means.integral import exact_integral
 from pylme4gm.means.intervals import standard_errors
-from pylme4gm.model.fit import Fit
-from pylme4gm.model.glmer import glmer, glmer_nb
 from pylme4gm.study.designs import CELLS, FORMULA, Design, fixed_predictor, simulate_trial
 
 # A replicate's results as JSON values. Each list has a number for each of CELLS.

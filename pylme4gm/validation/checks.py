@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from pylme4gm import rbridge
-from pylme4gm.data.read import read_data
 from pylme4gm.errors import DataError
+from pylme4gm.files.read import read_data
+from pylme4gm.fit import Fit
+from pylme4gm.fitting import glmer, glmer_nb
 from pylme4gm.means.api import group_means
 from pylme4gm.means.groups import By, own_groups
-from pylme4gm.model.fit import Fit
-from pylme4gm.model.glmer import glmer, glmer_nb
 
 REFERENCE = Path(__file__).with_name("reference")
 _BY = ["treat", "t"]

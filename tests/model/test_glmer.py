@@ -8,7 +8,7 @@ from scipy import special
 from support import BINARY, COUNT, EPIL, TOENAIL, assert_close, binomial, make_trial, numbers, public_data, rscript
 
 import pylme4gm as gm
-from pylme4gm.model import likelihood
+from pylme4gm.likelihood import quadrature as likelihood
 
 
 @pytest.fixture(scope="module")

@@ -8,9 +8,9 @@ import numpy as np
 
 from pylme4gm import limits
 from pylme4gm.families import Array
-from pylme4gm.model.glm import PlainFit
-from pylme4gm.model.likelihood import Likelihood, Point
-from pylme4gm.model.newton import Search, Slopes, Summit, gradient_at, louis_slopes, positive_part
+from pylme4gm.likelihood.glm import PlainFit
+from pylme4gm.likelihood.newton import Search, Slopes, Summit, gradient_at, louis_slopes, positive_part
+from pylme4gm.likelihood.quadrature import Likelihood, Point
 
 LADDER = (5, 7, 9, 13, 19, 27, 37, 51, 71, 100, 141, 201, 301)
 _FEWEST_EXACT_NODES = 9

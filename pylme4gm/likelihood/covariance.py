@@ -7,7 +7,7 @@ import numpy as np
 
 from pylme4gm.errors import FitError
 from pylme4gm.families import Array
-from pylme4gm.model.likelihood import Evaluation, Point
+from pylme4gm.likelihood.quadrature import Evaluation, Point
 
 CovarianceKind = Literal["observed", "empirical", "sandwich", "lme4"]
 

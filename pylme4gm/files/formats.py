@@ -11,9 +11,9 @@ from typing import Any
 import pandas as pd
 
 from pylme4gm import rbridge
-from pylme4gm.data.cells import Reading, build_table, clean, find_header
 from pylme4gm.data.rtables import apply_labels, frame_from_r
 from pylme4gm.errors import DataError, listing, require, suggestion
+from pylme4gm.files.cells import Reading, build_table, clean, find_header
 
 
 @contextmanager

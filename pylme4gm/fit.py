@@ -12,7 +12,7 @@ from scipy import sparse, special
 from pylme4gm.data.frames import SOURCE, find_column
 from pylme4gm.errors import warn
 from pylme4gm.families import Array
-from pylme4gm.model.arrays import Term
+from pylme4gm.likelihood.arrays import Term
 from pylme4gm.model.diagnosis import diagnose
 from pylme4gm.model.inference import Inference
 
@@ -188,19 +188,19 @@ class Fit:
 
     def to_rds(self, path: str | os.PathLike[str]) -> None:
         """Save a merMod that R opens, and that `read_rds` turns back into this fit. It holds the data."""
-        from pylme4gm.model.saved import save
+        from pylme4gm.exchange.saved import save
 
         save(self, path)
 
     def to_r(self) -> Any:
         """The merMod, as a live rpy2 object."""
-        from pylme4gm.model.saved import export
+        from pylme4gm.exchange.saved import export
 
         return export(self)
 
     def r_code(self, path: str | os.PathLike[str] | None = None) -> str:
         """An lme4 script that reproduces the fit from the data's file, or from the CSV file at `path`."""
-        from pylme4gm.model.script import script
+        from pylme4gm.exchange.script import script
 
         return script(self, path)
 

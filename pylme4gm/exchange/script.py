@@ -8,7 +8,7 @@ from typing import Any
 from pylme4gm import rbridge
 from pylme4gm.data.formula import parse_formula
 from pylme4gm.data.frames import SOURCE
-from pylme4gm.model.fit import Fit
+from pylme4gm.fit import Fit
 
 _R_ENCODINGS = {
     "utf-8": "UTF-8",

@@ -16,7 +16,7 @@ from pylme4gm.data.frames import SOURCE
 from pylme4gm.data.recipe import RColumn, column_for_r, factor_for_r
 from pylme4gm.data.rtables import frame_from_r
 from pylme4gm.errors import DataError
-from pylme4gm.model.fit import Fit
+from pylme4gm.fit import Fit
 
 FORMAT = 1
 

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from pylme4gm.data.columns import label_text, tidy_text
-from pylme4gm.data.notation import Notation, looks_numeric, notation_of, parse_numbers
 from pylme4gm.errors import DataError, listing, suggestion
+from pylme4gm.files.notation import Notation, looks_numeric, notation_of, parse_numbers
 
 _HEADER_SEARCH = 200
 _LOGICAL = {"true": True, "false": False}

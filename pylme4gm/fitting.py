@@ -14,8 +14,8 @@ from pylme4gm.data.frames import own_frame
 from pylme4gm.data.recipe import prepare
 from pylme4gm.errors import DataError, FormulaError, check_between, check_choice, check_flag, check_whole
 from pylme4gm.families import FAMILIES, Family
-from pylme4gm.model.arrays import model_from_r
-from pylme4gm.model.fit import Fit, Provenance, build_fit
+from pylme4gm.fit import Fit, Provenance, build_fit
+from pylme4gm.likelihood.arrays import model_from_r
 from pylme4gm.model.inference import origin_for_r
 from pylme4gm.model.routes import Fitter, Settings
 from pylme4gm.model.versions import versions

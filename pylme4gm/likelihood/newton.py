@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pylme4gm.families import Array
-from pylme4gm.model.likelihood import Likelihood, Point
+from pylme4gm.likelihood.quadrature import Likelihood, Point
 
 _ITERATIONS = 100
 _FAR = 2.0  # standard errors

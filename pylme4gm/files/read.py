@@ -14,13 +14,13 @@ from typing import IO, Any
 import pandas as pd
 
 from pylme4gm import rbridge
-from pylme4gm.data import formats
-from pylme4gm.data.cells import Reading
 from pylme4gm.data.columns import label_text
-from pylme4gm.data.delimited import read_delimited
 from pylme4gm.data.frames import SOURCE
 from pylme4gm.data.rtables import frame_from_r
 from pylme4gm.errors import DataError, check_choice, check_flag, suggestion, warn
+from pylme4gm.files import formats
+from pylme4gm.files.cells import Reading
+from pylme4gm.files.delimited import read_delimited
 
 Source = str | os.PathLike[str] | IO[Any]
 

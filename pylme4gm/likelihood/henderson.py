@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from pylme4gm.families import Array
-from pylme4gm.model.arrays import Model
+from pylme4gm.likelihood.arrays import Model
 
 _SOLVE_COLUMNS = 64
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pylme4gm.families import FAMILIES, Array
-from pylme4gm.model.arrays import Model
+from pylme4gm.likelihood.arrays import Model
 
 _ITERATIONS = 100
 _GAIN_TOLERANCE = 1e-7

@@ -11,15 +11,15 @@ import pandas as pd
 from pylme4gm import rbridge
 from pylme4gm.data.columns import Column, label_text, typed_column
 from pylme4gm.data.frames import find_column, own_frame
-from pylme4gm.data.read import existing_file
 from pylme4gm.data.rtables import frame_from_r
 from pylme4gm.errors import DataError, FitError
+from pylme4gm.exchange.record import read_record
 from pylme4gm.families import FAMILIES, Array, Family
-from pylme4gm.model.arrays import Estimates, model_from_r
-from pylme4gm.model.fit import Fit, Provenance, build_fit
-from pylme4gm.model.glm import plain_fit
+from pylme4gm.files.read import existing_file
+from pylme4gm.fit import Fit, Provenance, build_fit
+from pylme4gm.likelihood.arrays import Estimates, model_from_r
+from pylme4gm.likelihood.glm import plain_fit
 from pylme4gm.model.inference import Inference
-from pylme4gm.model.record import read_record
 from pylme4gm.model.versions import versions
 
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from pylme4gm import rbridge
 from pylme4gm.errors import warn
+from pylme4gm.exchange.record import write_record
 from pylme4gm.families import Array
-from pylme4gm.model.fit import Fit
+from pylme4gm.fit import Fit
 from pylme4gm.model.inference import Inference, origin_for_r
-from pylme4gm.model.record import write_record
 from pylme4gm.output import whole_file
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse, special
 
 from pylme4gm.families import Array, dispersion_terms, rising_terms
-from pylme4gm.model.arrays import Model
+from pylme4gm.likelihood.arrays import Model
 
 _BLOCK_ROWS = 1024
 _MODE_TOLERANCE = 1e-7  # on the last Newton step, so the error left is its square

@@ -10,8 +10,8 @@ from typing import Any
 
 import pandas as pd
 
-from pylme4gm.data.cells import Reading, build_table, find_header
 from pylme4gm.errors import DataError
+from pylme4gm.files.cells import Reading, build_table, find_header
 
 # UTF-32's marks come first, because the little-endian one starts with UTF-16's.
 _MARKS = (

@@ -1,0 +1,1 @@
+"""Models to and from R: merMods, the saved record and scripts."""

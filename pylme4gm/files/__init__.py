@@ -1,0 +1,1 @@
+"""read_data: formats, the layout of a table, and numbers as people type them."""
