@@ -14,6 +14,7 @@ import pandas as pd
 
 import pylme4gm as gm
 from pylme4gm.families import LINKS
+from pylme4gm.fit import opened
 
 KINDS = ["logit", "probit", "cloglog", "grouped", "poisson", "negative_binomial"]
 TOLERANCE = 1e-4
@@ -45,7 +46,7 @@ def random_model(number):
 
 
 def score(fit):
-    return fit._inference.point.evaluate(fit.nagq).loglik
+    return opened(fit).inference.point.evaluate(fit.nagq).loglik
 
 
 def main(count=200, first=0):

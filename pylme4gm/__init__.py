@@ -11,10 +11,9 @@ from pylme4gm.errors import DataError, Error, FitError, FitWarning, FormulaError
 from pylme4gm.version import __version__
 
 if TYPE_CHECKING:
-    from pylme4gm.exchange.imported import from_r, read_rds
     from pylme4gm.files.read import read_data
     from pylme4gm.fit import Fit
-    from pylme4gm.fitting import glmer, glmer_nb
+    from pylme4gm.fitting import from_r, glmer, glmer_nb, read_rds
     from pylme4gm.means.api import conditional_means, group_means, marginal_means
     from pylme4gm.means.contrast import contrast
     from pylme4gm.means.results import Contrasts, GroupMeans
@@ -29,8 +28,7 @@ _HOMES = {
     "means.contrast": ["contrast"],
     "means.results": ["Contrasts", "GroupMeans"],
     "fit": ["Fit"],
-    "fitting": ["glmer", "glmer_nb"],
-    "exchange.imported": ["from_r", "read_rds"],
+    "fitting": ["from_r", "glmer", "glmer_nb", "read_rds"],
     "report.plots": ["plot"],
     "study.designs": ["Design", "simulate_trial"],
     "study.runner": ["run_study"],

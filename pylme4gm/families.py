@@ -206,3 +206,7 @@ FAMILIES = {
         "log": Family("negative_binomial", LINKS["log"], _count_kernel, _count_weight, _count_constant)
     },
 }
+
+
+def default_family(name: str) -> Family:
+    return next(iter(FAMILIES[name].values()))

@@ -7,14 +7,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, special
+from scipy import sparse
 
-from pylme4gm.data.frames import SOURCE, find_column
-from pylme4gm.errors import warn
+from pylme4gm.data.frames import find_column
+from pylme4gm.errors import DataError
+from pylme4gm.exchange.saved import export, save
+from pylme4gm.exchange.script import script
 from pylme4gm.families import Array
 from pylme4gm.likelihood.arrays import Term
-from pylme4gm.model.diagnosis import diagnose
-from pylme4gm.model.inference import Inference
+from pylme4gm.model.fitted import Fitted
+from pylme4gm.model.summary import summarise
 
 
 class Summary(str):
@@ -22,19 +24,6 @@ class Summary(str):
 
     def __repr__(self) -> str:
         return str(self)
-
-
-@dataclass(frozen=True)
-class Provenance:
-    """Where a fit came from."""
-
-    data: pd.DataFrame
-    """Every column of the rows used."""
-    n_dropped: int
-    plain: bool
-    """Whether lme4's own call, with its defaults, gave the estimates."""
-    r_call: str | None = None
-    """The call of a model that was fitted in R."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -53,68 +42,62 @@ class Fit:
     messages: tuple[str, ...]
     """Every warning given while reading the data and fitting."""
     versions: dict[str, str]
-    _inference: Inference = field()
-    _provenance: Provenance = field()
+    _fitted: Fitted = field()
 
     @property
     def family(self) -> str:
-        return self._inference.model.family_name
+        return self._fitted.model.family_name
 
     @property
     def link(self) -> str:
-        return self._inference.model.link_name
+        return self._fitted.model.link_name
 
     @property
     def nagq(self) -> int:
-        return self._inference.estimates.nagq
+        return self._fitted.inference.estimates.nagq
 
     @property
     def n_obs(self) -> int:
-        return len(self._inference.model.y)
+        return len(self._fitted.model.y)
 
     @property
     def n_dropped(self) -> int:
         """Rows left out because a model variable was missing."""
-        return self._provenance.n_dropped
+        return self._fitted.provenance.n_dropped
 
     @property
     def singular(self) -> bool:
-        return self._inference.singular
+        return self._fitted.inference.singular
 
     @property
     def beta(self) -> pd.Series:
-        return pd.Series(self._inference.estimates.beta, index=self._inference.model.names, name="beta", copy=True)
+        return pd.Series(self._fitted.inference.estimates.beta, index=self._fitted.model.names, name="beta", copy=True)
 
     @property
     def vcov(self) -> pd.DataFrame:
         """(p, p) covariance of beta."""
-        inference = self._inference
-        names = inference.model.names
-        matrix = inference.covariance(inference.default_covariance).matrix[: len(names), : len(names)]
-        return pd.DataFrame(matrix, index=names, columns=names, copy=True)
+        return self._fitted.vcov()
 
     @property
     def coefficients(self) -> pd.DataFrame:
         """estimate, std_error, z_value and p_value, indexed by R's names."""
-        beta, error = self.beta, np.sqrt(np.diag(self.vcov))
-        z = beta / error
-        return pd.DataFrame({"estimate": beta, "std_error": error, "z_value": z, "p_value": 2 * special.ndtr(-z.abs())})
+        return self._fitted.coefficients()
 
     @property
     def sigma(self) -> float | None:
         """The SD of the random intercept. None for richer random effects: see `variance_components`."""
-        return float(self._inference.estimates.theta[0]) if self._inference.model.is_scalar else None
+        return float(self._fitted.inference.estimates.theta[0]) if self._fitted.model.is_scalar else None
 
     @property
     def size(self) -> float | None:
         """The negative binomial size, infinite at the Poisson limit. None for other families."""
-        return self._inference.estimates.size if self._inference.model.family.has_size else None
+        return self._fitted.size
 
     @property
     def variance_components(self) -> pd.DataFrame:
         """A row for each variance and, where `other` is filled, each covariance."""
         rows: list[tuple[Any, ...]] = []
-        for term, factor in zip(self._inference.model.terms, self._inference.factors, strict=True):
+        for term, factor in zip(self._fitted.model.terms, self._fitted.inference.factors, strict=True):
             matrix = factor @ factor.T
             sd = np.sqrt(np.diag(matrix))
             rows += [(term.name, name, None, matrix[k, k], sd[k], math.nan) for k, name in enumerate(term.columns)]
@@ -124,9 +107,9 @@ class Fit:
         return pd.DataFrame(rows, columns=["group", "term", "other", "variance", "std_dev", "correlation"])
 
     def _level_labels(self, term: Term) -> pd.Index:
-        data = self._provenance.data
+        data = self._fitted.data
         if term.name not in data.columns:
-            return term.levels.rename(term.name)
+            return pd.Index(term.levels, name=term.name)
         first = np.unique(term.codes, return_index=True)[1]
         return pd.Index(find_column(data, term.name, [], "The formula").values.iloc[first], name=term.name)
 
@@ -135,15 +118,15 @@ class Fit:
         """The conditional modes, as a Series by subject. For richer random effects, a dict with a
         DataFrame for each grouping factor, as R's ranef gives."""
         tables: dict[str, pd.DataFrame] = {}
-        for term, modes in zip(self._inference.model.terms, self._inference.modes, strict=True):
+        for term, modes in zip(self._fitted.model.terms, self._fitted.inference.modes, strict=True):
             table = pd.DataFrame(modes, index=self._level_labels(term), columns=term.columns, copy=True)
             tables[term.name] = pd.concat([tables[term.name], table], axis=1) if term.name in tables else table
-        return table.iloc[:, 0].rename("mode") if self._inference.model.is_scalar else tables
+        return table.iloc[:, 0].rename("mode") if self._fitted.model.is_scalar else tables
 
     @property
     def X(self) -> Array:
         """(N, p), read-only. Its columns are those of `beta`."""
-        view = self._inference.model.X.view()
+        view = self._fitted.model.X.view()
         view.flags.writeable = False
         return view
 
@@ -151,78 +134,59 @@ class Fit:
     def Z(self) -> sparse.csr_array:
         """(N, q), in lme4's order: by term, then level, then the term's column."""
         return sparse.csr_array(
-            sparse.hstack([term.matrix(term.values) for term in self._inference.model.terms]), copy=True
+            sparse.hstack([term.matrix(term.values) for term in self._fitted.model.terms]), copy=True
         )
 
     @property
     def working_weights(self) -> Array:
         """(N,) the diagonal of W~, at the modes."""
-        return self._inference.working_weights.copy()
+        return self._fitted.inference.working_weights.copy()
 
     @property
     def fitted(self) -> pd.Series:
         """The inverse link at the modes, by the index of the rows used."""
-        mean = self._inference.model.family.link.mean(self._inference.eta)[0]
-        return pd.Series(mean, index=self._provenance.data.index, name="fitted")
+        mean = self._fitted.model.family.link.mean(self._fitted.inference.eta)[0]
+        return pd.Series(mean, index=self._fitted.data.index, name="fitted")
 
     @property
     def n_parameters(self) -> int:
-        found = self._inference.estimates
-        return len(found.beta) + len(found.theta) + self._inference.free_size
+        return self._fitted.n_parameters
 
     @property
     def aic(self) -> float:
-        return 2 * (self.n_parameters - self.loglik)
+        return self._fitted.aic
 
     @property
     def bic(self) -> float:
-        return math.log(self.n_obs) * self.n_parameters - 2 * self.loglik
-
-    # The modules behind these methods import Fit, so they are imported on use.
+        return self._fitted.bic
 
     def summary(self) -> str:
         """The fit as text, laid out as lme4 does."""
-        from pylme4gm.model.summary import summarise
-
-        return Summary(summarise(self))
+        return Summary(summarise(self._fitted))
 
     def to_rds(self, path: str | os.PathLike[str]) -> None:
         """Save a merMod that R opens, and that `read_rds` turns back into this fit. It holds the data."""
-        from pylme4gm.exchange.saved import save
-
-        save(self, path)
+        save(self._fitted, path)
 
     def to_r(self) -> Any:
         """The merMod, as a live rpy2 object."""
-        from pylme4gm.exchange.saved import export
-
-        return export(self)
+        return export(self._fitted)
 
     def r_code(self, path: str | os.PathLike[str] | None = None) -> str:
         """An lme4 script that reproduces the fit from the data's file, or from the CSV file at `path`."""
-        from pylme4gm.exchange.script import script
-
-        return script(self, path)
+        return script(self._fitted, path)
 
     def __repr__(self) -> str:
         return f"<Fit: {self.formula}; {self.family} ({self.link}), nagq={self.nagq}, {self.n_obs:,} rows>"
 
 
-def build_fit(
-    formula: str,
-    event: str | None,
-    inference: Inference,
-    provenance: Provenance,
-    versions: dict[str, str],
-    notes: list[str],
-) -> Fit:
-    """Check the estimates, issue the warnings and freeze the record."""
-    found = inference.estimates
-    converged, findings = diagnose(inference)
-    # For nAGQ > 1 lme4's own figure lacks the saturated term in some versions.
-    loglik = inference.point.evaluate(found.nagq).loglik if found.nagq > 1 else -found.deviance / 2
-    messages = tuple(dict.fromkeys(text for text in notes + findings if "boundary (singular) fit" not in text))
-    warn(messages)
-    # read_data has warned of these already.
-    messages = tuple(dict.fromkeys([*provenance.data.attrs.get(SOURCE, {}).get("notes", ()), *messages]))
-    return Fit(formula, event, loglik, converged, messages, versions, inference, provenance)
+def public_fit(fitted: Fitted) -> Fit:
+    about = fitted.provenance
+    return Fit(about.formula, about.event, fitted.loglik, fitted.converged, fitted.messages, about.versions, fitted)
+
+
+def opened(fit: object) -> Fitted:
+    """What a Fit holds, for the rest of the package."""
+    if not isinstance(fit, Fit):
+        raise DataError(f"fit is a {type(fit).__name__}. Give a Fit from glmer(), glmer_nb(), read_rds() or from_r().")
+    return fit._fitted  # noqa: SLF001

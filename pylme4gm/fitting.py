@@ -1,95 +1,16 @@
-"""glmer and glmer_nb: check the arguments, have R build the model, and fit it."""
+"""The four ways to get a Fit: glmer, glmer_nb, read_rds and from_r."""
 
 import math
-import uuid
+import os
 from collections.abc import Mapping
 from typing import Any, Literal
 
-import pandas as pd
-
-from pylme4gm import limits, rbridge
-from pylme4gm.data.columns import row_name
-from pylme4gm.data.formula import parse_formula
-from pylme4gm.data.frames import own_frame
-from pylme4gm.data.recipe import prepare
-from pylme4gm.errors import DataError, FormulaError, check_between, check_choice, check_flag, check_whole
-from pylme4gm.families import FAMILIES, Family
-from pylme4gm.fit import Fit, Provenance, build_fit
-from pylme4gm.likelihood.arrays import model_from_r
-from pylme4gm.model.inference import origin_for_r
-from pylme4gm.model.routes import Fitter, Settings
-from pylme4gm.model.versions import versions
-from pylme4gm.progress import stages
-
-_OPTIMIZERS = ("bobyqa", "Nelder_Mead", "nloptwrap", "nlminbwrap")
-_LIMITS = {"columns": limits.COLUMNS, "cells": limits.CELLS, "random_columns": limits.RANDOM_COLUMNS}
-
-
-def _check_control(value: Any, place: str = "control") -> None:
-    if not isinstance(value, Mapping):
-        raise DataError(
-            f"{place}={value!r} must be a mapping of glmerControl's arguments, as in {{'optimizer': 'bobyqa'}}."
-        )
-    for name, item in value.items():
-        if not isinstance(name, str) or not name.isascii():
-            raise DataError(f"{place} has the key {name!r}, which is not an argument of glmerControl.")
-        if name == "optimizer":  # lme4 would call any R function of that name
-            for optimizer in item if isinstance(item, list | tuple) else [item]:
-                check_choice("optimizer", optimizer, _OPTIMIZERS)
-        elif isinstance(item, Mapping):
-            _check_control(item, f"{place}[{name!r}]")
-        elif not isinstance(item, str | int | float):
-            raise DataError(f"{place}[{name!r}]={item!r} must be text, a number, True, False or a mapping.")
-
-
-def _settings(size: float | None, nagq: object, warm_start: bool, control: Any) -> Settings:
-    check_flag("warm_start", warm_start)
-    if control is not None:
-        _check_control(control)
-    if isinstance(nagq, str):
-        check_choice("nagq", nagq, ["auto"])
-        return Settings(size, None, warm_start, control or None)
-    return Settings(size, check_whole("nagq", nagq, 1, limits.NODES), warm_start, control or None)
-
-
-def _bad_value(bad: dict[str, Any], index: pd.Index) -> DataError:
-    term, value = bad["term"]
-    row = int(bad["row"][0])
-    remedy = (
-        "An exposure must be above zero: correct or remove that row."
-        if "offset" in term
-        else "Correct that row or the term."
-    )
-    return DataError(f"{term} is {value} in the {row_name(index, row)}. {remedy}")
-
-
-def _fit(text: str, data: object, family: Family, event: object, weights: object, settings: Settings) -> Fit:
-    frame = own_frame(data)
-    key = uuid.uuid4().hex
-    notes: list[str] = []
-    with stages() as stage:
-        stage("Building the model")
-        formula = parse_formula(text)
-        prepared = prepare(formula, frame, family, event, weights, notes)
-        used = frame if len(prepared.rows) == len(frame) else frame.iloc[prepared.rows]
-        try:
-            reply = rbridge.call("open_frame", notes, key=key, recipe=origin_for_r(prepared.recipe), limits=_LIMITS)
-            if "bad" in reply:
-                raise _bad_value(reply["bad"], used.index)
-            if "response_levels" in reply and prepared.event is None:
-                # R would take the first level as the failure, whatever it means.
-                raise FormulaError("Name the response column alone, and give the value that is the event in event=.")
-            model = model_from_r(reply, family, used.index)
-            del reply
-            if not model.is_scalar and (settings.nagq or 1) > 1:
-                raise DataError(f"nagq={settings.nagq} needs a model with one random intercept. Use nagq='auto' or 1.")
-            inference = Fitter(key, model, prepared.recipe, settings, notes).run(stage)
-        finally:
-            rbridge.forget(key)
-        stage("Checking the fit")
-        plain = not settings.warm_start and settings.control is None and inference.estimates.nagq == 1
-        provenance = Provenance(used, len(frame) - len(used), plain)
-        return build_fit(formula.text, prepared.event, inference, provenance, versions(), notes)
+from pylme4gm.errors import DataError, check_between, check_choice
+from pylme4gm.exchange.imported import import_model
+from pylme4gm.families import FAMILIES
+from pylme4gm.files.read import existing_file
+from pylme4gm.fit import Fit, public_fit
+from pylme4gm.model.building import checked_settings, fit_model
 
 
 def glmer(
@@ -126,7 +47,8 @@ def glmer(
     if link is not None:
         check_choice("link", link, links)
     chosen = links[link] if link else next(iter(links.values()))
-    return _fit(formula, data, chosen, event, weights, _settings(math.inf, nagq, warm_start, control))
+    settings = checked_settings(math.inf, nagq, warm_start, control)
+    return public_fit(fit_model(formula, data, chosen, event, weights, settings))
 
 
 def glmer_nb(
@@ -145,11 +67,32 @@ def glmer_nb(
     """
     if size is not None and size != math.inf:
         size = check_between("size", size, 0)
-    return _fit(
-        formula,
-        data,
-        FAMILIES["negative_binomial"]["log"],
-        None,
-        None,
-        _settings(size, nagq, warm_start, control),
-    )
+    settings = checked_settings(size, nagq, warm_start, control)
+    return public_fit(fit_model(formula, data, FAMILIES["negative_binomial"]["log"], None, None, settings))
+
+
+def fit_family(formula: str, data: Any, family: str, **options: Any) -> Fit:
+    """`glmer_nb` or `glmer`, by the family's name."""
+    if family == "negative_binomial":
+        return glmer_nb(formula, data, **options)
+    return glmer(formula, data, family=family, **options)  # type: ignore[arg-type]
+
+
+def read_rds(path: str | os.PathLike[str], *, data: Any = None) -> Fit:
+    """Open a glmer or glmer.nb model saved by R's saveRDS or by `Fit.to_rds`, without refitting it.
+
+    `data` is the table that was fitted; it supplies `by` columns that the model's frame lacks. An RDS
+    file can run code, so open only files that you trust.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise DataError(f"path is a {type(path).__name__}. Give the path of an RDS file; from_r() takes a live model.")
+    return public_fit(import_model(data, path=str(existing_file(path))))
+
+
+def from_r(model: Any, *, data: Any = None) -> Fit:
+    """Take a live glmer or glmer.nb model from rpy2, without refitting it. `data` is as in `read_rds`."""
+    if not hasattr(model, "__sexp__"):
+        raise DataError(
+            f"model is a {type(model).__name__}. Give an rpy2 object from glmer(); read_rds() opens a file."
+        )
+    return public_fit(import_model(data, model=model))

@@ -108,7 +108,7 @@ class ModelOptions:
         return {"nagq": int(nagq) if nagq.isdecimal() else nagq, "warm_start": warm_start, "control": control}
 
     def _saved_model(self, source: str) -> "Fit":
-        from pylme4gm.exchange.imported import read_rds
+        from pylme4gm.fitting import read_rds
 
         if not source.lower().endswith(".rds"):
             raise DataError("Give --formula and --family to fit the data, or a model saved as an .rds file.")
@@ -126,8 +126,8 @@ class ModelOptions:
             return self._saved_model(source)
         from pylme4gm.data.formula import parse_formula
         from pylme4gm.data.frames import match_case
-        from pylme4gm.families import FAMILIES
-        from pylme4gm.fitting import glmer, glmer_nb
+        from pylme4gm.families import FAMILIES, default_family
+        from pylme4gm.fitting import fit_family
 
         if self.family is None:
             raise DataError("Give --family: binomial, poisson or negative_binomial.")
@@ -141,13 +141,14 @@ class ModelOptions:
             *filter(None, [self.weights]),
         ]
         table = match_case(table, wanted)
-        if self.family == "negative_binomial":
+        if default_family(self.family).has_size:
             self._refuse(("event", "weights"), "to the negative binomial family")
             check_choice("link", self.link or "log", ["log"])
-            return glmer_nb(self.formula, table, size=self.size, **options)
-        self._refuse(("size",), f"to the {self.family} family")
-        options.update(family=self.family, link=self.link, event=self.event, weights=self.weights)
-        return glmer(self.formula, table, **options)
+            options.update(size=self.size)
+        else:
+            self._refuse(("size",), f"to the {self.family} family")
+            options.update(link=self.link, event=self.event, weights=self.weights)
+        return fit_family(self.formula, table, self.family, **options)
 
 
 def with_model_options(command: Callable[..., None]) -> Callable[..., None]:

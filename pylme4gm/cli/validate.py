@@ -19,6 +19,7 @@ def validate(
     ] = "pylme4gm-validation.json",
 ) -> None:
     """Check this installation, or with DATA the numpy code against an R program, and write a record."""
+    from pylme4gm.fit import opened
     from pylme4gm.progress import stages
     from pylme4gm.validation.checks import second_program, stack_checks
     from pylme4gm.validation.record import check_record_file, summary_text, write_record
@@ -34,7 +35,7 @@ def validate(
     else:
         with collected_warnings():
             fit = model.load(source, by)
-            checks = list(second_program(fit, split_names(by, fit._provenance.data.columns), source))
+            checks = list(second_program(fit, split_names(by, opened(fit).data.columns), source))
         subject = f"{source}: {fit.formula} ({fit.family}, {fit.link} link, nAGQ = {fit.nagq})"
     write_record(checks, subject, out)
     show(summary_text(checks))

@@ -1,6 +1,5 @@
 """A model fitted in R, as a Fit. Its estimates are used as they are."""
 
-import os
 import re
 from dataclasses import replace
 from typing import Any
@@ -15,10 +14,10 @@ from pylme4gm.data.rtables import frame_from_r
 from pylme4gm.errors import DataError, FitError
 from pylme4gm.exchange.record import read_record
 from pylme4gm.families import FAMILIES, Array, Family
-from pylme4gm.files.read import existing_file
-from pylme4gm.fit import Fit, Provenance, build_fit
-from pylme4gm.likelihood.arrays import Estimates, model_from_r
 from pylme4gm.likelihood.glm import plain_fit
+from pylme4gm.model.checks import model_from_r
+from pylme4gm.model.estimates import Estimates
+from pylme4gm.model.fitted import Fitted, Provenance, examine
 from pylme4gm.model.inference import Inference
 from pylme4gm.model.versions import versions
 
@@ -121,7 +120,7 @@ def _as_fitted_in_r(reply: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _import(data: object, **source: Any) -> Fit:
+def import_model(data: object, **source: Any) -> Fitted:
     try:
         reply = rbridge.call("import_model", **source)
     except FitError as error:
@@ -146,26 +145,12 @@ def _import(data: object, **source: Any) -> Fit:
         )
     inference = Inference(model, estimates, about["size_estimated"], plain_fit(model).escape, reply["serialized"])
     provenance = Provenance(
-        frame, about["n_dropped"], about["plain"], reply["call"][0] if about["fitted_in_r"] else None
+        formula=reply["formula"][0],
+        event=about["event"],
+        data=frame,
+        n_dropped=about["n_dropped"],
+        plain=about["plain"],
+        versions=about["versions"],
+        r_call=reply["call"][0] if about["fitted_in_r"] else None,
     )
-    return build_fit(reply["formula"][0], about["event"], inference, provenance, about["versions"], about["messages"])
-
-
-def read_rds(path: str | os.PathLike[str], *, data: Any = None) -> Fit:
-    """Open a glmer or glmer.nb model saved by R's saveRDS or by `Fit.to_rds`, without refitting it.
-
-    `data` is the table that was fitted; it supplies `by` columns that the model's frame lacks. An RDS
-    file can run code, so open only files that you trust.
-    """
-    if not isinstance(path, str | os.PathLike):
-        raise DataError(f"path is a {type(path).__name__}. Give the path of an RDS file; from_r() takes a live model.")
-    return _import(data, path=str(existing_file(path)))
-
-
-def from_r(model: Any, *, data: Any = None) -> Fit:
-    """Take a live glmer or glmer.nb model from rpy2, without refitting it. `data` is as in `read_rds`."""
-    if not hasattr(model, "__sexp__"):
-        raise DataError(
-            f"model is a {type(model).__name__}. Give an rpy2 object from glmer(); read_rds() opens a file."
-        )
-    return _import(data, model=model)
+    return examine(inference, provenance, about["messages"])

@@ -16,7 +16,7 @@ from pylme4gm.data.frames import SOURCE
 from pylme4gm.data.recipe import RColumn, column_for_r, factor_for_r
 from pylme4gm.data.rtables import frame_from_r
 from pylme4gm.errors import DataError
-from pylme4gm.fit import Fit
+from pylme4gm.model.fitted import Fitted
 
 FORMAT = 1
 
@@ -63,8 +63,8 @@ def _restore(series: pd.Series, description: dict[str, Any]) -> Any:
     return pd.Series(values).reindex(codes).array
 
 
-def write_record(fit: Fit, notes: list[str]) -> dict[str, Any]:
-    frame, found = fit._provenance.data, fit._inference.estimates
+def write_record(fit: Fitted, notes: list[str]) -> dict[str, Any]:
+    frame, found = fit.data, fit.inference.estimates
     data, described = [], {}
     for position, name in enumerate(frame.columns):
         try:
@@ -77,14 +77,14 @@ def write_record(fit: Fit, notes: list[str]) -> dict[str, Any]:
     index = None if frame.index.equals(pd.RangeIndex(len(frame))) else [_to_json(label) for label in frame.index]
     description = {
         "format": FORMAT,
-        "family": fit.family,
-        "event": fit.event,
-        "size_estimated": fit._inference.free_size,
+        "family": fit.model.family_name,
+        "event": fit.provenance.event,
+        "size_estimated": fit.inference.free_size,
         "messages": fit.messages,
-        "versions": fit.versions,
-        "n_dropped": fit.n_dropped,
-        "plain": fit._provenance.plain,
-        "fitted_in_r": fit._provenance.r_call is not None,
+        "versions": fit.provenance.versions,
+        "n_dropped": fit.provenance.n_dropped,
+        "plain": fit.provenance.plain,
+        "fitted_in_r": fit.provenance.r_call is not None,
         "columns": described,
         "index": index,
         "index_names": [_to_json(name) for name in frame.index.names],

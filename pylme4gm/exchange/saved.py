@@ -9,7 +9,7 @@ from pylme4gm import rbridge
 from pylme4gm.errors import warn
 from pylme4gm.exchange.record import write_record
 from pylme4gm.families import Array
-from pylme4gm.fit import Fit
+from pylme4gm.model.fitted import Fitted
 from pylme4gm.model.inference import Inference, origin_for_r
 from pylme4gm.output import whole_file
 
@@ -26,8 +26,8 @@ def _derivatives(inference: Inference) -> tuple[Array, Array]:
     return gradient, 2 * np.linalg.inv(covariance)
 
 
-def export(fit: Fit, path: str | None = None) -> Any:
-    inference = fit._inference
+def export(fit: Fitted, path: str | None = None) -> Any:
+    inference = fit.inference
     gradient, hessian = _derivatives(inference)
     estimates = {**vars(inference.estimates), "gradient": gradient, "hessian": hessian}
     estimates["random"] = inference.fitted_random_part
@@ -35,10 +35,12 @@ def export(fit: Fit, path: str | None = None) -> Any:
     record = write_record(fit, notes)
     warn(notes)
     origin = origin_for_r(inference.origin)
-    return rbridge.call("export_model", origin=origin, estimates=estimates, nagq=fit.nagq, record=record, path=path)
+    return rbridge.call(
+        "export_model", origin=origin, estimates=estimates, nagq=fit.inference.estimates.nagq, record=record, path=path
+    )
 
 
-def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+def save(fit: Fitted, path: str | os.PathLike[str]) -> None:
     with whole_file(path) as scratch:
         scratch.touch()  # a folder that cannot be written fails here, with a plain message
         export(fit, str(scratch))

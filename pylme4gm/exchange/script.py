@@ -8,7 +8,7 @@ from typing import Any
 from pylme4gm import rbridge
 from pylme4gm.data.formula import parse_formula
 from pylme4gm.data.frames import SOURCE
-from pylme4gm.fit import Fit
+from pylme4gm.model.fitted import Fitted
 
 _R_ENCODINGS = {
     "utf-8": "UTF-8",
@@ -86,23 +86,23 @@ def _conversion(column: dict[str, Any], is_group: bool, source: dict[str, Any]) 
     return f"{cell} <- as.{ {'number': 'numeric', 'logical': 'logical', 'date': 'Date'}[column['kind']] }({cell})"
 
 
-def _model_call(fit: Fit, weights: str | None) -> list[str]:
-    estimated, plain = fit._inference.free_size, fit._provenance.plain
+def _model_call(fit: Fitted, weights: str | None) -> list[str]:
+    estimated, plain = fit.inference.free_size, fit.provenance.plain
     if plain and estimated:
-        return [f"model <- glmer.nb({fit.formula}, data = trial)"]
-    family = f'binomial("{fit.link}")' if fit.family == "binomial" else "poisson"
+        return [f"model <- glmer.nb({fit.provenance.formula}, data = trial)"]
+    family = f'binomial("{fit.model.link_name}")' if fit.model.family_name == "binomial" else "poisson"
     if fit.size is not None and math.isfinite(fit.size):
         family = f"MASS::negative.binomial({fit.size:.10g})"
-    arguments = [fit.formula, f"data = trial, family = {family}, nAGQ = {fit.nagq}"]
+    arguments = [fit.provenance.formula, f"data = trial, family = {family}, nAGQ = {fit.inference.estimates.nagq}"]
     arguments += [f"weights = {_name(weights)}"] if weights else []
     arguments += [] if plain else ['control = glmerControl(optimizer = "bobyqa", tolPwrss = 1e-9)']
     comment = ["# The size is that of the joint maximum (poisson if infinite), which glmer.nb can miss."]
     return [*(comment if estimated else []), "model <- glmer(" + (",\n" + " " * 15).join(arguments) + ")"]
 
 
-def _stored_columns(fit: Fit) -> tuple[list[dict[str, Any]], str | None]:
+def _stored_columns(fit: Fitted) -> tuple[list[dict[str, Any]], str | None]:
     """The model's columns as R had them, and the name of its weights."""
-    origin = fit._inference.origin
+    origin = fit.inference.origin
     if not isinstance(origin, bytes):
         return origin.data, origin.weights
     reply = rbridge.call("model_columns", serialized=origin)
@@ -110,18 +110,18 @@ def _stored_columns(fit: Fit) -> tuple[list[dict[str, Any]], str | None]:
     return columns, reply.get("weights", [None])[0]
 
 
-def script(fit: Fit, path: str | os.PathLike[str] | None) -> str:
-    source = dict(fit._provenance.data.attrs.get(SOURCE, {}))
+def script(fit: Fitted, path: str | os.PathLike[str] | None) -> str:
+    source = dict(fit.data.attrs.get(SOURCE, {}))
     if path is not None:
         known = "path" in source and os.path.splitext(source["path"])[1] == os.path.splitext(path)[1]
         source = {**(source if known else {}), "path": os.fspath(path)}
-    lines = ["library(lme4)", *(["library(splines)"] if re.search(r"\b[nb]s\(", fit.formula) else [])]
-    if fit._provenance.r_call is not None:
-        lines += [*_reading(source, as_text=False), f"model <- {fit._provenance.r_call}"]
+    lines = ["library(lme4)", *(["library(splines)"] if re.search(r"\b[nb]s\(", fit.provenance.formula) else [])]
+    if fit.provenance.r_call is not None:
+        lines += [*_reading(source, as_text=False), f"model <- {fit.provenance.r_call}"]
     else:
         columns, weights = _stored_columns(fit)
         columns = sorted(columns, key=lambda column: column["name"])
-        roles = parse_formula(fit.formula).roles
+        roles = parse_formula(fit.provenance.formula).roles
         conversions = (_conversion(column, roles.get(column["name"]) == {"group"}, source) for column in columns)
         renames = [
             f"names(trial)[names(trial) == {_literal(old)}] <- {_literal(new)}"
@@ -130,9 +130,9 @@ def script(fit: Fit, path: str | os.PathLike[str] | None) -> str:
         lines += [*_reading(source, as_text=True), *renames, *filter(None, conversions)]
         lines.append(f"trial <- droplevels(trial[complete.cases(trial[{_vector([c['name'] for c in columns])}]), ])")
         lines += _model_call(fit, weights)
-    expected = ", ".join(f"{value:.6g}" for value in fit.beta)
+    expected = ", ".join(f"{value:.6g}" for value in fit.inference.estimates.beta)
     lines += [
-        f"stopifnot(nobs(model) == {fit.n_obs})",
+        f"stopifnot(nobs(model) == {len(fit.data)})",
         "summary(model)",
         f"all.equal(unname(fixef(model)), c({expected}), tolerance = 1e-3)  # against pylme4gm",
     ]

@@ -7,7 +7,6 @@ import numpy as np
 
 from pylme4gm.errors import DataError, check_between, check_choice
 from pylme4gm.families import Array
-from pylme4gm.fit import Fit
 from pylme4gm.likelihood.covariance import CovarianceKind
 from pylme4gm.likelihood.glm import separated
 from pylme4gm.means.groups import By, own_groups
@@ -17,6 +16,7 @@ from pylme4gm.means.methods import METHODS
 from pylme4gm.means.observed import observed_mean
 from pylme4gm.means.standardize import standardized_groups
 from pylme4gm.model.diagnosis import FAR
+from pylme4gm.model.fitted import Fitted
 
 # A group that owes this share of its mean to separated rows gets no interval.
 _MOSTLY_SEPARATED = 0.5
@@ -30,10 +30,10 @@ class Estimate:
     covariance: str | None
 
 
-def _check_per(fit: Fit, per: object) -> float:
-    terms = fit._inference.model.offset_terms
-    if fit.link != "log" or not any(_LOG_OFFSET.search(term) for term in terms):
-        has = f"has the offset {' + '.join(terms)}" if terms and fit.link == "log" else "has none"
+def _check_per(fit: Fitted, per: object) -> float:
+    terms = fit.model.offset_terms
+    if fit.model.link_name != "log" or not any(_LOG_OFFSET.search(term) for term in terms):
+        has = f"has the offset {' + '.join(terms)}" if terms and fit.model.link_name == "log" else "has none"
         raise DataError(
             f"per={per!r} needs a count model with a log-exposure offset, and this one {has}. Write it in the "
             "formula as offset(log(exposure))."
@@ -42,13 +42,11 @@ def _check_per(fit: Fit, per: object) -> float:
 
 
 class Analysis:
-    def __init__(self, fit: Fit, by: By, method: str, per: float | None = None, standardize: str | None = None) -> None:
-        if not isinstance(fit, Fit):
-            raise DataError(
-                f"fit is a {type(fit).__name__}. Give a Fit from glmer(), glmer_nb(), read_rds() or from_r()."
-            )
+    def __init__(
+        self, fit: Fitted, by: By, method: str, per: float | None = None, standardize: str | None = None
+    ) -> None:
         check_choice("method", method, METHODS)
-        self.inference, self.model = fit._inference, fit._inference.model
+        self.inference, self.model = fit.inference, fit.model
         self.method_name, self.method = method, METHODS[method]
         self.per = None if per is None else _check_per(fit, per)
         self.warnings: list[str] = []
@@ -65,13 +63,13 @@ class Analysis:
         self._withheld = self.targets.averaging @ separated(targets.X, self.inference.escape) >= _MOSTLY_SEPARATED
         self._check(fit)
 
-    def _check(self, fit: Fit) -> None:
+    def _check(self, fit: Fitted) -> None:
         if not fit.converged:
             self.warnings.append("The fit did not converge, so these means are not to be reported. See its messages.")
         elif self.method.needs_optimum and self.model.is_scalar and self.inference.distances.exact > FAR:
             remedy = "" if self.model.one_trial_each else " Refit with nagq='auto'."
             self.warnings.append(
-                f"The fit (nagq={fit.nagq}) lies {self.inference.distances.exact:.2g} standard errors from the "
+                f"The fit (nagq={fit.inference.estimates.nagq}) lies {self.inference.distances.exact:.2g} standard errors from the "
                 f"optimum of the exact likelihood, so these means are approximate.{remedy}"
             )
         if self._withheld.any():

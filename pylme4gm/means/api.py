@@ -7,7 +7,7 @@ import pandas as pd
 
 from pylme4gm.errors import DataError, check_between, check_choice, check_flag, warn
 from pylme4gm.families import Array
-from pylme4gm.fit import Fit
+from pylme4gm.fit import Fit, opened
 from pylme4gm.likelihood.covariance import CovarianceKind
 from pylme4gm.means.analysis import Analysis, Estimate
 from pylme4gm.means.groups import By
@@ -102,7 +102,7 @@ def marginal_means(
     check_flag("random_covariates", random_covariates)
     if covariance is not None:
         check_choice("covariance", covariance, get_args(CovarianceKind))
-    analysis = Analysis(fit, by, method, per, standardize)
+    analysis = Analysis(opened(fit), by, method, per, standardize)
     _check_interval(analysis, interval, level)
     found = analysis.marginal(at_mean, covariance, random_covariates)
     estimand = "marginal_at_mean" if at_mean else "marginal"
@@ -124,7 +124,7 @@ def conditional_means(
     The arguments are those of `marginal_means`.
     """
     check_flag("at_mean", at_mean)
-    analysis = Analysis(fit, by, method, per)
+    analysis = Analysis(opened(fit), by, method, per)
     _check_interval(analysis, interval, level, marginal=False)
     estimand = "conditional_at_mean" if at_mean else "conditional"
     return _result(analysis, analysis.conditional(at_mean), estimand, interval, level)
@@ -144,7 +144,7 @@ def group_means(
     The arguments are those of `marginal_means`. "lognormal" applies to the marginal rows; the others
     then get the inverse interval. Notes on the results are in the table's `attrs["notes"]`.
     """
-    analysis = Analysis(fit, by, method, per)
+    analysis = Analysis(opened(fit), by, method, per)
     _check_interval(analysis, interval, level)
     usual = unless_lognormal(interval)
     errors = observed_error(analysis.model, analysis.groups, analysis.per)

@@ -13,7 +13,7 @@ from pylme4gm.data.columns import Column, check_labels
 from pylme4gm.data.frames import find_column
 from pylme4gm.errors import DataError, listing
 from pylme4gm.families import Array
-from pylme4gm.fit import Fit
+from pylme4gm.model.fitted import Fitted
 
 By = str | Sequence[str] | None
 _RESULT_COLUMNS = {"n", "observed", "estimand", "estimate", "std_error", "conf_low", "conf_high"}
@@ -74,7 +74,7 @@ class Targets:
         return replace(self, X=mean(self.X), offset=mean(self.offset), random=[mean(own) for own in self.random])
 
 
-def by_columns(fit: Fit, by: By, warnings: list[str]) -> list[Column]:
+def by_columns(fit: Fitted, by: By, warnings: list[str]) -> list[Column]:
     names = [] if by is None else [by] if isinstance(by, str) else by
     if not isinstance(names, Sequence | pd.Index | np.ndarray) or not all(isinstance(name, str) for name in names):
         raise DataError(f"by={by!r} must be a column name, a list of them, or None.")
@@ -89,11 +89,11 @@ def by_columns(fit: Fit, by: By, warnings: list[str]) -> list[Column]:
     return columns
 
 
-def fit_column(fit: Fit, name: str, warnings: list[str], asked_by: str) -> Column:
+def fit_column(fit: Fitted, name: str, warnings: list[str], asked_by: str) -> Column:
     try:
-        return find_column(fit._provenance.data, name, warnings, asked_by)
+        return find_column(fit.data, name, warnings, asked_by)
     except DataError as error:
-        if fit._provenance.r_call is None:
+        if fit.provenance.r_call is None:
             raise
         raise DataError(f"{error} A model from R holds only its own variables: pass the table in data=.") from None
 
@@ -131,23 +131,23 @@ def label_table(columns: Sequence[Column], examples: Sequence[Array], count: int
     return pd.DataFrame(labels, index, copy=False)
 
 
-def usable_rows(fit: Fit, columns: Sequence[Column], warnings: list[str]) -> Array:
-    missing = np.zeros(fit.n_obs, dtype=bool)
+def usable_rows(fit: Fitted, columns: Sequence[Column], warnings: list[str]) -> Array:
+    missing = np.zeros(len(fit.data), dtype=bool)
     for column in columns:
         missing |= column.missing
         if column.missing.any():
             warnings.append(
                 f"{column.missing.sum():,} rows have no value of {column.name!r}. They are in the fit but in no group."
             )
-    usable = ~missing & (fit._inference.model.trials > 0)
+    usable = ~missing & (fit.model.trials > 0)
     if not usable.any():
         raise DataError(f"No fitted row has a value of every by= column ({listing(c.name for c in columns)}).")
     return usable
 
 
-def own_groups(fit: Fit, by: By, warnings: list[str]) -> tuple[Groups, Targets]:
+def own_groups(fit: Fitted, by: By, warnings: list[str]) -> tuple[Groups, Targets]:
     """The paper's groups: each is averaged over its own rows."""
-    model = fit._inference.model
+    model = fit.model
     columns = by_columns(fit, by, warnings)
     index, example = combine(columns, usable_rows(fit, columns, warnings))
     groups = Groups(label_table(columns, [example] * len(columns), len(example)), index)

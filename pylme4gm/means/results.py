@@ -61,23 +61,11 @@ class GroupMeans(_Shown):
     """The warnings that were issued, and lesser remarks such as a parameter held fixed."""
 
     @property
-    def _quantity(self) -> str:
-        """What the means are, as in "marginal means, standardized over trt"."""
-        noun = "means" if self.per is None else f"rates per {self.per:g}"
-        kind, _, at_mean = self.estimand.partition("_")
-        text = f"{kind} {noun}" + (" at the mean covariates" if at_mean else "")
-        return text + (f", standardized over {self.standardize}" if self.standardize else "")
-
-    @property
-    def _interval_kind(self) -> str:
-        return "confidence" if self.estimand.startswith("marginal") else "prediction"
-
-    @property
     def title(self) -> str:
         sampled = "; random covariates" if self.random_covariates else ""
         return (
-            f"{self._quantity[0].upper()}{self._quantity[1:]} (method {self.method}; {percent(self.level)} "
-            f"{self.interval} {self._interval_kind} intervals{sampled})"
+            f"{quantity(self)[0].upper()}{quantity(self)[1:]} (method {self.method}; {percent(self.level)} "
+            f"{self.interval} {interval_kind(self)} intervals{sampled})"
         )
 
 
@@ -100,6 +88,18 @@ class Contrasts(_Shown):
         basis = "" if self.means.standardize == self.factor else ", each over its own group's rows"
         adjusted = f"; {self.adjust} adjustment" if self.adjust else ""
         return (
-            f"{self.measure.replace('_', ' ').capitalize()}s of {self.means._quantity}{basis} "
-            f"({percent(self.level)} {self.means._interval_kind} intervals{adjusted})"
+            f"{self.measure.replace('_', ' ').capitalize()}s of {quantity(self.means)}{basis} "
+            f"({percent(self.level)} {interval_kind(self.means)} intervals{adjusted})"
         )
+
+
+def quantity(means: GroupMeans) -> str:
+    """What the means are, as in "marginal means, standardized over trt"."""
+    noun = "means" if means.per is None else f"rates per {means.per:g}"
+    kind, _, at_mean = means.estimand.partition("_")
+    text = f"{kind} {noun}" + (" at the mean covariates" if at_mean else "")
+    return text + (f", standardized over {means.standardize}" if means.standardize else "")
+
+
+def interval_kind(means: GroupMeans) -> str:
+    return "prediction" if means.estimand.startswith("conditional") else "confidence"

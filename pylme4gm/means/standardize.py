@@ -4,7 +4,6 @@ import numpy as np
 
 from pylme4gm import limits
 from pylme4gm.errors import DataError
-from pylme4gm.fit import Fit
 from pylme4gm.means.groups import (
     By,
     Groups,
@@ -16,11 +15,12 @@ from pylme4gm.means.groups import (
     usable_rows,
 )
 from pylme4gm.model.counterfactual import counterfactual_rows
+from pylme4gm.model.fitted import Fitted
 
 
-def standardized_groups(fit: Fit, by: By, treatment: object, warnings: list[str]) -> tuple[Groups, Targets]:
+def standardized_groups(fit: Fitted, by: By, treatment: object, warnings: list[str]) -> tuple[Groups, Targets]:
     """Each level of `treatment`, within the other `by` columns, is averaged over the rows of all levels."""
-    model = fit._inference.model
+    model = fit.model
     columns = by_columns(fit, by, warnings)
     arm = next((column for column in columns if column.name == treatment), None)
     if arm is None:

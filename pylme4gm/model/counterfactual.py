@@ -10,7 +10,7 @@ from pylme4gm.data.frames import find_column
 from pylme4gm.data.recipe import RColumn, column_for_r
 from pylme4gm.errors import DataError, FitError, listing
 from pylme4gm.families import Array
-from pylme4gm.fit import Fit
+from pylme4gm.model.fitted import Fitted
 from pylme4gm.model.inference import origin_for_r
 
 
@@ -21,17 +21,21 @@ class Rows:
     random: list[Array]
 
 
-def _variables(fit: Fit) -> list[RColumn] | None:
+def _variables(fit: Fitted) -> list[RColumn] | None:
     """None for a model that this package fitted, which holds its own."""
-    if fit._provenance.r_call is None:
+    if fit.provenance.r_call is None:
         return None
-    data = fit._provenance.data
-    return [column_for_r(find_column(data, name, [], "The formula")) for name in data.columns if name in fit.formula]
+    data = fit.data
+    return [
+        column_for_r(find_column(data, name, [], "The formula"))
+        for name in data.columns
+        if name in fit.provenance.formula
+    ]
 
 
-def _check_estimable(fit: Fit, column: str, real: dict[str, Any], altered: list[dict[str, Any]]) -> None:
+def _check_estimable(fit: Fitted, column: str, real: dict[str, Any], altered: list[dict[str, Any]]) -> None:
     """A dropped column is harmless only if it stays the same combination of the others."""
-    model = fit._inference.model
+    model = fit.model
     kept = real["kept"] - 1
     lost = np.setdiff1d(np.arange(real["X"].shape[1]), kept)
     combination = model.basis @ ((model.X @ model.basis).T @ real["X"][:, lost]) / len(model.X)
@@ -44,10 +48,10 @@ def _check_estimable(fit: Fit, column: str, real: dict[str, Any], altered: list[
             )
 
 
-def counterfactual_rows(fit: Fit, column: str, examples: Array) -> list[Rows]:
+def counterfactual_rows(fit: Fitted, column: str, examples: Array) -> list[Rows]:
     """For each row in `examples`, the matrices as if every row had its value of `column`."""
-    model = fit._inference.model
-    origin = origin_for_r(fit._inference.origin)
+    model = fit.model
+    origin = origin_for_r(fit.inference.origin)
     reply = rbridge.call("counterfactual_arrays", origin=origin, data=_variables(fit), column=column, rows=examples)
     real, altered = reply["real"], reply["altered"]
     kept = real["kept"] - 1

@@ -9,7 +9,7 @@ from pylme4gm import rbridge
 from pylme4gm.data.recipe import Recipe
 from pylme4gm.errors import DataError, FitError
 from pylme4gm.families import Array
-from pylme4gm.likelihood.arrays import Estimates, Model, cholesky_factors, split_modes
+from pylme4gm.likelihood.arrays import Model, cholesky_factors, split_modes
 from pylme4gm.likelihood.covariance import (
     SINGULAR,
     Covariance,
@@ -21,6 +21,7 @@ from pylme4gm.likelihood.covariance import (
 from pylme4gm.likelihood.henderson import Henderson
 from pylme4gm.likelihood.optimum import Distances, distances, exact_nodes
 from pylme4gm.likelihood.quadrature import Evaluation, Likelihood, Point
+from pylme4gm.model.estimates import Estimates
 
 # How R rebuilds the model: from our recipe, or from the serialized merMod that the user gave.
 Origin = Recipe | bytes

@@ -10,10 +10,11 @@ import numpy as np
 from pylme4gm import limits, rbridge
 from pylme4gm.data.recipe import Recipe
 from pylme4gm.errors import FitError
-from pylme4gm.likelihood.arrays import Estimates, Model
+from pylme4gm.likelihood.arrays import Model
 from pylme4gm.likelihood.glm import plain_fit
 from pylme4gm.likelihood.optimum import Start, find_start
 from pylme4gm.likelihood.quadrature import Likelihood, saturated_loglik
+from pylme4gm.model.estimates import Estimates
 from pylme4gm.model.inference import Inference
 
 _PROMISED_SHIFT = 0.01

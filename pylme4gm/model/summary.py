@@ -5,23 +5,23 @@ import textwrap
 
 import numpy as np
 
-from pylme4gm.fit import Fit
+from pylme4gm.model.fitted import Fitted
 
 
-def approximation(fit: Fit) -> str:
-    if fit.nagq > 1:
-        return f"adaptive Gauss-Hermite quadrature, nAGQ = {fit.nagq}"
-    return "Laplace approximation" if fit.nagq == 1 else "nAGQ = 0"
+def approximation(fit: Fitted) -> str:
+    if fit.inference.estimates.nagq > 1:
+        return f"adaptive Gauss-Hermite quadrature, nAGQ = {fit.inference.estimates.nagq}"
+    return "Laplace approximation" if fit.inference.estimates.nagq == 1 else "nAGQ = 0"
 
 
-def family_text(fit: Fit) -> str:
+def family_text(fit: Fitted) -> str:
     size = "" if fit.size is None else ", size infinite" if math.isinf(fit.size) else f", size {fit.size:.4g}"
-    event = "" if fit.event is None else f", event: {fit.event}"
-    return f"{fit.family.replace('_', ' ')} ({fit.link} link{size}){event}"
+    event = "" if fit.provenance.event is None else f", event: {fit.provenance.event}"
+    return f"{fit.model.family_name.replace('_', ' ')} ({fit.model.link_name} link{size}){event}"
 
 
-def group_counts(fit: Fit) -> dict[str, int]:
-    return {term.name: len(term.levels) for term in fit._inference.model.terms}
+def group_counts(fit: Fitted) -> dict[str, int]:
+    return {term.name: len(term.levels) for term in fit.model.terms}
 
 
 def p_text(p: float) -> str:
@@ -39,17 +39,17 @@ def _aligned(rows: list[list[str]], left: int) -> list[str]:
     ]
 
 
-def random_effect_cells(fit: Fit) -> list[list[str]]:
+def random_effect_cells(fit: Fitted) -> list[list[str]]:
     rows = [
         [
             "Groups",
             "Name",
             "Variance",
             "Std.Dev.",
-            "Corr" if any(term.width > 1 for term in fit._inference.model.terms) else "",
+            "Corr" if any(term.width > 1 for term in fit.model.terms) else "",
         ]
     ]
-    for term, factor in zip(fit._inference.model.terms, fit._inference.factors, strict=True):
+    for term, factor in zip(fit.model.terms, fit.inference.factors, strict=True):
         matrix = factor @ factor.T
         sd = np.sqrt(np.diag(matrix))
         for k, name in enumerate(term.columns):
@@ -60,33 +60,33 @@ def random_effect_cells(fit: Fit) -> list[list[str]]:
     return rows
 
 
-def coefficient_cells(fit: Fit) -> list[list[str]]:
+def coefficient_cells(fit: Fitted) -> list[list[str]]:
     rows = [
         [str(name), f"{estimate:.5g}", f"{error:.5g}", f"{z:.3f}", p_text(p)]
-        for name, estimate, error, z, p in fit.coefficients.itertuples()
+        for name, estimate, error, z, p in fit.coefficients().itertuples()
     ]
     return [["", "Estimate", "Std. Error", "z value", "Pr(>|z|)"], *rows]
 
 
-def summarise(fit: Fit) -> str:
+def summarise(fit: Fitted) -> str:
     criteria = [f"{value:.1f}" for value in (fit.aic, fit.bic, fit.loglik, -2 * fit.loglik)]
     groups = "; ".join(f"{name}, {count}" for name, count in group_counts(fit).items())
     lines = [
         f"Generalized linear mixed model fit by maximum likelihood ({approximation(fit)})",
         f" Family: {family_text(fit)}",
-        f"Formula: {fit.formula}",
+        f"Formula: {fit.provenance.formula}",
         "",
         *_aligned(
             [
                 ["AIC", "BIC", "logLik", "-2*log(L)", "df.resid"],
-                [*criteria, str(fit.n_obs - fit.n_parameters)],
+                [*criteria, str(len(fit.data) - fit.n_parameters)],
             ],
             0,
         ),
         "",
         "Random effects:",
         *(" " + line for line in _aligned(random_effect_cells(fit), 2)),
-        f"Number of obs: {fit.n_obs}, groups: {groups}",
+        f"Number of obs: {len(fit.data)}, groups: {groups}",
         "",
         "Fixed effects:",
         *_aligned(coefficient_cells(fit), 1),

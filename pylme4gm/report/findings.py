@@ -7,8 +7,8 @@ from typing import Any
 
 import pandas as pd
 
-from pylme4gm.fit import Fit
-from pylme4gm.means.results import Contrasts, GroupMeans, percent
+from pylme4gm.fit import Fit, opened
+from pylme4gm.means.results import Contrasts, GroupMeans, interval_kind, percent
 from pylme4gm.model.summary import approximation, family_text, group_counts, p_text
 from pylme4gm.report.formats import Grid, decimals_for, label_cells, number
 
@@ -33,7 +33,7 @@ def fit_facts(fit: Fit) -> dict[str, Any]:
     )
     return {
         **{name: getattr(fit, name) for name in (*names, "singular", "converged", "variance_components")},
-        "groups": group_counts(fit),
+        "groups": group_counts(opened(fit)),
         "coefficients": fit.coefficients.reset_index(names="term"),
     }
 
@@ -47,7 +47,7 @@ def _estimate_cells(table: pd.DataFrame, decimals: int) -> list[list[str]]:
 
 
 def _interval_heading(means: GroupMeans) -> str:
-    return f"{percent(means.level)} {_INTERVAL_HEADINGS[means._interval_kind]}"
+    return f"{percent(means.level)} {_INTERVAL_HEADINGS[interval_kind(means)]}"
 
 
 def contrast_grid(result: Contrasts) -> Grid:
@@ -97,7 +97,7 @@ class Findings:
 
     def description(self) -> dict[str, str]:
         fit, means = self.fit, self.marginal
-        groups = ", ".join(f"{count:,} levels of {name}" for name, count in group_counts(fit).items())
+        groups = ", ".join(f"{count:,} levels of {name}" for name, count in group_counts(opened(fit)).items())
         spread = "" if fit.sigma is None else f"sigma {fit.sigma:.4g}, "
         options = [f"{means.interval} intervals", f"{means.covariance} covariance"]
         options += [f"rates per {means.per:g}"] if means.per else []
@@ -105,9 +105,9 @@ class Findings:
         options += ["random covariates"] if means.random_covariates else []
         return {
             "Model": fit.formula,
-            "Family": family_text(fit),
+            "Family": family_text(opened(fit)),
             "Data": f"{fit.n_obs:,} rows used, {fit.n_dropped:,} dropped; {groups}",
-            "Fit": f"{approximation(fit)}; {spread}log-likelihood {fit.loglik:.2f}"
+            "Fit": f"{approximation(opened(fit))}; {spread}log-likelihood {fit.loglik:.2f}"
             + ("" if fit.converged else "; NOT CONVERGED"),
             "Method": f"{means.method}; {', '.join(options)}",
         }

@@ -1,6 +1,6 @@
 """The HTML report of an analysis."""
 
-from pylme4gm.fit import Fit
+from pylme4gm.fit import Fit, opened
 from pylme4gm.means.results import Contrasts, GroupMeans, percent
 from pylme4gm.model.summary import approximation, coefficient_cells, random_effect_cells
 from pylme4gm.report import html
@@ -40,7 +40,7 @@ def _methods(findings: Findings) -> str:
     )
     sentences = [
         f"A {fit.family.replace('_', ' ')} mixed model with a {fit.link} link was fitted by maximum likelihood in "
-        f"lme4 ({approximation(fit)}). Group means follow Duan, Levine, Luo and Qu (2020).",
+        f"lme4 ({approximation(opened(fit))}). Group means follow Duan, Levine, Luo and Qu (2020).",
         f"Marginal means average over the random effects by {integral}, and over {rows}. Their standard errors use "
         f"{variance}, with the parameter covariance from {_COVARIANCES[str(means.covariance)]}, and "
         + (
@@ -60,7 +60,7 @@ def _methods(findings: Findings) -> str:
 
 
 def _model_tables(fit: Fit) -> list[str]:
-    fixed, random = coefficient_cells(fit), random_effect_cells(fit)
+    fixed, random = coefficient_cells(opened(fit)), random_effect_cells(opened(fit))
     return [html.table(Grid(fixed[0], fixed[1:], 1)), html.table(Grid(random[0], random[1:], 2))]
 
 

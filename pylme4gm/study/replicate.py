@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from pylme4gm.errors import DataError, FitError, muted
-from pylme4gm.fit import Fit
-from pylme4gm.fitting import glmer, glmer_nb
+from pylme4gm.fit import Fit, opened
+from pylme4gm.fitting import fit_family
 from pylme4gm.means.analysis import Analysis
 from pylme4gm.means.integral import exact_integral
 from pylme4gm.means.intervals import standard_errors
@@ -39,7 +39,7 @@ def replicate_rng(seed: int, design: Design, number: int) -> np.random.Generator
 
 
 def _score(fit: Fit, method: str) -> Record:
-    analysis = Analysis(fit, ["treat", "t"], method)
+    analysis = Analysis(opened(fit), ["treat", "t"], method)
     scores = {}
     for estimand, compute in (("marginal", analysis.marginal), ("conditional", analysis.conditional)):
         found = compute()
@@ -68,10 +68,7 @@ def run_replicate(plan: Plan, design: Design, number: int) -> Record:
         "errors": {},
     }
     try:
-        if design.family == "negative_binomial":
-            fit = glmer_nb(FORMULA, trial, **FITS[plan.fit])
-        else:
-            fit = glmer(FORMULA, trial, family=design.family, **FITS[plan.fit])
+        fit = fit_family(FORMULA, trial, design.family, **FITS[plan.fit])
     except (DataError, FitError) as error:
         record["errors"]["fit"] = str(error)
         return record
@@ -80,7 +77,7 @@ def run_replicate(plan: Plan, design: Design, number: int) -> Record:
         "size": fit.size,
         "singular": fit.singular,
         "converged": fit.converged,
-        "bad_hessian": fit._inference.stored_hessian_fault is not None,
+        "bad_hessian": opened(fit).inference.stored_hessian_fault is not None,
     }
     for method in plan.methods:
         try:

@@ -13,8 +13,8 @@ import numpy as np
 from pylme4gm import rbridge
 from pylme4gm.errors import DataError
 from pylme4gm.files.read import read_data
-from pylme4gm.fit import Fit
-from pylme4gm.fitting import glmer, glmer_nb
+from pylme4gm.fit import Fit, opened
+from pylme4gm.fitting import fit_family
 from pylme4gm.means.api import group_means
 from pylme4gm.means.groups import By, own_groups
 
@@ -62,9 +62,7 @@ def reference_cases() -> dict[str, dict[str, Any]]:
 def reference_fit(file: str, plain: bool) -> Fit:
     case = reference_cases()[file]
     options: dict[str, Any] = {"nagq": 1, "warm_start": False} if plain else {}
-    if case["family"] == "negative_binomial":
-        return glmer_nb(case["formula"], read_data(REFERENCE / file), **options)
-    return glmer(case["formula"], read_data(REFERENCE / file), family=case["family"], **options)
+    return fit_family(case["formula"], read_data(REFERENCE / file), case["family"], **options)
 
 
 def authors_figures(file: str) -> Iterator[Check]:
@@ -100,7 +98,7 @@ def authors_figures(file: str) -> Iterator[Check]:
 
 def second_program(fit: Fit, by: By, case: str) -> Iterator[Check]:
     """r/group_means.R against the numpy code, on the same fit."""
-    inference = fit._inference
+    inference = opened(fit).inference
     if not inference.model.is_scalar:
         raise DataError("The R program covers the paper's model: one random intercept. Validate such a model.")
     if fit.n_obs > _MOST_DENSE_ROWS:
@@ -108,7 +106,7 @@ def second_program(fit: Fit, by: By, case: str) -> Iterator[Check]:
             f"The R program holds dense matrices and takes at most {_MOST_DENSE_ROWS:,} rows; the data have "
             f"{fit.n_obs:,}. Validate on a sample of the subjects."
         )
-    groups = own_groups(fit, by, [])[0]
+    groups = own_groups(opened(fit), by, [])[0]
     names = [groups.name(np.arange(len(groups)) == q).strip("'") for q in range(len(groups))]
     model = fit.to_r()
     choices: list[tuple[Any, Any]] = [

@@ -7,6 +7,7 @@ import pytest
 from support import BINARY, COUNT, assert_close, binomial, make_trial, numbers
 
 import pylme4gm as gm
+from pylme4gm.fit import opened
 from pylme4gm.model.diagnosis import diagnose
 from pylme4gm.model.inference import Inference
 
@@ -118,7 +119,7 @@ def test_a_response_that_never_varies_within_a_subject(trial):
 
 
 def test_a_collapsed_hessian_is_reported_and_not_used(trial):
-    sound = binomial(trial, nagq=1, warm_start=False)._inference
+    sound = opened(binomial(trial, nagq=1, warm_start=False)).inference
     hessian = sound.estimates.hessian + np.diag(np.full(5, 3e4))  # as noise in the deviance does
     broken = Inference(sound.model, dataclasses.replace(sound.estimates, hessian=hessian), False, None, sound.origin)
     assert any("has collapsed" in message for message in diagnose(broken)[1])

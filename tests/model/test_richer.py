@@ -6,6 +6,7 @@ from scipy import special
 from support import assert_close, binomial, make_trial, rscript
 
 import pylme4gm as gm
+from pylme4gm.fit import opened
 from pylme4gm.means.analysis import Analysis
 from pylme4gm.means.integral import exact_integral
 
@@ -51,7 +52,7 @@ def test_fits_match_lme4(fits, tmp_path):
     )
     for fit, line in zip(fits.values(), printed.splitlines(), strict=True):
         modes = np.concatenate([table.to_numpy().ravel(order="F") for table in fit.modes.values()])
-        random = fit.Z @ fit._inference.estimates.modes
+        random = fit.Z @ opened(fit).inference.estimates.modes
         ours = [
             fit.loglik,
             *fit.beta,
@@ -96,7 +97,7 @@ def test_marginal_means_match_monte_carlo(fits, name):
 
 def test_the_error_carries_every_variance_parameter(fits):
     fit = fits["slope"]
-    targets = Analysis(fit, "arm", "exact").targets
+    targets = Analysis(opened(fit), "arm", "exact").targets
 
     def mean(parameters):
         a, b, c = parameters[3:]
@@ -104,13 +105,13 @@ def test_the_error_carries_every_variance_parameter(fits):
         return (
             targets.averaging
             @ exact_integral(
-                fit._inference.model.family.link, targets.X @ parameters[:3], (a + b * x) ** 2 + (c * x) ** 2
+                opened(fit).inference.model.family.link, targets.X @ parameters[:3], (a + b * x) ** 2 + (c * x) ** 2
             )[0]
         )
 
-    at = np.append(fit.beta, fit._inference.estimates.theta)
+    at = np.append(fit.beta, opened(fit).inference.estimates.theta)
     gradient = np.array([(mean(at + step) - mean(at - step)) / 2e-6 for step in 1e-6 * np.eye(6)])
-    covariance = fit._inference.covariance("lme4").matrix
+    covariance = opened(fit).inference.covariance("lme4").matrix
     assert (np.diag(covariance) > 0).all()
     assert_close(gm.marginal_means(fit, "arm").vcov, gradient.T @ covariance @ gradient, rtol=1e-5)
 
