@@ -7,19 +7,17 @@ Each design's replicates are kept in FOLDER in pieces, so the same command resum
 
 import sys
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pieces
 from scipy import special
 
 import pylme4gm as gm
-from pylme4gm.errors import muted
-from pylme4gm.output import write_text
 from pylme4gm.study.designs import FORMULA, PAPER_DESIGNS
 from pylme4gm.study.replicate import replicate_rng
 
-SEED, PIECE = 2020, 100
+SEED = 2020
 # In both, the baseline covariate matters enough that sampling it is a large part of the variance.
 DESIGNS = [
     PAPER_DESIGNS["logistic_bernoulli_time"],
@@ -48,17 +46,15 @@ def replicate(design, number, truth):
 
 
 def main(folder, replicates="2000"):
-    Path(folder).mkdir(exist_ok=True)
     for design in DESIGNS:
         truth = {(treat, t): population_mean(design, treat, t) for treat in (0, 1) for t in (0, 1)}
-        pieces = {first: Path(folder, f"{design.name}-{first}.csv") for first in range(0, int(replicates), PIECE)}
-        for first, path in pieces.items():
-            if not path.exists():
-                with muted():
-                    rows = [row for number in range(first, first + PIECE) for row in replicate(design, number, truth)]
-                write_text(path, pd.DataFrame(rows, columns=["random_covariates", "of", "covered"]).to_csv(index=False))
-        table = pd.concat(map(pd.read_csv, pieces.values()))
-        print(f"\n{design.name}, {len(pieces) * PIECE} replicates")
+
+        def one(number, design=design, truth=truth):
+            return [(random, name, bool(covered)) for random, name, covered in replicate(design, number, truth)]
+
+        rows = [row for own in pieces.replicates(folder, design.name, int(replicates), one) for row in own]
+        table = pd.DataFrame(rows, columns=["random_covariates", "of", "covered"])
+        print(f"\n{design.name}, {replicates} replicates")
         print(table.pivot_table("covered", "of", "random_covariates"), flush=True)
 
 

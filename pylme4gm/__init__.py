@@ -15,31 +15,39 @@ if TYPE_CHECKING:
     from pylme4gm.fit import Fit
     from pylme4gm.fitting import from_r, glmer, glmer_nb, read_rds
     from pylme4gm.means.api import conditional_means, group_means, marginal_means
-    from pylme4gm.means.contrast import contrast
+    from pylme4gm.means.contrast import contrast, joint_test
+    from pylme4gm.means.least_squares import ls_means
     from pylme4gm.means.results import Contrasts, GroupMeans
     from pylme4gm.report.plots import plot
-    from pylme4gm.study.designs import Design, simulate_trial
+    from pylme4gm.study.designs import Design
+    from pylme4gm.study.drawing import simulate_trial
     from pylme4gm.study.runner import run_study
     from pylme4gm.study.tables import Study
+    from pylme4gm.trial.means import trial_means
+    from pylme4gm.trial.tipping import TippingPoint, tipping_point
 
 _HOMES = {
     "files.read": ["read_data"],
     "means.api": ["conditional_means", "group_means", "marginal_means"],
-    "means.contrast": ["contrast"],
+    "means.contrast": ["contrast", "joint_test"],
+    "means.least_squares": ["ls_means"],
     "means.results": ["Contrasts", "GroupMeans"],
     "fit": ["Fit"],
     "fitting": ["from_r", "glmer", "glmer_nb", "read_rds"],
     "report.plots": ["plot"],
-    "study.designs": ["Design", "simulate_trial"],
+    "study.designs": ["Design"],
+    "study.drawing": ["simulate_trial"],
     "study.runner": ["run_study"],
     "study.tables": ["Study"],
+    "trial.means": ["trial_means"],
+    "trial.tipping": ["TippingPoint", "tipping_point"],
 }
 
 __all__ = [
     "Contrasts", "DataError", "Design", "Error", "Fit", "FitError", "FitWarning", "FormulaError",
     "GroupMeans", "SetupError", "Study", "__version__", "conditional_means", "contrast", "from_r", "glmer",
-    "glmer_nb", "group_means", "marginal_means", "plot", "read_data", "read_rds", "run_study",
-    "simulate_trial",
+    "glmer_nb", "group_means", "joint_test", "ls_means", "marginal_means", "plot", "read_data", "read_rds", "run_study",
+    "simulate_trial", "TippingPoint", "tipping_point", "trial_means",
 ]  # fmt: skip
 
 

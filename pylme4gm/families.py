@@ -20,10 +20,11 @@ Triple = tuple[Array, Array, Array]
 _ETA_CAP = 120.0
 # Counts up to this use exact running sums, which stay accurate as alpha goes to 0.
 _TABLE_COUNTS = 20_000
+_WEIGHT_STEP = 1e-5
 
 
 def _exp(eta: Array) -> Array:
-    return np.exp(np.clip(eta, -4 * _ETA_CAP, _ETA_CAP))
+    return np.exp(np.minimum(np.maximum(eta, -4 * _ETA_CAP), _ETA_CAP))
 
 
 def _normal_density(x: Array) -> Array:
@@ -36,6 +37,8 @@ class Link:
     link: Callable[[Array], Array]
     mean: Callable[[Array], Triple]
     """The inverse link, with its first and second derivatives."""
+    inverse: Callable[[Array], Array]
+    """The same without them."""
 
 
 def _logit_mean(eta: Array) -> Triple:
@@ -44,6 +47,13 @@ def _logit_mean(eta: Array) -> Triple:
     mu = odds * rest
     slope = mu * rest
     return mu, slope, slope * (rest - mu)
+
+
+def _expit(eta: Array) -> Array:
+    odds = np.minimum(eta, _ETA_CAP)
+    np.exp(odds, out=odds)
+    odds /= odds + 1
+    return odds
 
 
 def _probit_mean(eta: Array) -> Triple:
@@ -67,10 +77,10 @@ def _cloglog(mu: Array) -> Array:
 
 
 LINKS = {
-    "logit": Link("logit", special.logit, _logit_mean),
-    "probit": Link("probit", special.ndtri, _probit_mean),
-    "cloglog": Link("cloglog", _cloglog, _cloglog_mean),
-    "log": Link("log", np.log, _log_mean),
+    "logit": Link("logit", special.logit, _logit_mean, _expit),
+    "probit": Link("probit", special.ndtri, _probit_mean, special.ndtr),
+    "cloglog": Link("cloglog", _cloglog, _cloglog_mean, lambda eta: -np.expm1(-_exp(eta))),
+    "log": Link("log", np.log, _log_mean, _exp),
 }
 
 
@@ -80,10 +90,13 @@ def _logit_kernel(y: Array, n: Array, eta: Array, alpha: float) -> Triple:
     expected = np.exp(value)
     total = expected + 1
     expected /= total
-    expected *= n
+    grouped = (n != 1).any()
+    if grouped:
+        expected *= n
     curvature = expected / total
     value *= y
-    value -= np.multiply(np.log(total, out=total), n, out=total)
+    np.log(total, out=total)
+    value -= np.multiply(total, n, out=total) if grouped else total
     return value, np.subtract(y, expected, out=expected), curvature
 
 
@@ -139,6 +152,8 @@ def _count_weight(n: Array, eta: Array, alpha: float) -> Array:
 
 
 def _binomial_constant(y: Array, n: Array) -> Array:
+    if n.max() <= 1:
+        return np.zeros(len(n))
     return special.gammaln(n + 1) - special.gammaln(y + 1) - special.gammaln(n - y + 1)
 
 
@@ -164,14 +179,30 @@ def rising_terms(y: Array, alpha: float) -> Triple:
     return value, first, second
 
 
-def dispersion_terms(y: Array, eta: Array, alpha: float) -> Triple:
-    """Derivatives of the count kernel: in alpha, in alpha and eta, and twice in alpha."""
-    mu = _exp(eta)
-    excess = alpha * mu
-    shrink = 1 / (1 + excess)
-    weight = mu * shrink
-    gap = (np.log1p(excess) - excess * shrink) / alpha**2
-    return gap - y * weight, (mu - y) * weight * shrink, (y + 1 / alpha) * weight**2 - 2 * gap / alpha
+def size_kernel(y: Array, eta: Array, alpha: float, curved: bool) -> tuple[Array, Array, Array, list[Array]]:
+    """The negative binomial kernel with its derivatives in eta and in alpha.
+
+    Last, if `curved`, minus its second derivatives: in eta, in both, and in alpha. `eta` is overwritten.
+    """
+    mu = np.exp(np.minimum(eta, _ETA_CAP, out=eta))
+    shrink = alpha * mu
+    logged = np.log1p(shrink)
+    shrink += 1
+    np.reciprocal(shrink, out=shrink)
+    first = y - mu
+    first *= shrink
+    weight = np.multiply(mu, shrink, out=mu)
+    eta *= y
+    eta -= (y + 1 / alpha) * logged
+    gap = np.subtract(logged, alpha * weight, out=logged)
+    gap *= 1 / alpha**2
+    second = []
+    if curved:
+        shrink *= weight
+        shrink *= 1 + alpha * y
+        second = [shrink, first * weight, 2 / alpha * gap - (y + 1 / alpha) * weight * weight]
+    gap -= np.multiply(y, weight, out=weight)
+    return eta, first, gap, second
 
 
 @dataclass(frozen=True)
@@ -184,6 +215,17 @@ class Family:
     """(n, eta, alpha) -> the expected information in eta: lme4's working weight."""
     constant: Callable[[Array, Array], Array]
     """(y, n) -> the log density's part that has no parameter."""
+
+    def weight_slope(self, n: Array, eta: Array, alpha: float) -> Array:
+        """The weight's derivative in eta."""
+        if self.link.name == "logit":
+            return n * self.link.mean(eta)[2]
+        if self.link.name == "log":
+            weight = self.weight(n, eta, alpha)
+            return weight * (1 - alpha * weight)
+        return (self.weight(n, eta + _WEIGHT_STEP, alpha) - self.weight(n, eta - _WEIGHT_STEP, alpha)) / (
+            2 * _WEIGHT_STEP
+        )
 
     @property
     def is_binomial(self) -> bool:

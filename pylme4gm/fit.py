@@ -3,18 +3,19 @@
 import math
 import os
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from pylme4gm.data.frames import find_column
-from pylme4gm.errors import DataError
+from pylme4gm.errors import DataError, check_choice
 from pylme4gm.exchange.saved import export, save
 from pylme4gm.exchange.script import script
 from pylme4gm.families import Array
-from pylme4gm.likelihood.arrays import Term
+from pylme4gm.likelihood.arrays import Term, random_matrix
+from pylme4gm.likelihood.covariance import CovarianceKind
 from pylme4gm.model.fitted import Fitted
 from pylme4gm.model.summary import summarise
 
@@ -83,10 +84,21 @@ class Fit:
         """estimate, std_error, z_value and p_value, indexed by R's names."""
         return self._fitted.coefficients()
 
+    def coefficient_table(self, covariance: CovarianceKind | None = None) -> pd.DataFrame:
+        """`coefficients` under "observed", "empirical", "sandwich" or "lme4", at the fit's own node count.
+
+        >>> fit = gm.glmer("y ~ trt + lbase + (1 | subject)", gm.read_data("MASS::epil"), family="poisson")
+        >>> fit.coefficient_table("sandwich")["std_error"].round(2).tolist()
+        [0.11, 0.15, 0.11]
+        """
+        if covariance is not None:
+            check_choice("covariance", covariance, get_args(CovarianceKind))
+        return self._fitted.coefficients(covariance)
+
     @property
     def sigma(self) -> float | None:
-        """The SD of the random intercept. None for richer random effects: see `variance_components`."""
-        return float(self._fitted.inference.estimates.theta[0]) if self._fitted.model.is_scalar else None
+        """The SD of the random intercept. None for any other model: see `variance_components`."""
+        return self._fitted.inference.sigma
 
     @property
     def size(self) -> float | None:
@@ -121,7 +133,7 @@ class Fit:
         for term, modes in zip(self._fitted.model.terms, self._fitted.inference.modes, strict=True):
             table = pd.DataFrame(modes, index=self._level_labels(term), columns=term.columns, copy=True)
             tables[term.name] = pd.concat([tables[term.name], table], axis=1) if term.name in tables else table
-        return table.iloc[:, 0].rename("mode") if self._fitted.model.is_scalar else tables
+        return table.iloc[:, 0].rename("mode") if self._fitted.model.has_one_intercept else tables
 
     @property
     def X(self) -> Array:
@@ -133,9 +145,8 @@ class Fit:
     @property
     def Z(self) -> sparse.csr_array:
         """(N, q), in lme4's order: by term, then level, then the term's column."""
-        return sparse.csr_array(
-            sparse.hstack([term.matrix(term.values) for term in self._fitted.model.terms]), copy=True
-        )
+        terms = self._fitted.model.terms
+        return random_matrix(terms, [term.values for term in terms], self.n_obs).copy()
 
     @property
     def working_weights(self) -> Array:

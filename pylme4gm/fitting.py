@@ -5,12 +5,15 @@ import os
 from collections.abc import Mapping
 from typing import Any, Literal
 
-from pylme4gm.errors import DataError, check_between, check_choice
+from pylme4gm.errors import DataError, check_between, check_choice, listing
 from pylme4gm.exchange.imported import import_model
-from pylme4gm.families import FAMILIES
+from pylme4gm.families import FAMILIES, LINKS
 from pylme4gm.files.read import existing_file
 from pylme4gm.fit import Fit, public_fit
 from pylme4gm.model.building import checked_settings, fit_model
+
+# R knows these, so they are no misspellings.
+_UNSUPPORTED_LINKS = (*LINKS, "identity", "cauchit", "sqrt", "inverse")
 
 
 def glmer(
@@ -44,6 +47,11 @@ def glmer(
         raise DataError("family='negative_binomial' has its own function: use glmer_nb().")
     check_choice("family", family, ["binomial", "poisson"])
     links = FAMILIES[family]
+    if link in _UNSUPPORTED_LINKS and link not in links:
+        advice = " For a risk ratio, fit the logit and use contrast(measure='ratio')." if family == "binomial" else ""
+        raise DataError(
+            f"link={link!r} is not supported for the {family} family, which takes {listing(links)}.{advice}"
+        )
     if link is not None:
         check_choice("link", link, links)
     chosen = links[link] if link else next(iter(links.values()))

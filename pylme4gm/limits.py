@@ -10,3 +10,4 @@ RANDOM_COLUMNS = 20  # in one random term
 GROUPS = 2_000
 CONTRASTS = 5_000
 NODES = 100  # lme4's own limit on nAGQ
+NODES_BY_COLUMNS = {1: NODES, 2: 71, 3: 27}  # the nodes of several random columns multiply

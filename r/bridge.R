@@ -34,7 +34,8 @@ need_package <- function(name) {
 # A host program that shares this R may have set options that would change a fit.
 fixed_options <- list(
   contrasts = c("contr.treatment", "contr.treatment"), na.action = "na.omit", OutDec = ".", scipen = 0,
-  warn = 0, glmerControl = NULL, useFancyQuotes = FALSE, keep.source = FALSE
+  warn = 0, glmerControl = NULL, useFancyQuotes = FALSE, keep.source = FALSE,
+  lme4.doublevert.default = "split", lme4.singular.tolerance = NULL
 )
 
 guarded <- function(request) {
@@ -45,10 +46,10 @@ guarded <- function(request) {
     options(saved)
     compiler::enableJIT(compiling)
   })
-  notes <- character()
+  heard <- new.env()
   collect <- function(restart) {
     function(condition) {
-      notes <<- c(notes, conditionMessage(condition))
+      heard$notes <- c(heard$notes, conditionMessage(condition))
       tryInvokeRestart(restart)
     }
   }
@@ -63,7 +64,7 @@ guarded <- function(request) {
     error = function(e) list(error = c("fit", paste("R stopped:", conditionMessage(e)))),
     interrupt = function(e) list(error = c("fit", "R was interrupted."))
   )
-  encode(c(reply, list(notes = unique(notes))))
+  encode(c(reply, list(notes = unique(as.character(heard$notes)))))
 }
 
 versions <- function() {

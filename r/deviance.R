@@ -130,9 +130,9 @@ model_deviance <- function(frame, response, family, nagq, start, random) {
 # lme4's optimiser, bobyqa, on par = start + scale z. With `scale` a square root of the covariance,
 # the deviance is a sphere in z: bad scaling disappears and the steps are in standard errors.
 # No bounds are needed, because a column of Lambda and its negative give the same model.
-minimise <- function(deviance, start, scale, first_step, last_step) {
+minimise <- function(deviance, start, scale, first_step, last_step, points = 2 * length(start) + 1) {
   n <- length(start)
-  control <- list(rhobeg = first_step, rhoend = last_step, npt = 2 * n + 1, maxfun = max(1e5, 10 * n^2))
+  control <- list(rhobeg = first_step, rhoend = last_step, npt = points, maxfun = max(1e5, 10 * n^2))
   found <- minqa::bobyqa(numeric(n), function(z) deviance(start + drop(scale %*% z)), control = control)
   list(par = start + drop(scale %*% found$par), deviance = found$fval, evaluations = found$feval,
        code = found$ierr)

@@ -46,31 +46,26 @@ recipe_frame <- function(recipe, formula = recipe_formula(recipe)) {
   frame
 }
 
-fitted_frame <- function(model) {
-  parts <- lme4::getME(model, c("Zt", "theta", "Lambdat", "Lind", "flist", "cnms", "Gp", "lower"))
-  list(fr = model@frame, X = lme4::getME(model, "X"), reTrms = parts, family = family(model),
-       formula = formula(model))
-}
-
 origin_frame <- function(origin) {
   need_package("lme4")
   if (is.null(origin$serialized)) checked_frame(origin) else fitted_frame(unserialize(origin$serialized))
 }
 
-# Each random term's own model matrix, in lme4's order of the terms.
-random_matrices <- function(frame, variables = frame$fr) {
-  columns <- frame$reTrms$cnms
-  if (all(unlist(columns) == "(Intercept)")) {
-    return(lapply(columns, function(names) matrix(1, nrow(variables), 1)))
+# The same without Z, and for a recipe without X: enough to build other rows.
+origin_variables <- function(origin) {
+  need_package("lme4")
+  if (!is.null(origin$serialized)) {
+    return(origin_frame(origin))
   }
-  built <- lapply(formula_tool("findbars")(frame$formula), function(bar) {
-    model.matrix(eval(call("~", bar[[2]])), variables)
-  })
-  lapply(columns, function(names) Find(function(matrix) identical(colnames(matrix), names), built))
+  formula <- recipe_formula(origin)
+  list(fr = evaluate_variables(formula), formula = formula)
 }
 
 random_terms <- function(frame) {
   parts <- frame$reTrms
+  if (is.null(parts)) {
+    return(list())
+  }
   factors <- parts$flist[attr(parts$flist, "assign")]
   lapply(seq_along(factors), function(k) {
     width <- length(parts$cnms[[k]])
@@ -99,26 +94,30 @@ frame_arrays <- function(frame) {
     response = matrix(as.double(unclass(response)), nrow(variables)), response_levels = levels(response),
     response_name = names(variables)[1],
     weights = if (!is.null(model.weights(variables))) as.double(model.weights(variables)),
-    offset = frame_offset(variables), offset_terms = names(variables)[attr(terms(variables), "offset")],
+    offset = frame_offset(variables), roles = frame_roles(frame),
     terms = random_terms(frame)
   )
 }
 
-# The frame of a model with one random intercept, without Z. glFormula would give the same X, but
+keep_columns <- function(design, kept) {
+  if (length(kept) == ncol(design)) {
+    return(design)
+  }
+  dropped <- setNames(seq_len(ncol(design)), colnames(design))[setdiff(seq_len(ncol(design)), kept)]
+  structure(design[, kept, drop = FALSE], col.dropped = dropped, contrasts = attr(design, "contrasts"))
+}
+
+# The frame of a model with one random intercept or none, without Z. glFormula would give the same X, but
 # takes most of a small fit's time, and grows faster than the rows.
 intercept_frame <- function(formula, fixed, variables, group) {
   design <- model.matrix(fixed, variables)
   rownames(design) <- NULL
   pivoted <- qr(design, tol = 1e-7) # lme4's rule for rank deficiency
-  if (pivoted$rank < ncol(design)) {
-    kept <- sort(pivoted$pivot[seq_len(pivoted$rank)])
-    dropped <- setNames(seq_len(ncol(design)), colnames(design))[setdiff(seq_len(ncol(design)), kept)]
-    design <- structure(design[, kept, drop = FALSE], col.dropped = dropped,
-                        contrasts = attr(design, "contrasts"))
+  parts <- if (!is.null(group)) {
+    list(theta = 1, flist = structure(variables[group], assign = 1L), cnms = setNames(list("(Intercept)"), group))
   }
-  parts <- list(theta = 1, flist = structure(variables[group], assign = 1L),
-                cnms = setNames(list("(Intercept)"), group))
-  list(fr = variables, X = design, reTrms = parts, formula = formula)
+  list(fr = variables, X = keep_columns(design, sort(pivoted$pivot[seq_len(pivoted$rank)])), reTrms = parts,
+       formula = formula)
 }
 
 checked_frame <- function(recipe, limits = NULL) {
@@ -134,11 +133,11 @@ checked_frame <- function(recipe, limits = NULL) {
     check_widths(fixed, bars, variables, limits)
   }
   group <- if (length(bars) == 1 && identical(bars[[1]][[2]], 1) && is.name(bars[[1]][[3]])) bars[[1]][[3]]
-  if (is.null(group) || !is.factor(variables[[as.character(group)]])) {
+  if (length(bars) > 0 && (is.null(group) || !is.factor(variables[[as.character(group)]]))) {
     return(recipe_frame(recipe, formula))
   }
   if (!is.null(recipe$weights)) variables[["(weights)"]] <- environment(formula)$trial[[recipe$weights]]
-  intercept_frame(formula, terms(fixed), variables, as.character(group))
+  intercept_frame(formula, terms(fixed), variables, if (!is.null(group)) as.character(group))
 }
 
 open_frame <- function(key, recipe, limits) {
@@ -148,6 +147,7 @@ open_frame <- function(key, recipe, limits) {
     return(frame)
   }
   frame$recipe <- recipe[c("family", "link", "weights")]
+  if (!is.null(recipe$weights)) frame$call <- list(weights = as.name(recipe$weights))
   held_frames[[key]] <- frame
   frame_arrays(frame)
 }

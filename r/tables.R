@@ -5,6 +5,7 @@ with_na <- function(values) if (anyNA(values)) replace(values, is.na(values), NA
 r_column <- function(column) {
   switch(column$kind,
     factor = structure(column$values, levels = as.character(unlist(column$levels)), class = "factor"),
+    text = as.character(unlist(column$levels))[column$values],
     logical = as.logical(column$values),
     date = structure(with_na(column$values), class = "Date"),
     with_na(column$values)
@@ -21,25 +22,43 @@ column_kind <- function(values) {
   kinds <- c(
     unsupported = is.list(values) || !is.null(dim(values)) || is.complex(values), text = is.character(values),
     ordered = is.ordered(values), factor = is.factor(values), integer64 = inherits(values, "integer64"),
-    date = inherits(values, "Date"), time = inherits(values, "POSIXct"), logical = is.logical(values),
-    integer = is.integer(values), number = TRUE
+    date = inherits(values, "Date"), time = inherits(values, "POSIXct"), duration = inherits(values, "difftime"),
+    logical = is.logical(values), integer = is.integer(values), number = TRUE
   )
   names(which(kinds))[1]
+}
+
+# SPSS's user-missing codes and range, which haven keeps as values.
+user_missing <- function(values) {
+  codes <- as.vector(unclass(values))
+  range <- attr(values, "na_range", exact = TRUE)
+  declared <- codes %in% attr(values, "na_values", exact = TRUE)
+  !is.na(codes) & (declared | (if (length(range) == 2) codes >= range[1] & codes <= range[2] else FALSE))
+}
+
+column_content <- function(values, kind) {
+  if (kind == "text") values <- factor(as.vector(unclass(values)), unique(as.vector(unclass(values))))
+  if (is.factor(values)) {
+    # A level that is itself NA, as addNA() makes, is missing.
+    known <- which(!is.na(levels(values)))
+    return(list(values = match(as.integer(values), known), levels = levels(values)[known]))
+  }
+  if (kind != "unsupported") list(values = as.double(unclass(values)))
 }
 
 plain_column <- function(values, name) {
   if (is.matrix(values) && ncol(values) == 1) values <- values[, 1]
   if (inherits(values, "POSIXlt")) values <- as.POSIXct(values)
   kind <- column_kind(values)
+  text_attribute <- function(which) {
+    found <- attr(values, which, exact = TRUE)
+    if (is.character(found) && length(found) > 0 && !is.na(found[1])) found[1]
+  }
   labels <- attr(values, "labels", exact = TRUE)
   labelled <- if (!is.null(names(labels))) list(label_values = unname(labels), label_names = names(labels))
-  if (kind == "text") values <- factor(as.vector(unclass(values)), unique(as.vector(unclass(values))))
-  content <- if (is.factor(values)) {
-    list(values = as.integer(values), levels = levels(values))
-  } else if (kind != "unsupported") {
-    list(values = as.double(unclass(values)))
-  }
-  c(list(name = name, kind = kind), content, labelled)
+  declared <- if (inherits(values, "haven_labelled_spss")) list(user_missing = user_missing(values))
+  c(list(name = name, kind = kind, label = text_attribute("label"), units = text_attribute("units"),
+         zone = text_attribute("tzone")), column_content(values, kind), labelled, declared)
 }
 
 plain_table <- function(table) unname(Map(plain_column, as.list(table), names(table)))
@@ -52,11 +71,8 @@ read_object <- function(path) {
   tryCatch(readRDS(path), error = fail, warning = fail)
 }
 
-# `class` alone is used: inherits() on an S4 object would attach its package.
-is_mixed_model <- function(object) isS4(object) && class(object)[1] == "glmerMod"
-
 as_table <- function(object, source) {
-  if (is_mixed_model(object)) refuse("'", source, "' holds a fitted model, not data. Open it with read_rds().")
+  if (is_mixed_model(object) || is_plain_model(object)) refuse("'", source, "' holds a fitted model, not data. Open it with read_rds().")
   if (isS4(object) || !is.data.frame(object)) {
     refuse("'", source, "' holds an R object of class ", class(object)[1], ". Give a data frame, or a model ",
            "from glmer() or glmer.nb().")
@@ -65,6 +81,18 @@ as_table <- function(object, source) {
 }
 
 read_table <- function(path) as_table(read_object(path), path)
+
+read_workspace <- function(path) {
+  found <- new.env()
+  fail <- function(e) refuse("Cannot read '", path, "' as an R workspace (", conditionMessage(e), "). It is damaged.")
+  names <- tryCatch(load(path, found), error = fail, warning = fail)
+  tables <- Filter(function(name) !isS4(found[[name]]) && is.data.frame(found[[name]]), names)
+  if (length(tables) != 1) {
+    refuse("'", path, "' holds ", if (length(tables) == 0) "no data frame" else paste("the data frames", toString(tables)),
+           ". Save the one table alone, with saveRDS() or save().")
+  }
+  list(name = tables, columns = plain_table(found[[tables]]))
+}
 
 package_table <- function(package, name) {
   if (!nzchar(system.file(package = package))) refuse(package, kind = "package")

@@ -50,14 +50,15 @@ def _analyse(
 ) -> "Findings":
     fit = model.load(source, by, as_authors=shared["method"] == "authors")
     from pylme4gm.fit import opened
-    from pylme4gm.means.api import conditional_left_out, conditional_means, marginal_means
+    from pylme4gm.means.api import conditional_means, marginal_means
     from pylme4gm.means.intervals import unless_lognormal
     from pylme4gm.means.methods import METHODS
+    from pylme4gm.means.tables import conditional_left_out
     from pylme4gm.report.findings import Findings
 
     names = split_names(by, opened(fit).data.columns)
     marginal, conditional, contrasts = marginal_means(fit, names, **shared, **marginal_only), None, None
-    if METHODS[marginal.method].defines("conditional", opened(fit).model) or estimand == "conditional":
+    if METHODS[marginal.method].defines("conditional", opened(fit).inference) or estimand == "conditional":
         conditional = conditional_means(fit, names, **{**shared, "interval": unless_lognormal(marginal.interval)})
     else:
         warnings.append(in_flags(conditional_left_out(marginal.method)))

@@ -18,7 +18,8 @@ def simulate(
     ] = None,
     replicates: Annotated[int, option("Trials for each design. Default 1000.")] = 1000,
     seed: Annotated[int, option("Fixes every replicate's data. Default 1.")] = 1,
-    method: Annotated[list[str] | None, option("exact (default), paper or authors, with commas between.")] = None,
+    method: Annotated[list[str] | None, option("exact, paper, authors or trial, with commas between.")] = None,
+    sizes: Annotated[list[str] | None, option("Numbers of subjects, with commas between, for a power curve.")] = None,
     fit: Annotated[
         str | None, option("default, or authors for lme4's plain call. --method authors implies that.")
     ] = None,
@@ -29,7 +30,10 @@ def simulate(
     jobs: Annotated[int | None, option("Run in this many local processes.")] = None,
     scheduler: Annotated[str | None, option("Run on the Dask cluster with this scheduler.", metavar="ADDRESS")] = None,
     output_format: Format = "table",
-    plot: Annotated[str | None, option("Save the coverage plot, as .png, .svg or .pdf.", metavar="FILE")] = None,
+    plot: Annotated[
+        str | None,
+        option("Save the coverage plot, or with --sizes the power curve, as .png, .svg or .pdf.", metavar="FILE"),
+    ] = None,
 ) -> None:
     """Simulate trials, and measure each estimator's bias, SD and coverage."""
     from importlib.util import find_spec
@@ -38,6 +42,7 @@ def simulate(
     from pylme4gm.report.coverage import study_text
     from pylme4gm.report.formats import csv_text, json_text
     from pylme4gm.report.plots import check_plot_file, save_plot
+    from pylme4gm.report.study_plots import has_power_curve
     from pylme4gm.study.executors import dask_cluster, local_processes
     from pylme4gm.study.runner import run_study
 
@@ -52,7 +57,8 @@ def simulate(
     elif jobs is not None:
         running = local_processes(jobs)
     options: dict[str, Any] = {
-        "methods": split_names(method) or ["exact"],
+        "methods": split_names(method) or None,
+        "sizes": [int(size) if size.isdecimal() else size for size in split_names(sizes)] or None,
         "fit": fit,
         "level": level,
         "out": out,
@@ -65,17 +71,23 @@ def simulate(
             "Interrupted. " + ("Run the same command to resume." if out else "Give --out to keep finished replicates.")
         )
         raise typer.Exit(130) from None
+    main, extra = study.table if len(study.table) else study.trial, {"trial": study.trial} if len(study.trial) else {}
+    picture = "power.png" if has_power_curve(study) else "coverage.png"
     if out:
-        for name, table in (("summary", study.table), ("fits", study.fits), ("failures", study.failures)):
+        for name, table in {"summary": main, "fits": study.fits, "failures": study.failures, **extra}.items():
             write_text(os.path.join(out, f"{name}.csv"), csv_text(table))
         if find_spec("matplotlib"):
-            save_plot([study], os.path.join(out, "coverage.png"))
+            save_plot([study], os.path.join(out, picture))
         else:
-            note("coverage.png is not drawn: it needs the 'plot' extra.")
+            note(f"{picture} is not drawn: it needs the 'plot' extra.")
     if output_format == "json":
-        show(json_text({"level": study.level, "table": study.table, "fits": study.fits, "failures": study.failures}))
+        show(
+            json_text(
+                {"level": study.level, "table": study.table, "fits": study.fits, "failures": study.failures, **extra}
+            )
+        )
     else:
-        show(csv_text(study.table) if output_format == "csv" else study_text(study))
+        show(csv_text(main) if output_format == "csv" else study_text(study))
     if plot:
         check_plot_file(plot)
         save_plot([study], plot)

@@ -20,6 +20,7 @@ from pylme4gm.families import Array
 Kind = Literal["number", "logical", "date", "text", "category"]
 _DIGITS = re.compile(r"(\d{1,100})")
 _COLOUR_CODE = re.compile(r"\x1b\[[0-9;]*m")
+_PLAIN_LABELS = re.compile(r"[A-Za-z0-9_/\n-]*")
 _DECIMAL = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)")
 
 
@@ -39,6 +40,8 @@ def row_name(index: pd.Index, row: int) -> str:
 
 def tidy_text(text: str) -> str:
     """Without padding, and with accents composed: macOS stores them as separate characters."""
+    if text.isascii() and "\0" not in text:
+        return text.strip()
     return unicodedata.normalize("NFC", text.replace("\0", "")).strip()
 
 
@@ -58,7 +61,7 @@ class Levels:
 
     @cached_property
     def texts(self) -> list[str]:
-        return [label_text(value) for value in self.values]
+        return [str(value) if type(value) in (int, str) else label_text(value) for value in self.values]
 
 
 @dataclass(frozen=True)
@@ -66,6 +69,10 @@ class Column:
     name: str
     kind: Kind
     values: pd.Series
+
+    @cached_property
+    def _is_plain_number(self) -> bool:
+        return isinstance(self.values.dtype, np.dtype) and self.values.dtype.kind in "iuf"
 
     def take(self, rows: Array) -> "Column":
         return Column(self.name, self.kind, self.values.iloc[rows])
@@ -80,6 +87,8 @@ class Column:
     def numbers(self) -> Array:
         """Doubles, with NaN for missing. A date is its days since 1970, as in R."""
         values = self.values
+        if self._is_plain_number:
+            return values.to_numpy().astype(float, copy=False)
         if self.kind == "date":
             values = pd.to_datetime(values, utc=True) - pd.Timestamp(0, tz="UTC")
         if values.dtype.kind == "m":
@@ -89,7 +98,12 @@ class Column:
     @cached_property
     def levels(self) -> Levels:
         """In the categories' order, or else sorted: numbers by value, "Week 2" before "Week 10"."""
-        values = self.values.mask(self.missing) if self.kind == "number" and self.missing.any() else self.values
+        values = self.values
+        if self._is_plain_number and len(values) < 10_000 and not self.missing.any():  # quicker than pandas, if small
+            found, codes = np.unique(values.to_numpy(), return_inverse=True)
+            return Levels(codes, found.tolist())
+        if self.kind == "number" and self.missing.any():
+            values = values.mask(self.missing)
         codes, found = pd.factorize(values, sort=self.kind != "text")
         labels = found.tolist()
         if self.kind == "text":
@@ -177,6 +191,10 @@ def case_clash(column: Column) -> str | None:
     """A sentence naming two labels that look like one label typed two ways, if there are any."""
     if column.kind not in ("text", "category"):
         return None
+    texts = column.levels.texts
+    plain = "\n".join(texts)
+    if _PLAIN_LABELS.fullmatch(plain) and len(set(plain.lower().split("\n"))) == len(texts):
+        return None
     seen: dict[str, str] = {}
     for text in column.levels.texts:
         folded = unicodedata.normalize("NFKC", text).casefold()
@@ -194,3 +212,9 @@ def check_labels(column: Column, notes: list[str]) -> None:
         raise DataError(f"{clash} Spell them alike, or make the column a pandas Categorical if they do differ.")
     if clash:
         notes.append(f"{clash} They are kept apart.")
+
+
+def spelling(value: object) -> str:
+    """A label in one form, whether R held it as a factor, a number, a logical or a date."""
+    text = label_text(value).casefold()
+    return label_text(float(text)) if re.fullmatch(r"\d+(\.\d+)?(e\+\d+)?", text) and len(text) < 16 else text

@@ -1,6 +1,7 @@
 """Checking a formula. R parses it; nothing in it is evaluated until this module has passed it."""
 
 import math
+import re
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
@@ -188,8 +189,6 @@ def _parse(text: str) -> Formula:
     bars: list[Node] = []
     _check_response(root.arguments[0], formula)
     _check_terms(root.arguments[1], formula, bars)
-    if not bars:
-        raise FormulaError("The formula has no random term. Add one for the subject, as in + (1 | subject).")
     if formula.response and formula.roles[formula.response] != {"response"}:
         raise FormulaError(f"The response {formula.response!r} is also on the right side. Take it out there.")
     return formula
@@ -208,3 +207,10 @@ def parse_formula(text: object) -> Formula:
 def _on_one_line(text: str) -> str:
     """R would end the formula at a line break before '+'. A comment needs its line break."""
     return text if "#" in text else " ".join(text.splitlines()).strip()
+
+
+def quoted_name(name: str) -> str:
+    """A column's name as a formula needs it."""
+    if re.fullmatch(r"[A-Za-z][A-Za-z0-9._]*", name):
+        return name
+    return "`" + name.replace("\\", "\\\\").replace("`", "\\`").replace("\n", "\\n") + "`"

@@ -1,13 +1,14 @@
 """From a formula and a table to the rows and columns that R is given."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pylme4gm.data.columns import Column, Levels, case_clash, check_labels
+from pylme4gm.data.columns import Column, Levels, case_clash, check_labels, typed_column
 from pylme4gm.data.formula import Formula
 from pylme4gm.data.frames import SOURCE, find_column
 from pylme4gm.data.response import event_levels
@@ -53,6 +54,21 @@ def column_for_r(column: Column) -> RColumn:
     if column.kind in ("text", "category"):
         return factor_for_r(column.name, column.levels)
     return {"name": column.name, "kind": column.kind, "values": column.numbers}
+
+
+def tables_for_r(columns: Sequence[Column], frame: pd.DataFrame) -> list[list[RColumn]]:
+    """The forms that these columns may have had in R: text as text and value labels as their codes, or factors."""
+    codes = frame.attrs.get(SOURCE, {}).get("codes", {})
+
+    def as_read(column: Column) -> RColumn:
+        own = codes.get(column.name, {})
+        if column.kind == "category" and own and all(text in own for text in column.levels.texts):
+            values = pd.Series([*(own[text] for text in column.levels.texts), None]).take(column.levels.codes)
+            column = typed_column(column.name, values, [])
+        return column_for_r(column) | ({"kind": "text"} if column.kind == "text" else {})
+
+    labelled = any(column.kind in ("text", "category") for column in columns)
+    return [list(map(as_read, columns)), *([list(map(column_for_r, columns))] if labelled else [])] if columns else []
 
 
 def _stray_error(name: str, value: str, place: str, remedy: str) -> DataError:

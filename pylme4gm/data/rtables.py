@@ -1,35 +1,47 @@
-"""R data frames as pandas frames, and value labels as categories."""
+"""R data frames as pandas frames, with the meaning that their classes carry."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pylme4gm.errors import listing
+from pylme4gm.data.frames import SOURCE
+from pylme4gm.data.labels import Missing, apply_labels, without_missing
+from pylme4gm.errors import DataError
+from pylme4gm.families import Array
+
+_SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86_400, "weeks": 604_800}
+_FURTHEST_SECONDS = 2.5e11  # from 1970 to the year 9999
 
 
-def apply_labels(name: str, values: pd.Series, labels: Mapping[Any, str], notes: list[str]) -> pd.Series:
-    """Labelled codes become categories in the order of the codes."""
-    present = values.dropna().unique().tolist()
-    unlabelled = [value for value in present if value not in labels]
-    if unlabelled:
-        if special := [f"{value} = {labels[value]}" for value in present if value in labels]:
-            notes.append(
-                f"Only some values of {name!r} have labels ({listing(special, 4)}), so it keeps its codes. "
-                "If one of them means missing, put it in na_values=."
-            )
-        return values
-    ordered = sorted(labels, key=lambda code: (isinstance(code, str), code))
-    texts = [labels[code] for code in ordered]
-    # Two codes with one label stay two categories.
-    named = {
-        code: text if texts.count(text) == 1 else f"{text} ({code})" for code, text in zip(ordered, texts, strict=True)
-    }
-    return pd.Series(pd.Categorical(values.map(named), list(named.values())), index=values.index)
+def _milliseconds(name: str, seconds: Array, unit: str, notes: list[str]) -> Array:
+    """R gives an infinite date as the earliest or latest of none."""
+    if endless := int(np.isinf(seconds).sum()):
+        notes.append(f"Column {name!r} has {endless:,} infinite dates or times, which were read as missing.")
+    known = np.isfinite(seconds)
+    if (far := known & (np.abs(seconds) > _FURTHEST_SECONDS)).any():
+        raise DataError(
+            f"Column {name!r} has a date or time out of range in row {np.argmax(far) + 1}. Correct it in R."
+        )
+    return np.where(known, np.round(seconds * 1000), np.nan).astype(f"{unit}[ms]")
 
 
-def _series(column: dict[str, Any]) -> pd.Series:
+def _times(name: str, column: dict[str, Any], values: Array, notes: list[str]) -> pd.Series:
+    kind = column["kind"][0]
+    if kind == "duration":
+        return pd.Series(_milliseconds(name, values * _SECONDS[column.get("units", ["secs"])[0]], "m8", notes))
+    times = pd.Series(_milliseconds(name, values * (86_400 if kind == "date" else 1), "M8", notes))
+    zone = column.get("zone", [""])[0]
+    if zone in ("", "UTC", "GMT"):
+        return times
+    try:
+        return times.dt.tz_localize("UTC").dt.tz_convert(zone)
+    except (KeyError, ValueError, OSError):
+        notes.append(f"The time zone {zone!r} of {name!r} is not known here, so its times are given in UTC.")
+        return times
+
+
+def _series(name: str, column: dict[str, Any], notes: list[str]) -> pd.Series:
     kind, values = column["kind"][0], column["values"]
     if values.dtype.kind == "f" and kind != "integer64":
         values = np.where(np.isnan(values), np.nan, values)  # R's NA is a NaN that signals in arithmetic
@@ -40,9 +52,8 @@ def _series(column: dict[str, Any]) -> pd.Series:
         if kind == "text":
             return pd.Series(np.array([*levels, None], dtype=object)[codes])
         return pd.Series(pd.Categorical.from_codes(codes, pd.Index(levels), ordered=kind == "ordered"))
-    if kind in ("date", "time"):
-        seconds = values * (86_400 if kind == "date" else 1)
-        return pd.Series(pd.to_datetime(np.round(seconds * 1000), unit="ms"))
+    if kind in ("date", "time", "duration"):
+        return _times(name, column, values, notes)
     if kind == "integer64":
         whole = values.view(np.int64)
         return pd.Series(pd.arrays.IntegerArray(whole, whole == np.iinfo(np.int64).min))
@@ -53,18 +64,28 @@ def _series(column: dict[str, Any]) -> pd.Series:
     return series.astype("int64") if kind == "integer" and complete else series
 
 
-def frame_from_r(columns: list[dict[str, Any]], notes: list[str]) -> pd.DataFrame:
+def frame_from_r(columns: list[dict[str, Any]], notes: list[str], missing: Missing = lambda _: ()) -> pd.DataFrame:
+    """Variable labels, and the codes behind value labels, are kept in the frame's attrs."""
     names, built = [], []
+    found: dict[str, dict[str, Any]] = {"labels": {}, "codes": {}}
     for column in columns:
         name = column["name"][0]
         if column["kind"] == ["unsupported"]:
             notes.append(f"Column {name!r} is a list or matrix in R, and was left out.")
             continue
-        series = _series(column)
+        series, labels = _series(name, column, notes), {}
+        if "user_missing" in column and (declared := column["user_missing"] > 0).any():
+            notes.append(f"{declared.sum():,} values of {name!r} are declared missing in the file, and were read so.")
+            series = series.mask(declared)
         if "label_names" in column:
             codes = np.asarray(column["label_values"]).tolist()
             labels = {code: text for code, text in zip(codes, column["label_names"], strict=True) if code == code}
-            series = apply_labels(name, series, labels, notes)
+        series = without_missing(series, missing(name), labels)
+        if "label" in column:
+            found["labels"][name] = column["label"][0]
         names.append(name)
-        built.append(series)
-    return pd.DataFrame(dict(enumerate(built))).set_axis(names, axis=1)
+        built.append(apply_labels(name, series, labels, notes, found["codes"]) if labels else series)
+    frame = pd.DataFrame(dict(enumerate(built))).set_axis(names, axis=1)
+    if any(found.values()):
+        frame.attrs[SOURCE] = found
+    return frame

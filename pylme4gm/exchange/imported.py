@@ -1,6 +1,6 @@
 """A model fitted in R, as a Fit. Its estimates are used as they are."""
 
-import re
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -8,18 +8,21 @@ import numpy as np
 import pandas as pd
 
 from pylme4gm import rbridge
-from pylme4gm.data.columns import Column, label_text, typed_column
-from pylme4gm.data.frames import find_column, own_frame
+from pylme4gm.data.adam import mixed_records
 from pylme4gm.data.rtables import frame_from_r
 from pylme4gm.errors import DataError, FitError
+from pylme4gm.exchange.alignment import align
 from pylme4gm.exchange.record import read_record
-from pylme4gm.families import FAMILIES, Array, Family
+from pylme4gm.families import FAMILIES, Family
 from pylme4gm.likelihood.glm import plain_fit
 from pylme4gm.model.checks import model_from_r
 from pylme4gm.model.estimates import Estimates
 from pylme4gm.model.fitted import Fitted, Provenance, examine
-from pylme4gm.model.inference import Inference
+from pylme4gm.model.roles import Roles
+from pylme4gm.model.structures import inference_for
 from pylme4gm.model.versions import versions
+
+_ARRAYS = ("modes", "gradient", "hessian", "beta")
 
 
 def _family(name: str, link: str) -> Family:
@@ -30,68 +33,6 @@ def _family(name: str, link: str) -> Family:
             "or cloglog), or Poisson or negative binomial (log)."
         )
     return family
-
-
-def _same_values(kept: Column, given: Column) -> bool:
-    if given.missing.any():
-        return False
-    if kept.kind == given.kind == "number":
-        return bool(np.allclose(kept.numbers, given.numbers, rtol=1e-6, atol=1e-9))
-    # R may hold a label as a factor, a number or a date, and spells the logicals in capitals.
-    ours, theirs = (
-        np.array([_spelling(value) for value in each.levels.values])[each.levels.codes] for each in (kept, given)
-    )
-    return np.array_equal(ours, theirs)
-
-
-def _spelling(value: object) -> str:
-    text = label_text(value).casefold()
-    return label_text(float(text)) if re.fullmatch(r"\d+(\.\d+)?(e\+\d+)?", text) and len(text) < 16 else text
-
-
-def _candidate_rows(reply: dict[str, Any], own: pd.DataFrame, data: pd.DataFrame) -> list[Array]:
-    """Ways in which the fitted rows may lie in `data`: all of it, all but those R dropped, or by row name."""
-    count, omitted = len(own), reply["omitted"].astype(np.intp) - 1
-    options = []
-    if len(data) == count:
-        options.append(np.arange(count))
-    if len(omitted) and len(data) == count + len(omitted):
-        options.append(np.setdiff1d(np.arange(len(data)), omitted))
-    if "rows" in reply and reply["rows"].max() <= len(data):
-        options.append(reply["rows"].astype(np.intp) - 1)
-    if "record" in reply and data.index.is_unique and own.index.isin(data.index).all():
-        options.append(data.index.get_indexer(own.index))
-    if "record" in reply:
-        used = [column["name"][0] for column in reply["columns"]]
-        complete = ~np.any([find_column(data, name, [], "The model").missing for name in used if name in data], axis=0)
-        if np.size(complete) == len(data) and complete.sum() == count:
-            options.append(np.flatnonzero(complete))
-    return options
-
-
-def _add_columns(reply: dict[str, Any], own: pd.DataFrame, data: object) -> pd.DataFrame:
-    """The user's table, cut to the rows that R kept. The model's own variables prove the alignment."""
-    table = own_frame(data)
-    shared = [column["name"][0] for column in reply["columns"] if column["name"][0] in table.columns]
-    if not shared:
-        raise DataError(
-            "data= has none of the model's variables, so its rows cannot be matched. Pass the fitted table."
-        )
-    problem = f"it has {len(table):,} rows, and the model used {len(own):,} and dropped {len(reply['omitted']):,}"
-    for rows in _candidate_rows(reply, own, table):
-        part = table.iloc[rows]
-        pairs = ((typed_column(name, own[name], []), find_column(part, name, [], "The model")) for name in shared)
-        differing = next((kept.name for kept, given in pairs if not _same_values(kept, given)), None)
-        if differing is None:
-            # The model's own columns keep R's levels and their order.
-            merged = own.set_axis(part.index)
-            for name in table.columns.drop_duplicates(keep=False):
-                if name not in shared:
-                    merged[name] = part[name].array
-            merged.attrs = table.attrs
-            return merged
-        problem = f"its column {differing!r} differs from the model's"
-    raise DataError(f"data= does not match the model: {problem}. Pass the table that was fitted, in the same order.")
 
 
 def _event(arrays: dict[str, Any]) -> str | None:
@@ -128,29 +69,41 @@ def import_model(data: object, **source: Any) -> Fitted:
     family = _family(*reply["family"])
     estimates = Estimates.from_r(reply["estimates"], int(reply["nagq"][0]))
     if "record" in reply:
-        about, frame = read_record(reply)
+        about, frame, unused = read_record(reply)
         family = _family(about["family"], family.link.name)
-        estimates = replace(estimates.without_derivatives(), **reply["recorded_numbers"])
+        numbers = {
+            name: value if name in _ARRAYS else float(value[0]) for name, value in reply["recorded_numbers"].items()
+        }
+        estimates = replace(estimates.without_derivatives(), **numbers)
     else:
         about, frame = _as_fitted_in_r(reply), frame_from_r(reply["columns"], [])
         frame = frame.reindex(range(len(reply["arrays"]["offset"])))
         if "rows" in reply:
             frame.index = pd.Index(reply["rows"].astype(np.int64) - 1)
+        unused = None if about["n_dropped"] else frame.iloc[:0]
+        if data is None and "own_table" in reply:  # do.call() leaves the whole table in the call
+            with suppress(DataError):
+                frame, unused = align(reply, frame, frame_from_r(reply["own_table"], []), about["n_dropped"], [])
+    notes = list(about["messages"])
     if data is not None:
-        frame = _add_columns(reply, frame, data)
+        frame, dropped = align(reply, frame, data, about["n_dropped"], notes)
+        unused = unused if dropped is None else dropped
     model = model_from_r(reply["arrays"], family, frame.index)
-    if estimates.nagq > 1 and not model.is_scalar:
+    if estimates.nagq > 1 and not model.has_one_intercept and "record" not in reply:
         raise DataError(
             f"The model has nAGQ = {estimates.nagq} for a random slope, which is not supported. Use nAGQ = 1."
         )
-    inference = Inference(model, estimates, about["size_estimated"], plain_fit(model).escape, reply["serialized"])
+    estimates = replace(estimates, by_r=about["fitted_in_r"])
+    inference = inference_for(model, estimates, about["size_estimated"], plain_fit(model).escape, reply["serialized"])
     provenance = Provenance(
         formula=reply["formula"][0],
         event=about["event"],
         data=frame,
+        unused=unused,
+        roles=Roles.from_r(reply["arrays"]["roles"]),
         n_dropped=about["n_dropped"],
         plain=about["plain"],
         versions=about["versions"],
         r_call=reply["call"][0] if about["fitted_in_r"] else None,
     )
-    return examine(inference, provenance, about["messages"])
+    return examine(inference, provenance, notes + mixed_records(frame))

@@ -1,7 +1,8 @@
 """What a saved fit holds beyond its merMod: the `pylme4gm` attribute of the model.
 
-Format 1 is an R list. `data` is a data frame of the rows used. `json` describes the fit and how to
-restore the pandas types of `data`. `numbers` has the modes, and lme4's own derivatives if it took any.
+It is an R list. `data` is a data frame of the rows used and then, from format 2, of those that were dropped.
+`json` describes the fit and how to restore the pandas types of `data`. `numbers` has the modes, and lme4's
+own derivatives if it took any; from format 2, also beta, the size and the deviance.
 """
 
 import datetime
@@ -18,7 +19,7 @@ from pylme4gm.data.rtables import frame_from_r
 from pylme4gm.errors import DataError
 from pylme4gm.model.fitted import Fitted
 
-FORMAT = 1
+FORMAT = 2
 
 
 def _to_json(value: Any) -> Any:
@@ -64,7 +65,8 @@ def _restore(series: pd.Series, description: dict[str, Any]) -> Any:
 
 
 def write_record(fit: Fitted, notes: list[str]) -> dict[str, Any]:
-    frame, found = fit.data, fit.inference.estimates
+    found, unused = fit.inference.estimates, fit.provenance.unused
+    frame = fit.data if unused is None or unused.empty else pd.concat([fit.data, unused])
     data, described = [], {}
     for position, name in enumerate(frame.columns):
         try:
@@ -88,16 +90,18 @@ def write_record(fit: Fitted, notes: list[str]) -> dict[str, Any]:
         "columns": described,
         "index": index,
         "index_names": [_to_json(name) for name in frame.index.names],
-        "source": frame.attrs.get(SOURCE),
+        "source": fit.data.attrs.get(SOURCE),
+        "unused_rows": None if unused is None else len(unused),
     }
     numbers = {"modes": found.modes, "gradient": found.gradient, "hessian": found.hessian}
+    numbers |= {"beta": found.beta, "size": found.size, "deviance": found.deviance}
     return {"json": json.dumps(description), "data": data, "numbers": numbers}
 
 
-def read_record(reply: dict[str, Any]) -> tuple[dict[str, Any], pd.DataFrame]:
-    """The description and the data, from the reply of `import_model` in r/models.R."""
+def read_record(reply: dict[str, Any]) -> tuple[dict[str, Any], pd.DataFrame, pd.DataFrame | None]:
+    """The description, the rows used and those dropped, from the reply of `import_model` in r/import.R."""
     description = json.loads(reply["record"][0])
-    if description["format"] != FORMAT:
+    if description["format"] not in range(1, FORMAT + 1):
         raise DataError(
             f"The model was saved in format {description['format']} by a newer pylme4gm. Upgrade to open it."
         )
@@ -109,4 +113,10 @@ def read_record(reply: dict[str, Any]) -> tuple[dict[str, Any], pd.DataFrame]:
     frame.index.names = description["index_names"]
     if description["source"]:
         frame.attrs[SOURCE] = description["source"]
-    return description, frame
+    unused = description.get("unused_rows", None if description["n_dropped"] else 0)
+    used = len(frame) - (unused or 0)
+    rows = frame.iloc[:used].copy()
+    for name, own in description["columns"].items():
+        if own.get("whole") and not rows[name].isna().any():
+            rows[name] = rows[name].astype("int64")
+    return description, rows, None if unused is None else frame.iloc[used:]

@@ -1,4 +1,4 @@
-"""A Fit as a merMod, live or in an RDS file."""
+"""A Fit as an R model, live or in an RDS file."""
 
 import os
 from typing import Any
@@ -9,6 +9,7 @@ from pylme4gm import rbridge
 from pylme4gm.errors import warn
 from pylme4gm.exchange.record import write_record
 from pylme4gm.families import Array
+from pylme4gm.likelihood.covariance import is_positive
 from pylme4gm.model.fitted import Fitted
 from pylme4gm.model.inference import Inference, origin_for_r
 from pylme4gm.output import whole_file
@@ -16,13 +17,18 @@ from pylme4gm.output import whole_file
 
 def _derivatives(inference: Inference) -> tuple[Array, Array]:
     """The deviance's gradient and Hessian in (theta, beta), such that R's vcov is the Fit's."""
-    found, p = inference.estimates, len(inference.model.names)
-    count = len(found.theta)
-    order = [*range(p, p + count), *range(p)]
-    covariance = inference.covariance(inference.default_covariance).matrix[np.ix_(order, order)]
+    found, p, count = inference.estimates, len(inference.model.names), len(inference.estimates.theta)
+    known = inference.fit_covariance()
+    change = np.zeros((count + p, len(known.matrix)))
+    change[count:, :p] = np.eye(p)
+    for k, step in enumerate(1e-7 * np.eye(count)):
+        change[:count, p + k] = (known.spread.to_theta(known.cells + step) - known.spread.to_theta(known.cells)) / 1e-7
+    covariance = change @ known.matrix @ change.T
     held = np.diag(covariance) == 0
     covariance[held, held] = 1
-    gradient = np.zeros(len(order)) if found.gradient is None else found.gradient
+    if not is_positive(covariance):  # at a boundary theta has no covariance, and R needs only beta's
+        covariance[:count], covariance[:, :count] = np.eye(count, count + p), np.eye(count + p, count)
+    gradient = np.zeros(count + p) if found.gradient is None else found.gradient
     return gradient, 2 * np.linalg.inv(covariance)
 
 
@@ -36,7 +42,13 @@ def export(fit: Fitted, path: str | None = None) -> Any:
     warn(notes)
     origin = origin_for_r(inference.origin)
     return rbridge.call(
-        "export_model", origin=origin, estimates=estimates, nagq=fit.inference.estimates.nagq, record=record, path=path
+        "export_model",
+        origin=origin,
+        estimates=estimates,
+        nagq=fit.inference.estimates.nagq,
+        free_size=inference.free_size,
+        record=record,
+        path=path,
     )
 
 

@@ -3,12 +3,14 @@
 import math
 import os
 import re
+import textwrap
 from typing import Any
 
 from pylme4gm import rbridge
-from pylme4gm.data.formula import parse_formula
+from pylme4gm.data.formula import parse_formula, quoted_name
 from pylme4gm.data.frames import SOURCE
 from pylme4gm.model.fitted import Fitted
+from pylme4gm.model.summary import approximation, beyond_lme4
 
 _R_ENCODINGS = {
     "utf-8": "UTF-8",
@@ -33,10 +35,6 @@ def _literal(text: str) -> str:
 
 def _vector(texts: list[str]) -> str:
     return f"c({', '.join(map(_literal, texts))})"
-
-
-def _name(name: str) -> str:
-    return "`" + name.replace("\\", "\\\\").replace("`", "\\`").replace("\n", "\\n") + "`"
 
 
 def _reading(source: dict[str, Any], as_text: bool) -> list[str]:
@@ -88,16 +86,30 @@ def _conversion(column: dict[str, Any], is_group: bool, source: dict[str, Any]) 
 
 def _model_call(fit: Fitted, weights: str | None) -> list[str]:
     estimated, plain = fit.inference.free_size, fit.provenance.plain
-    if plain and estimated:
+    if not fit.model.terms and estimated and math.isfinite(fit.inference.estimates.size):
+        return [f"model <- MASS::glm.nb({fit.provenance.formula}, data = trial)"]
+    if plain and estimated and fit.model.terms:
         return [f"model <- glmer.nb({fit.provenance.formula}, data = trial)"]
     family = f'binomial("{fit.model.link_name}")' if fit.model.family_name == "binomial" else "poisson"
     if fit.size is not None and math.isfinite(fit.size):
         family = f"MASS::negative.binomial({fit.size:.10g})"
-    arguments = [fit.provenance.formula, f"data = trial, family = {family}, nAGQ = {fit.inference.estimates.nagq}"]
-    arguments += [f"weights = {_name(weights)}"] if weights else []
+    remark = beyond_lme4(fit)
+    nodes = f", nAGQ = {1 if remark else fit.inference.estimates.nagq}" if fit.model.terms else ""
+    arguments = [fit.provenance.formula, f"data = trial, family = {family}{nodes}"]
+    arguments += [f"weights = {quoted_name(weights)}"] if weights else []
+    if not fit.model.terms:
+        return [f"model <- glm({', '.join(arguments)})"]
     arguments += [] if plain else ['control = glmerControl(optimizer = "bobyqa", tolPwrss = 1e-9)']
     comment = ["# The size is that of the joint maximum (poisson if infinite), which glmer.nb can miss."]
-    return [*(comment if estimated else []), "model <- glmer(" + (",\n" + " " * 15).join(arguments) + ")"]
+    beyond = (
+        [
+            f"# pylme4gm used {approximation(fit)}.",
+            *textwrap.wrap(remark, 100, initial_indent="# ", subsequent_indent="# "),
+        ]
+        if remark
+        else []
+    )
+    return [*beyond, *(comment if estimated else []), "model <- glmer(" + (",\n" + " " * 15).join(arguments) + ")"]
 
 
 def _stored_columns(fit: Fitted) -> tuple[list[dict[str, Any]], str | None]:
@@ -130,10 +142,13 @@ def script(fit: Fitted, path: str | os.PathLike[str] | None) -> str:
         lines += [*_reading(source, as_text=True), *renames, *filter(None, conversions)]
         lines.append(f"trial <- droplevels(trial[complete.cases(trial[{_vector([c['name'] for c in columns])}]), ])")
         lines += _model_call(fit, weights)
+    estimates = "fixef(model)" if fit.model.terms else "coef(model, complete = FALSE)"
     expected = ", ".join(f"{value:.6g}" for value in fit.inference.estimates.beta)
     lines += [
         f"stopifnot(nobs(model) == {len(fit.data)})",
         "summary(model)",
-        f"all.equal(unname(fixef(model)), c({expected}), tolerance = 1e-3)  # against pylme4gm",
+        f"cbind(laplace = fixef(model), pylme4gm = c({expected}))"
+        if beyond_lme4(fit)
+        else f"all.equal(unname({estimates}), c({expected}), tolerance = 1e-3)  # against pylme4gm",
     ]
     return "\n".join(lines) + "\n"

@@ -11,7 +11,8 @@ from typing import Any
 import pandas as pd
 
 from pylme4gm import rbridge
-from pylme4gm.data.rtables import apply_labels, frame_from_r
+from pylme4gm.data.labels import apply_labels
+from pylme4gm.data.rtables import frame_from_r
 from pylme4gm.errors import DataError, listing, require, suggestion
 from pylme4gm.files.cells import Reading, build_table, clean, find_header
 
@@ -101,7 +102,7 @@ def read_statistical(content: bytes, reading: Reading) -> pd.DataFrame:
             # These formats pad text with spaces, and a blank is their missing text.
             frame[name] = frame[name].map(lambda cell: (cell.strip() or None) if isinstance(cell, str) else cell)
         if labels := meta.variable_value_labels.get(name):
-            frame[name] = apply_labels(name, frame[name], labels, reading.notes)
+            frame[name] = apply_labels(name, frame[name], labels, reading.notes, {})
     return frame
 
 

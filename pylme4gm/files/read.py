@@ -179,6 +179,11 @@ def read_data(
         frame = _READERS.get(kind, formats.read_statistical)(content, reading)
     if extra:
         _mask(frame, extra)
-    frame.attrs[SOURCE] = {**reading.found, "missing": sorted(missing), "notes": reading.notes}
+    frame.attrs[SOURCE] = {
+        **frame.attrs.get(SOURCE, {}),
+        **reading.found,
+        "missing": sorted(missing),
+        "notes": reading.notes,
+    }
     warn(reading.notes)
     return frame

@@ -7,26 +7,30 @@ import numpy as np
 
 from pylme4gm.errors import FitError
 from pylme4gm.families import Array
+from pylme4gm.likelihood.newton import SINGULAR
 from pylme4gm.likelihood.quadrature import Evaluation, Point
+from pylme4gm.likelihood.spread import Spread
 
 CovarianceKind = Literal["observed", "empirical", "sandwich", "lme4"]
 
-SINGULAR = 1e-4  # lme4's own threshold for a variance parameter at zero
 # A finite-difference Hessian has collapsed if some standard error is under this share of the one
 # from Henderson's equations. Sound ones are at least about as large.
 _COLLAPSED = 0.6
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Covariance:
-    """Of (beta, theta), and then alpha = 1 / size if the model has one random intercept."""
+    """Of (beta, the variance parameters, alpha = 1 / size)."""
 
     matrix: Array
+    spread: Spread
+    cells: Array
+    """Which variance parameters those are, and their estimates."""
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
 
 
-def _is_positive(matrix: Array) -> bool:
+def is_positive(matrix: Array) -> bool:
     diagonal = np.diag(matrix)
     if not np.isfinite(matrix).all() or (diagonal <= 0).any():
         return False
@@ -41,7 +45,7 @@ def partial_inverse(information: Array, free: Array, optional: list[int]) -> tup
     free = free.copy()
     for next_held in [*optional, None]:
         part = information[np.ix_(free, free)]
-        if _is_positive(part):
+        if is_positive(part):
             inverse = np.zeros_like(information)
             inverse[np.ix_(free, free)] = np.linalg.inv(part)
             return (inverse + inverse.T) / 2, free
@@ -51,10 +55,13 @@ def partial_inverse(information: Array, free: Array, optional: list[int]) -> tup
 
 
 def _held_notes(point: Point, free: Array, expected: Array) -> tuple[str, ...]:
-    notes = []
-    if not free[-2]:
-        reason = "is on its boundary, 0" if point.sigma < SINGULAR else "is not identified"
-        notes.append(f"sigma {reason}, and is held fixed in the covariance.")
+    notes, held = [], ~free[point.likelihood.p : -1]
+    if held.any():
+        at_zero = (point.likelihood.spread.column_sizes(point.cells)[held] < SINGULAR).all()
+        reason = "is on its boundary, 0" if at_zero else "is not identified"
+        notes.append(
+            f"{'sigma' if len(held) == 1 else 'A variance parameter'} {reason}, and is held fixed in the covariance."
+        )
     if expected[-1] and not free[-1]:
         reason = "is infinite (the Poisson fit)" if point.alpha == 0 else "is not identified"
         notes.append(f"The size {reason}, and is held fixed in the covariance.")
@@ -62,12 +69,14 @@ def _held_notes(point: Point, free: Array, expected: Array) -> tuple[str, ...]:
 
 
 def likelihood_covariance(
-    point: Point, found: Evaluation, kind: CovarianceKind, free_size: bool, ridge: float
+    point: Point, found: Evaluation, kind: CovarianceKind, free_size: bool, held: Array, ridge: float
 ) -> Covariance:
-    """Observed, empirical or sandwich. Information is taken in (beta, sigma, log size)."""
-    model, p = point.likelihood.model, point.likelihood.p
-    expected = np.array([True] * (p + 1) + [free_size and kind != "empirical"])
-    free = expected & np.array([True] * p + [point.sigma >= SINGULAR and not model.one_trial_each, point.alpha > 0])
+    """Observed, empirical or sandwich. Information is taken in (beta, Lambda, log size); `held` marks cells."""
+    likelihood, size = point.likelihood, len(point.psi)
+    p, spread = likelihood.p, likelihood.spread
+    expected = np.append(np.ones(size - 1, bool), free_size and kind != "empirical")
+    free = expected.copy()
+    free[p:] &= np.append((spread.column_sizes(point.cells) >= SINGULAR) & ~held, point.alpha > 0)
     products = found.scores.T @ found.scores
     information = products.copy() if kind == "empirical" else found.information.copy()
     if kind != "empirical" and point.alpha > 0:
@@ -79,7 +88,7 @@ def likelihood_covariance(
             "Use covariance='observed', as method='exact' does."
         )
     information[:p, :p] += ridge * np.eye(p)
-    inverted = partial_inverse(information, free, [p + 1, p])
+    inverted = partial_inverse(information, free, list(range(size - 1, p - 1, -1)))
     if inverted is None:
         raise FitError(
             f"The {kind} information is not positive definite, so it gives no covariance. Simplify the model."
@@ -87,9 +96,11 @@ def likelihood_covariance(
     matrix, free = inverted
     if kind == "sandwich":
         matrix = matrix @ products @ matrix
-    back = np.eye(p + 2)
-    back[:p, :p] = model.basis
-    return Covariance(back @ matrix @ back.T, _held_notes(point, free, expected))
+    back = np.eye(size)
+    back[:p, :p] = likelihood.model.basis
+    return Covariance(
+        matrix=back @ matrix @ back.T, spread=spread, cells=point.cells, notes=_held_notes(point, free, expected)
+    )
 
 
 def hessian_covariance(hessian: Array, free_theta: Array, basis: Array, ridge: float) -> tuple[Array, Array] | None:

@@ -22,6 +22,13 @@ class PlainFit:
     """A direction of beta along which the likelihood rises without end, if there is one."""
 
 
+def _solved(information: Array, gradient: Array) -> Array:
+    try:
+        return np.linalg.solve(information, gradient)
+    except np.linalg.LinAlgError:
+        return np.linalg.lstsq(information, gradient, rcond=1e-15)[0]
+
+
 def plain_fit(model: Model) -> PlainFit:
     """Separation does not depend on the link, so the canonical one serves for all."""
     family = FAMILIES["binomial"]["logit"] if model.family.is_binomial else FAMILIES["poisson"]["log"]
@@ -38,7 +45,7 @@ def plain_fit(model: Model) -> PlainFit:
             loglik += value.sum()
             gradient += first @ X[rows]
             information += X[rows].T @ (X[rows] * second[:, None])
-        return loglik, gradient, np.linalg.lstsq(information, gradient, rcond=1e-15)[0]
+        return loglik, gradient, _solved(information, gradient)
 
     guess = family.link.link((model.y + 0.5) / (model.trials + family.is_binomial))
     gamma = (guess - model.offset) @ X / len(X)

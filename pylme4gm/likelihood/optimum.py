@@ -1,4 +1,4 @@
-"""The warm start: the optimum of the numpy likelihood, and the number of nodes that it needs."""
+"""The optimum of the numpy likelihood, under a given number of nodes or as many as it needs."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,166 +6,139 @@ from functools import partial
 
 import numpy as np
 
-from pylme4gm import limits
 from pylme4gm.families import Array
 from pylme4gm.likelihood.glm import PlainFit
-from pylme4gm.likelihood.newton import Search, Slopes, Summit, gradient_at, louis_slopes, positive_part
+from pylme4gm.likelihood.ladder import LADDER, LINK_SCALE, exact_nodes, fewest_nodes, rough_nodes, settled_nodes
+from pylme4gm.likelihood.newton import Search, Summit, positive_part
 from pylme4gm.likelihood.quadrature import Likelihood, Point
 
-LADDER = (5, 7, 9, 13, 19, 27, 37, 51, 71, 100, 141, 201, 301)
-_FEWEST_EXACT_NODES = 9
-_SUBJECT_TOLERANCE = 1e-5  # on any subject's log-likelihood, between one rung and the next
-# Half of the promised 0.01 standard errors; the other half is lme4's stopping rule.
-_NODE_SHIFT = 0.005
 # The last step is taken too, so the error left is about the square of these.
-_ROUGH, _FINE = 0.05, 1e-3
-_SHORT_STEP = 0.02
-_LINK_SCALE = {"logit": 1.0, "log": 1.0, "probit": 0.6, "cloglog": 0.6}
+_ROUGH, FINE = 0.1, 5e-3
+SHORT_STEP = 0.02
+_ENOUGH_FOR_LOUIS = 19  # to guide the search, whatever sigma is
 
 
-@dataclass(frozen=True)
-class Start:
-    beta: Array
-    sigma: float
-    size: float
+@dataclass(frozen=True, kw_only=True)
+class Optimum:
+    point: Point
     nagq: int
-    modes: Array
-    scale: Array
-    """A square root of the covariance of (sigma, beta)."""
+    information: Array
+    """In the search's x, near enough to measure distances by."""
+    reached: bool
     exact_nodes: int | None
     node_shift: float
     """How far more nodes would move the estimates, in standard errors."""
 
+    @property
+    def beta(self) -> Array:
+        return self.point.likelihood.model.basis @ self.point.gamma
 
-def exact_nodes(point: Point) -> int:
-    """The first rung at which every subject's likelihood has stopped changing."""
-    if point.sigma == 0:
-        return LADDER[0]
-    for fewer, nodes in zip(LADDER, LADDER[1:], strict=False):
-        if nodes >= max(_FEWEST_EXACT_NODES, _rough_nodes(point)):
-            change = point.evaluate(nodes).logliks - point.evaluate(fewer).logliks
-            if np.abs(change).max() < _SUBJECT_TOLERANCE:
-                return nodes
-    return LADDER[-1]
+    @property
+    def theta(self) -> Array:
+        return self.point.likelihood.spread.to_theta(self.point.cells)
+
+    def scale(self, step: float) -> Array:
+        """A square root of the covariance of lme4's (theta, beta), as it holds over `step` standard errors."""
+        likelihood, cells = self.point.likelihood, self.point.cells
+        p, t, alone = likelihood.p, len(cells), likelihood.spread.alone
+        order = [*range(p, p + t), *range(p)]
+        # The ridge keeps steps finite where the likelihood is flat, as under separation.
+        covariance = np.linalg.inv(positive_part(self.information[order][:, order]) + 0.1 * np.eye(p + t))
+        to_cells = np.where(alone, 1 / (2 * np.sqrt(np.maximum(cells**2, np.sqrt(covariance.diagonal()[:t])))), 1)
+        root = np.linalg.cholesky((covariance + covariance.T) / 2)
+        theta = self.theta
+        moves = root[:t] * to_cells[:, None]
+        if t > 1:
+            moves = np.array([likelihood.spread.to_theta(cells + step * each) - theta for each in moves.T]).T
+            moves /= step
+        else:
+            moves *= likelihood.spread.bases[0][0, 0]
+        return np.vstack([moves, likelihood.model.basis @ root[t:]])
 
 
-def _rough_nodes(point: Point) -> int:
-    spread = point.sigma / _LINK_SCALE[point.family.link.name]
-    return LADDER[min(1 + int(1.3 * spread), 8)]
+def unidentified(likelihood: Likelihood) -> Array:
+    """The cells of Lambda about which the data say nothing: those of groups that each have one binary trial."""
+    block, layout = likelihood.block, likelihood.layout
+    single = likelihood.family.is_binomial and block.by_group(block.trials).max() <= 1
+    return (layout.rows < layout.inner) & single
 
 
 def _first_point(likelihood: Likelihood, plain: PlainFit, size: float | None) -> Point:
-    family = likelihood.family
-    scale = _LINK_SCALE[family.link.name]
-    alpha = 1 / size if size is not None else 0.1
+    family, spread = likelihood.family, likelihood.spread
+    scale = LINK_SCALE[family.link.name]
     sigma = 0.7 * scale if family.is_binomial else 0.3
-    return likelihood.at(np.concatenate([scale * plain.gamma, [sigma, alpha]]))
-
-
-def _scale(search: Search, psi: Array, slopes: Slopes) -> Array:
-    p = search.likelihood.p
-    order = [p, *range(p)]
-    # The ridge keeps steps finite where the likelihood is flat, as under separation.
-    covariance = np.linalg.inv(positive_part(slopes.information[np.ix_(order, order)]) + 0.1 * np.eye(p + 1))
-    to_sigma = 1 / (2 * np.sqrt(max(psi[-2] ** 2, np.sqrt(covariance[0, 0]))))
-    root = np.linalg.cholesky((covariance + covariance.T) / 2)
-    return np.vstack([to_sigma * root[0], search.likelihood.model.basis @ root[1:]])
-
-
-def _fewest_nodes(search: Search, point: Point, slopes: Slopes, exact: int) -> tuple[int, float]:
-    """The first rung from which no later one moves the optimum, and how far the last rung moves it."""
-    reference = search.step(point, slopes)[0]
-    information = positive_part(slopes.information)
-
-    def shift(nodes: int) -> float:
-        change = search.step(point, Slopes(gradient_at(point, nodes), slopes.information))[0] - reference
-        return float(np.sqrt(abs(change @ information @ change)))
-
-    rungs = [nodes for nodes in LADDER if nodes <= min(exact, limits.NODES)]
-    chosen = rungs.pop()
-    worst = shift(chosen)
-    while rungs and worst < _NODE_SHIFT and shift(rungs[-1]) < _NODE_SHIFT:
-        chosen = rungs.pop()
-    return chosen, worst
+    cells = sigma * spread.diagonal * np.where(spread.cells[1] > 0, 0.6, 1)
+    return likelihood.at(np.concatenate([scale * plain.gamma, cells, [1 / size if size is not None else 0.1]]))
 
 
 def _best_on_ridge(search: Search, climb: Callable[[Point], Summit], first: Point) -> Summit:
-    """Sigma and size both explain extra variance, and the ridge between them can peak at each end."""
-    found = climb(first)
-    psi = found.point.psi
-    extra = psi[-2] ** 2 + np.log1p(psi[-1])
-    if not search.free[-1] or extra < 10 * search.floor:
+    """The finest intercept and the size both explain extra variance, and their ridge can peak at each end."""
+    likelihood, found = search.likelihood, climb(first)
+    if not search.free[-1] or likelihood.layout.inner != 1:
+        return found
+    x, own = search.to_x(found.point.psi), likelihood.layout.diagonal[0]
+    extra = x[own] + np.log1p(x[-1])
+    if extra < 10 * search.floor:
         return found
     summits = [found]
-    for end, is_here in (
-        ([extra, 0], psi[-1] < 2 * search.floor),
-        ([0, np.expm1(min(extra, 5))], psi[-2] ** 2 < 2 * search.floor),
-    ):
-        if not is_here:
-            gamma = psi[:-2] + (psi[-2] ** 2 - end[0]) / 2 * search.likelihood.constant_gamma
-            summits.append(climb(search.move(found.point, np.append(gamma, end))))
+    for end, is_here in (([extra, 0], x[-1]), ([0, np.expm1(min(extra, 5))], x[own])):
+        if is_here >= 2 * search.floor:
+            other = x.copy()
+            other[[own, -1]] = end
+            other[: likelihood.p] += (x[own] - end[0]) / 2 * likelihood.constant_gamma
+            summits.append(climb(search.move(found.point, other)))
     return max(summits, key=lambda summit: summit.loglik)
 
 
-def find_start(likelihood: Likelihood, plain: PlainFit, size: float | None, nagq: int | None) -> Start:
-    """Maximise the likelihood that lme4 will use. A size or nagq of None is to be chosen."""
-    search = Search(likelihood, free_sigma=True, free_size=size is None)
+def _rough_summit(search: Search, point: Point, nodes: int | Callable[[Point], int], tolerance: float) -> Summit:
+    rough, block = partial(search.climb, nodes=nodes, tolerance=tolerance), search.likelihood.block
+    # Repeated counts tell sigma from size; without them the ridge is nearly flat.
+    return _best_on_ridge(search, rough, point) if len(block.y) < 1.5 * len(block.unit) else rough(point)
+
+
+def _coarse_summit(search: Search, point: Point, nagq: int, guide: Array | None) -> Summit:
+    climb = partial(search.climb, nodes=nagq, tolerance=FINE / 50, curvature="differences", guide=guide)
+    return _best_on_ridge(search, climb, point) if search.likelihood.d == 1 else climb(point)
+
+
+def find_optimum(likelihood: Likelihood, plain: PlainFit, size: float | None, nagq: int | None) -> Optimum:
+    """A size or nagq of None is to be chosen."""
+    search = Search(likelihood, free_size=size is None)
     point = _first_point(likelihood, plain, size)
     exact, node_shift = None, 0.0
-    if likelihood.model.one_trial_each:
-        # The exact likelihood is flat in sigma, so it has no optimum to start from.
-        nagq, length = nagq or 1, np.inf
+    if not likelihood.d:
+        found, nagq, exact = search.climb(point, 1, FINE / 50), 1, 1
+    elif unidentified(likelihood).any():
+        # The exact likelihood is flat in that variance, so it has no optimum to start from.
+        nagq = nagq or 1
+        found = _coarse_summit(search, point, nagq, None)
+    elif nagq is None and likelihood.d > 1:
+        found = _rough_summit(search, point, rough_nodes, 0.3)
+        near = search.move(found.point, search.to_x(found.point.psi) + found.step)
+        nagq, node_shift = settled_nodes(search, near, found.slopes.information, rough_nodes(near) + 1)
+        found, exact = search.climb(near, nagq, FINE, guide=found.slopes.information), nagq
+    elif nagq is None:
+        found = _rough_summit(search, point, rough_nodes, _ROUGH)
+        near = search.move(found.point, search.to_x(found.point.psi) + found.step)
+        exact = exact_nodes(near)
+        found = search.climb(near, exact, FINE, guide=found.slopes.information)
+        nagq, node_shift = fewest_nodes(search, found.point, found.slopes, exact)
+        if nagq != exact:
+            found = search.climb(found.point, nagq, SHORT_STEP, "differences", found.slopes.information)
     else:
-        rough = partial(search.climb, nodes=_rough_nodes, tolerance=_ROUGH)
-        # Repeated counts tell sigma from size; without them the ridge is nearly flat.
-        few_repeats = len(likelihood.model.y) < 1.5 * len(point.modes)
-        point = (_best_on_ridge(search, rough, point) if few_repeats else rough(point)).point
-        nodes = exact = exact_nodes(point)
-        point, slopes, _, _ = search.climb(point, lambda _: nodes, _FINE)
-        if nagq is None:
-            nagq, node_shift = _fewest_nodes(search, point, slopes, exact)
-        step, length = search.step(point, Slopes(gradient_at(point, nagq), slopes.information))
-    if length > _SHORT_STEP or nagq < LADDER[0]:
-        rule = nagq
-        coarse = partial(search.climb, nodes=lambda _: rule, tolerance=_FINE, differenced=True)
-        point, slopes, step, _ = _best_on_ridge(search, coarse, point)
-        exact = None
-    psi = search.settle(point, step)
-    found_size = size if size is not None else 1 / psi[-1] if psi[-1] > 0 else np.inf
-    beta = likelihood.model.basis @ psi[:-2]
-    return Start(
-        beta,
-        float(psi[-2]),
-        float(found_size),
-        nagq,
-        psi[-2] * point.modes,
-        _scale(search, psi, slopes),
-        exact,
-        node_shift,
+        # Few nodes serve to get near; Louis's identity needs at least three.
+        few = 3 if likelihood.d > 1 and nagq < LADDER[0] else None
+        found = _rough_summit(search, point, lambda at: few or min(rough_nodes(at), 13), 0.5)
+        if nagq >= min(rough_nodes(found.point), _ENOUGH_FOR_LOUIS):
+            found = search.climb(found.point, nagq, FINE, guide=found.slopes.information)
+        else:
+            found = _coarse_summit(search, found.point, nagq, found.slopes.information)
+    psi = search.settle(found.point, found.step)
+    return Optimum(
+        point=likelihood.at(psi, found.point.modes),
+        nagq=nagq,
+        information=found.slopes.information,
+        reached=found.reached,
+        exact_nodes=exact,
+        node_shift=node_shift,
     )
-
-
-@dataclass(frozen=True)
-class Distances:
-    """From a fit to two optima, in standard errors along the worst direction."""
-
-    own: float
-    """The optimum of the rule that the fit used: has it converged?"""
-    own_but_size: float
-    """The same, with the size left where it is."""
-    exact: float
-    """The optimum of the exact likelihood: was that rule good enough?"""
-
-
-def distances(point: Point, nodes: int, nagq: int, free_size: bool) -> Distances:
-    search = Search(point.likelihood, not point.likelihood.model.one_trial_each, free_size)
-    point = search.inside(point)
-    slopes = louis_slopes(point, nodes)
-    exact = search.step(point, slopes)[1]
-    slopes = Slopes(gradient_at(point, nagq), slopes.information)
-    own = search.step(point, slopes)[1]
-    if own > _SHORT_STEP and nagq < LADDER[0]:
-        slopes = search.differenced_slopes(point, nagq)
-        own = search.step(point, slopes)[1]
-    search.free[-1] = False
-    return Distances(own, search.step(point, slopes)[1] if free_size else own, exact)

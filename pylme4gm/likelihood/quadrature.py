@@ -1,155 +1,119 @@
-"""The likelihood of a random-intercept model, by adaptive Gauss-Hermite quadrature.
+"""One likelihood, by adaptive Gauss-Hermite quadrature, for no random term, one factor, or two nested.
 
-A subject's effect is b = sigma u with u standard normal, so sigma = 0 is an ordinary point. The
-parameters are psi = (gamma, sigma, alpha): beta = T gamma for the model's orthogonalising basis T,
-and alpha = 1 / size. Subjects are worked through in blocks, so memory does not grow with the nodes.
+The effects are b = T Lambda u with u standard normal, so a variance of 0 is an ordinary point. The
+parameters are psi = (gamma, the cells of Lambda, alpha): beta = T gamma for the model's orthogonalising
+basis, and alpha = 1 / size. Units are worked through in blocks, so memory does not grow with the nodes.
 """
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
+from functools import cached_property
 
 import numpy as np
-from scipy import sparse, special
 
-from pylme4gm.families import Array, dispersion_terms, rising_terms
+from pylme4gm.families import Array, rising_terms
 from pylme4gm.likelihood.arrays import Model
+from pylme4gm.likelihood.modes import Effects
+from pylme4gm.likelihood.nesting import Block, Nesting, sorted_block
+from pylme4gm.likelihood.placement import Centre, Placement, place
+from pylme4gm.likelihood.posterior import Layout, Piece, Posterior
+from pylme4gm.likelihood.rule import Rule, product_rule
+from pylme4gm.likelihood.spread import Spread
 
-_BLOCK_ROWS = 1024
-_MODE_TOLERANCE = 1e-7  # on the last Newton step, so the error left is its square
-# With this much information in one subject, rounding in its log density would swamp Louis's identity.
-# The density's rise from the mode is then taken from its derivatives, by the corrected trapezoid rule.
-_SHARP = 1e5
-_WEIGHT_STEP = 1e-5  # for the central difference of a working weight in eta
-
-
-@cache
-def gauss_hermite(nodes: int) -> tuple[Array, Array]:
-    """Nodes z, and the logs of weights that sum to one, each divided by exp(-z^2 / 2)."""
-    z, weights = special.roots_hermitenorm(nodes)
-    return z, np.log(weights / weights.sum()) + z * z / 2
-
-
-@dataclass(frozen=True)
-class Block:
-    """n rows of k consecutive subjects."""
-
-    rows: Array
-    """(n,) positions in the model."""
-    subjects: slice
-    subject: Array
-    """(n,) from 0 to k - 1."""
-    X: Array
-    """(n, p) in the orthogonal basis."""
-    y: Array
-    trials: Array
-    offset: Array
-    totals: sparse.csc_array
-    """(k, n) sums rows by subject."""
-    moments: sparse.csc_array
-    """(k p, n) sums rows by subject, times each column of X."""
-    constant: Array
-    """(k,) the part of the log-likelihood that has no parameter."""
-
-    def total(self, values: Array) -> Array:
-        return np.bincount(self.subject, values, minlength=len(self.constant))
+_CHUNK_ROWS = 16_384  # for work at the modes
+_PIECE_ROWS = (16_384, 2048, 512, 128)  # for work at the nodes, by the number of effects
+# With this many groups to a unit, the outer posterior is near enough normal for half the nodes.
+_MANY_GROUPS = 5
+_CENTRING_NODES = 9
+_CENTRED = 0.1  # on the last step to the outer posterior's mode, in its SDs
 
 
-@dataclass(frozen=True)
-class _AtModes:
-    """A block at its subjects' modes: (k,) sums by subject, except where (n,) is given."""
-
-    modes: Array
-    spread: Array
-    """The scale of the nodes, from the working weights as in lme4."""
-    weight: Array
-    density: Array
-    first: Array
-    curvature: Array
-    """(n,)"""
-    total_curvature: Array
-    slope: Array
-    """(n,) of the working weight in eta."""
-    total_slope: Array
-    by_alpha: tuple[Array, Array] | None
-    """The derivative of `first` in alpha, and minus that of `weight`."""
-
-
-@dataclass(frozen=True)
-class Posterior:
-    """A block's quadrature at m nodes."""
-
-    block: Block
-    u: Array
-    """(k, m) nodes."""
-    weights: Array
-    """(k, m) posterior weights; each row sums to one."""
-    loglik: Array
-    """(k,)"""
-    scores: Array
-    """(k, p + 2, m) complete-data scores."""
-    mean_scores: Array
-    """(k, p + 2) the subjects' scores, by Fisher's identity."""
-    first: Array
-    """(k, m) the derivative of each subject's log density in b."""
-    curvature: Array
-    """(n, m) minus the second derivative of each row's log density in eta."""
-    dispersion: tuple[Array, Array] | None
-    """(n, m) derivatives in alpha and eta, and twice in alpha."""
-
-    def centred_scores(self) -> Array:
-        """(k m, p + 2), whose cross product is the sum of the posterior covariances."""
-        centred = (self.scores - self.mean_scores[:, :, None]) * np.sqrt(self.weights)[:, None, :]
-        return centred.transpose(0, 2, 1).reshape(-1, centred.shape[1])
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Evaluation:
     logliks: Array
-    """(K,) by subject."""
+    """(K,) by unit."""
     gradient: Array
+    """That of the finite rule."""
     information: Array
     """Observed, by Louis's identity; zero unless asked for."""
     scores: Array
-    """(K, p + 2); kept only with the information."""
+    """(K, P) each unit's share of the gradient; empty unless asked for."""
 
     @property
     def loglik(self) -> float:
         return float(self.logliks.sum())
 
 
-class Likelihood:
-    def __init__(self, model: Model) -> None:
-        self.model, self.family, self.p = model, model.family, len(model.names)
-        codes = model.subject.codes
-        order = np.argsort(codes, kind="stable")
-        ends = np.concatenate([[0], np.cumsum(np.bincount(codes))])
-        cuts = np.unique(np.append(np.searchsorted(ends, np.arange(0, len(codes), _BLOCK_ROWS)), len(ends) - 1))
-        self.blocks = [self._block(order[ends[a] : ends[b]], a, b) for a, b in zip(cuts[:-1], cuts[1:], strict=True)]
+class Chunk:
+    def __init__(self, block: Block, groups: slice, layout: Layout, constant: Array) -> None:
+        self.block, self.groups = block, groups
+        self.constant = block.by_unit(block.by_group(constant))
+        parts = block.split(_PIECE_ROWS[len(block.Z)])
+        self.pieces = [Piece(block=part, rows=rows, groups=groups, layout=layout) for rows, groups, part in parts]
 
-    def _block(self, rows: Array, first: int, end: int) -> Block:
-        model, p, n, k = self.model, self.p, len(rows), end - first
-        subject = model.subject.codes[rows] - first
-        X, y, trials = model.X[rows] @ model.basis, model.y[rows], model.trials[rows]
-        steps = np.arange(n + 1, dtype=np.int32)
-        cells = (subject[:, None] * p + np.arange(p)).astype(np.int32)
-        totals = sparse.csc_array((np.ones(n), subject.astype(np.int32), steps), shape=(k, n))
-        moments = sparse.csc_array((X.ravel(), cells.ravel(), steps * p), shape=(k * p, n))
-        constant = np.bincount(subject, self.family.constant(y, trials))
-        return Block(rows, slice(first, end), subject, X, y, trials, model.offset[rows], totals, moments, constant)
+
+class Likelihood:
+    def __init__(self, model: Model, nesting: Nesting, spread: Spread, block: Block | None = None) -> None:
+        self.model, self.nesting, self.spread = model, nesting, spread
+        self.family, self.p = model.family, len(model.names)
+        self.block = block = block or sorted_block(
+            group=nesting.group,
+            unit=nesting.unit,
+            X=model.X,
+            Z=self.whitened([term.values for term in model.terms], len(model.y)),
+            y=model.y,
+            trials=model.trials,
+            offset=model.offset,
+            basis=model.basis,
+        )
+        order = nesting.inner + nesting.outer
+        widths = [model.terms[k].width for k in order]
+        first = np.zeros(len(order), dtype=int)
+        first[order] = np.cumsum([0, *widths])[:-1]
+        terms, rows, columns = spread.cells
+        inner = sum(widths[: len(nesting.inner)])
+        self.layout = Layout(
+            p=self.p, inner=inner, outer=sum(widths) - inner, rows=first[terms] + rows, columns=first[terms] + columns
+        )
+        self.d, self.units = len(block.Z), int(block.unit[-1]) + 1
+        self._halved = len(self.nesting.outer) and nesting.group.max() >= _MANY_GROUPS * nesting.unit.max()
+        self.chunks = [
+            Chunk(part, groups, self.layout, self.family.constant(part.y, part.trials))
+            for _, groups, part in block.split(_CHUNK_ROWS)
+        ]
+
+    def whitened(self, random: list[Array], count: int) -> Array:
+        """(d, count) the terms' model matrices as the likelihood holds them."""
+        columns = [(random[k] @ self.spread.bases[k]).T for k in self.nesting.inner + self.nesting.outer]
+        return np.vstack([np.zeros((0, count)), *columns])
+
+    def keeping(self, units: Array) -> "Likelihood":
+        """Of the marked units alone, in the same parameters."""
+        return Likelihood(self.model, self.nesting, self.spread, self.block.keeping(units))
+
+    def rule(self, nodes: int, outer_nodes: int | None = None) -> Rule:
+        if outer_nodes is None:
+            outer_nodes = max(min(nodes, 3), (nodes + 1) // 2) if self._halved else nodes
+        return product_rule(nodes, self.layout.inner, outer_nodes, self.layout.outer)
 
     @property
     def constant_gamma(self) -> Array:
         """The gamma that comes nearest to adding 1 to every row's eta."""
-        return self.model.X.mean(axis=0) @ self.model.basis
+        return self.block.X.mean(axis=1)
 
-    def parameters(self, beta: Array, sigma: float, size: float) -> Array:
-        return np.concatenate([np.linalg.solve(self.model.basis, beta), [sigma, 1 / size]])
+    def parameters(self, beta: Array, theta: Array, size: float) -> Array:
+        return np.concatenate([np.linalg.solve(self.model.basis, beta), self.spread.from_theta(theta), [1 / size]])
+
+    def factor(self, psi: Array) -> Array:
+        """(d, d) Lambda."""
+        factor = np.zeros((self.d, self.d))
+        factor[self.layout.rows, self.layout.columns] = psi[self.p : -1]
+        return factor
 
     def at(self, psi: Array, start: Array | None = None) -> "Point":
-        """`start` is a guess at the modes of u."""
-        return Point(self, psi, np.zeros(len(self.model.subject.levels)) if start is None else start)
+        """`start` is a guess at the (d, groups) modes of u."""
+        return Point(self, psi, np.zeros((self.d, len(self.block.unit))) if start is None else start)
 
 
 class Point:
@@ -157,148 +121,153 @@ class Point:
 
     def __init__(self, likelihood: Likelihood, psi: Array, start: Array) -> None:
         self.likelihood, self.family, self.psi = likelihood, likelihood.family, psi
-        self.gamma, self.sigma, self.alpha = psi[:-2], float(psi[-2]), float(psi[-1])
-        self.modes = np.concatenate([self._modes(block, start[block.subjects]) for block in likelihood.blocks])
-        self._centres = [self._at_modes(block) for block in likelihood.blocks]
-        self._evaluations: dict[tuple[int, bool], Evaluation] = {}
+        self.gamma, self.cells, self.alpha = psi[: likelihood.p], psi[likelihood.p : -1], float(psi[-1])
+        self.factor = likelihood.factor(psi)
+        self._centres = [Centre(self._effects(chunk.block), start[:, chunk.groups]) for chunk in likelihood.chunks]
+        self._evaluations: dict[int, list[Evaluation]] = {}
+        self._logliks: dict[int, float] = {}
 
-    def _fixed(self, block: Block) -> Array:
-        return block.offset + block.X @ self.gamma
-
-    def _modes(self, block: Block, u: Array) -> Array:
-        """Newton's method on a concave function, kept inside a shrinking bracket."""
-        sigma, fixed = self.sigma, self._fixed(block)
-        if sigma == 0:
-            return np.zeros_like(u)
-        low, high = np.full_like(u, -np.inf), np.full_like(u, np.inf)
-        longest = 2 / sigma
-        for _ in range(200):
-            _, first, second = self.family.kernel(block.y, block.trials, fixed + sigma * u[block.subject], self.alpha)
-            step = (sigma * block.total(first) - u) / (1 + sigma**2 * block.total(second))
-            if np.abs(step).max() < _MODE_TOLERANCE:
-                return u + step
-            low, high = np.where(step > 0, u, low), np.where(step < 0, u, high)
-            u = u + np.minimum(np.maximum(step, -longest), longest)
-            outside = ((u <= low) | (u >= high)) & (np.abs(step) >= _MODE_TOLERANCE)
-            if outside.any():
-                u[outside] = (low[outside] + high[outside]) / 2
-        return u
-
-    def _at_modes(self, block: Block) -> _AtModes:
-        family, alpha, modes = self.family, self.alpha, self.modes[block.subjects]
-        eta = self._fixed(block) + self.sigma * modes[block.subject]
-        weight, up, down = (family.weight(block.trials, eta + step, alpha) for step in (0, _WEIGHT_STEP, -_WEIGHT_STEP))
-        density, first, second = family.kernel(block.y, block.trials, eta, alpha)
-        slope = (up - down) / (2 * _WEIGHT_STEP)
-        by_alpha = (
-            (block.total(dispersion_terms(block.y, eta, alpha)[1]), block.total(weight**2)) if alpha > 0 else None
-        )
-        total = block.total(weight)
-        spread = 1 / np.sqrt(1 + self.sigma**2 * total)
-        return _AtModes(
-            modes,
-            spread,
-            total,
-            block.total(density),
-            block.total(first),
-            second,
-            block.total(second),
-            slope,
-            block.total(slope),
-            by_alpha,
+    def _effects(self, block: Block) -> Effects:
+        return Effects(
+            block=block,
+            family=self.family,
+            inner=self.likelihood.layout.inner,
+            fixed=block.offset + self.gamma @ block.X,
+            A=self.factor.T @ block.Z,
+            alpha=self.alpha,
         )
 
-    def posteriors(self, nodes: int) -> Iterator[Posterior]:
-        z, log_weights = gauss_hermite(nodes)
-        p = self.likelihood.p
-        for block, at in zip(self.likelihood.blocks, self._centres, strict=True):
-            u = at.modes[:, None] + at.spread[:, None] * z
-            eta = self._fixed(block)[:, None] + (self.sigma * u).take(block.subject, axis=0)
-            y = block.y[:, None]
-            density, first, second = self.family.kernel(y, block.trials[:, None], eta, self.alpha)
-            scores = np.zeros((len(u), p + 2, nodes))
-            scores[:, :p] = (block.moments @ first).reshape(len(u), p, nodes)
-            first = block.totals @ first
-            scores[:, p] = u * first
-            rise = block.totals @ density - at.density[:, None]
-            sharp = at.total_curvature > _SHARP
-            if sharp.any():
-                h = self.sigma * at.spread[:, None] * z
-                bend = block.totals @ second - at.total_curvature[:, None]
-                rise[sharp] = (h / 2 * (first + at.first[:, None]) + h * h / 12 * bend)[sharp]
-            joint = rise - u * u / 2 + log_weights
-            top = joint.max(axis=1)
-            weights = np.exp(joint - top[:, None])
-            mass = np.einsum("km->k", weights)
-            weights /= mass[:, None]
-            loglik = top + np.log(mass * at.spread) + (at.density + block.constant)
-            dispersion = None
-            if self.alpha > 0:
-                rising = rising_terms(block.y, self.alpha)
-                by_alpha, mixed, twice = dispersion_terms(y, eta, self.alpha)
-                loglik += block.total(rising[0])
-                scores[:, p + 1] = block.totals @ by_alpha + block.total(rising[1])[:, None]
-                dispersion = mixed, twice + rising[2][:, None]
-            mean_scores = np.einsum("kpm,km->kp", scores, weights)
-            yield Posterior(block, u, weights, loglik, scores, mean_scores, first, second, dispersion)
+    @cached_property
+    def modes(self) -> Array:
+        return np.concatenate([centre.modes for centre in self._centres], axis=1)
 
-    def _information(self, post: Posterior) -> Array:
-        """Louis: the expected complete-data information, less the covariance of its score."""
-        block, p = post.block, self.likelihood.p
-        weights, u = post.weights.take(block.subject, axis=0), post.u.take(block.subject, axis=0)
-        result, ones = np.zeros((p + 2, p + 2)), np.ones(u.shape[1])
-        bend = weights * post.curvature
-        result[:p, :p] = block.X.T @ (block.X * (bend @ ones)[:, None])
-        bend *= u
-        result[p, :p] = bend @ ones @ block.X
-        result[p, p] = np.vdot(bend, u)
-        if post.dispersion is not None:
-            mixed = weights * post.dispersion[0]
-            result[p + 1] = [
-                *-(mixed @ ones @ block.X),
-                np.vdot(-mixed, u),
-                np.vdot(-weights, post.dispersion[1]),
-            ]
-        result[:p, p:], result[p, p + 1] = result[p:, :p].T, result[p + 1, p]
-        centred = post.centred_scores()
-        return result - centred.T @ centred
-
-    def _node_movement(self, post: Posterior, at: _AtModes) -> Array:
-        """What the gradient gains because the nodes follow the parameters.
-
-        It vanishes as the nodes grow. With it the gradient is exactly that of the finite rule, which
-        is what lme4 maximises; for one node it is the derivative of Laplace's determinant.
-        """
-        block, sigma = post.block, self.sigma
-        # The derivative of the log joint density in u, at each node, times the node's weight.
-        pull = post.weights * (sigma * post.first - post.u)
-        by_precision = -(1 + np.einsum("km,km->k", pull, post.u - at.modes[:, None])) * at.spread**2 / 2
-        by_mode = (np.einsum("km->k", pull) + by_precision * sigma**3 * at.total_slope) / (
-            1 + sigma**2 * at.total_curvature
-        )
-        by_eta = sigma * (sigma * by_precision[block.subject] * at.slope - by_mode[block.subject] * at.curvature)
-        by_sigma = by_mode @ (at.first - sigma * at.total_curvature * at.modes)
-        by_sigma += by_precision @ (sigma * (2 * at.weight + sigma * at.total_slope * at.modes))
-        by_alpha = (
-            0.0 if at.by_alpha is None else sigma * (by_mode @ at.by_alpha[0] - sigma * by_precision @ at.by_alpha[1])
-        )
-        return np.append(by_eta @ block.X, [by_sigma, by_alpha])
-
-    def evaluate(self, nodes: int, information: bool = False) -> Evaluation:
-        known = self._evaluations.get((nodes, True)) or self._evaluations.get((nodes, information))
-        if known is not None:
-            return known
-        size = len(self.psi)
-        logliks, scores = np.empty(len(self.modes)), np.empty((len(self.modes), size))
-        gradient, total = np.zeros(size), np.zeros((size, size))
-        for post, at in zip(self.posteriors(nodes), self._centres, strict=True):
-            logliks[post.block.subjects], scores[post.block.subjects] = post.loglik, post.mean_scores
-            gradient += np.einsum("kp->p", post.mean_scores) + self._node_movement(post, at)
-            if information:
-                total += self._information(post)
-        result = Evaluation(logliks, gradient, total, scores if information else scores[:0].copy())
-        self._evaluations[nodes, information] = result
+    def random_part(self) -> Array:
+        """(N,) Z b at the modes, in the model's order."""
+        result = np.empty(len(self.likelihood.block.rows))
+        result[self.likelihood.block.rows] = np.concatenate([each.eta - each.effects.fixed for each in self._centres])
         return result
+
+    def _posteriors(self, chunk: Chunk, placement: Placement, rule: Rule, curved: bool) -> Iterator[Posterior]:
+        for piece in chunk.pieces:
+            yield Posterior(piece, self.family, self.alpha, placement.part(piece.rows, piece.groups), rule, curved)
+
+    def _recentre(self, chunk: Chunk, centre: Centre) -> tuple[Placement, Array]:
+        """Move the outer nodes to the mode of the outer posterior, with the inner effects integrated out.
+
+        Each group's error in the joint mode adds up, so in a large site it is many SDs away. Also returns the
+        (1 + d, 1 + d, k) map from the rule's (1, z) to that of the joint mode's placement.
+        """
+        layout, unit = self.likelihood.layout, chunk.block.unit
+        outer = slice(1 + layout.inner, None)
+        change = np.repeat(np.eye(1 + self.likelihood.d)[:, :, None], len(unit), axis=2)
+
+        def moved() -> Placement:
+            return place(centre.effects, np.einsum("dak,abk->dbk", centre.placement.u, change))
+
+        rule, placement = self.likelihood.rule(_CENTRING_NODES, 1), centre.placement
+        for _ in range(20):
+            parts = [each.outer_step() for each in self._posteriors(chunk, placement, rule, True)]
+            gradient, precision = (np.concatenate(part) for part in zip(*parts, strict=True))
+            values, vectors = np.linalg.eigh(np.nan_to_num(precision))
+            covariance = (vectors / np.maximum(values, 0.05)[:, None]) @ vectors.transpose(0, 2, 1)
+            step = np.einsum("sab,sb->sa", covariance, gradient)
+            change[outer, 0] += step[unit].T
+            if not np.einsum("sa,sa->s", step, gradient).max() > _CENTRED**2:
+                break
+            placement = moved()
+        root = np.linalg.cholesky(covariance[:, ::-1, ::-1])[:, ::-1, ::-1]
+        change[outer, outer] = root[unit].transpose(1, 2, 0)
+        return moved(), change
+
+    @cached_property
+    def _recentred(self) -> list[tuple[Placement, Array]]:
+        return [self._recentre(*pair) for pair in zip(self.likelihood.chunks, self._centres, strict=True)]
+
+    def _placement(self, k: int, nodes: int) -> tuple[Placement, Array | None]:
+        """One node stays at the joint mode, which is Laplace's approximation."""
+        return self._recentred[k] if self.likelihood.layout.outer and nodes > 1 else (self._centres[k].placement, None)
+
+    def posteriors(self, nodes: int, curved: bool = False) -> Iterator[Posterior]:
+        for k, chunk in enumerate(self.likelihood.chunks):
+            yield from self._posteriors(chunk, self._placement(k, nodes)[0], self.likelihood.rule(nodes), curved)
+
+    @cached_property
+    def _rising(self) -> list[Array]:
+        """(3, s) for each chunk: the negative binomial's terms in alpha alone, with two derivatives."""
+        blocks = [chunk.block for chunk in self.likelihood.chunks if self.alpha > 0]
+        return [block.by_unit(block.by_group(np.array(rising_terms(block.y, self.alpha)))) for block in blocks]
+
+    def size_scores(self) -> Array | float:
+        """(groups,) the part of alpha's score that `Posterior.mean_scores` leaves out."""
+        block = self.likelihood.block
+        return block.by_group(rising_terms(block.y, self.alpha)[1]) if self.alpha > 0 else 0.0
+
+    def unit_slopes(self, nodes: int) -> Iterator[Array]:
+        """Each unit's (P, P) information, a block at a time."""
+        twice, done = np.concatenate([each[2] for each in self._rising]) if self.alpha > 0 else None, 0
+        for post in self.posteriors(nodes, curved=True):
+            information = post.unit_information()
+            if twice is not None:
+                information[:, -1, -1] -= twice[done : done + len(information)]
+            done += len(information)
+            yield information
+
+    def _chunk(self, k: int, nodes: int, information: bool, scores: bool) -> Evaluation:
+        likelihood, chunk, centre = self.likelihood, self.likelihood.chunks[k], self._centres[k]
+        block, layout, size = chunk.block, likelihood.layout, len(self.psi)
+        placement, change = self._placement(k, nodes)
+        logliks, means, pulls, total = [], [], [], np.zeros((size, size))
+        for post in self._posteriors(chunk, placement, likelihood.rule(nodes), information):
+            logliks.append(post.loglik)
+            means.append(post.mean_scores)
+            pulls.append(post.pull(self.factor))
+            if information:
+                total += post.information()
+        loglik, own = np.concatenate(logliks) + chunk.constant, block.by_unit(np.concatenate(means, axis=1))
+        if self.alpha > 0:
+            loglik += self._rising[k][0]
+            own[-1] += self._rising[k][1]
+            total[-1, -1] -= self._rising[k][2].sum() * information
+        gradient = own.sum(axis=1)
+        if likelihood.d:
+            pull = np.concatenate(pulls, axis=2)
+            by_eta, by_row, by_alpha = centre.movement(
+                pull if change is None else np.einsum("dbk,abk->dak", pull, change)
+            )
+            tail = np.vstack([block.Z[layout.rows] * by_row[layout.columns], by_alpha])
+            gradient += np.concatenate([block.X @ by_eta, tail.sum(axis=1)])
+            if scores:
+                own += block.by_unit(block.by_group(np.vstack([block.X * by_eta, tail])))
+        return Evaluation(logliks=loglik, gradient=gradient, information=total, scores=own.T[: None if scores else 0])
+
+    def loglik(self, nodes: int) -> float:
+        """Without the work of a gradient, unless that has been done."""
+        if self._evaluations.get(nodes):
+            return self._evaluations[nodes][0].loglik
+        if nodes not in self._logliks:
+            fixed = [chunk.constant for chunk in self.likelihood.chunks] + [each[0] for each in self._rising]
+            self._logliks[nodes] = float(
+                sum(each.sum() for each in [*fixed, *(post.loglik for post in self.posteriors(nodes))])
+            )
+        return self._logliks[nodes]
+
+    def evaluate(self, nodes: int, information: bool = False, scores: bool = False) -> Evaluation:
+        known = self._evaluations.setdefault(nodes, [])
+        for each in known:
+            if (each.information.any() or not information) and (each.scores.size or not scores):
+                return each
+        parts = [self._chunk(k, nodes, information, scores) for k in range(len(self._centres))]
+        known.append(
+            parts[0]
+            if len(parts) == 1
+            else Evaluation(
+                logliks=np.concatenate([part.logliks for part in parts]),
+                gradient=np.sum([part.gradient for part in parts], axis=0),
+                information=np.sum([part.information for part in parts], axis=0),
+                scores=np.concatenate([part.scores for part in parts]),
+            )
+        )
+        return known[-1]
 
 
 def saturated_loglik(model: Model, alpha: float) -> float:

@@ -10,10 +10,10 @@ from scipy import sparse
 
 from pylme4gm import limits
 from pylme4gm.data.columns import Column, check_labels
-from pylme4gm.data.frames import find_column
 from pylme4gm.errors import DataError, listing
 from pylme4gm.families import Array
 from pylme4gm.model.fitted import Fitted
+from pylme4gm.model.rows import Rows
 
 By = str | Sequence[str] | None
 _RESULT_COLUMNS = {"n", "observed", "estimand", "estimate", "std_error", "conf_low", "conf_high"}
@@ -43,14 +43,11 @@ class Groups:
         return listing([" / ".join(row) for row in rows], 4) if self.labels.shape[1] else "the data"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Targets:
     """M rows to predict, each with its share of one group's mean."""
 
-    X: Array
-    offset: Array
-    random: list[Array]
-    """Each random term's model matrix."""
+    rows: Rows
     group: Array
     share: Array
     """(M,) sums to one within a group; 0 for a row in no group."""
@@ -59,19 +56,24 @@ class Targets:
     """(M,) the fitted row that each one stands for."""
 
     @cached_property
-    def averaging(self) -> sparse.csc_array:
+    def _averaging(self) -> sparse.csc_array:
         return summing_matrix(self.group, self.share, self.count)
 
-    def per(self, exposure: float | None) -> "Targets":
-        return self if exposure is None else replace(self, offset=np.full(len(self.offset), np.log(exposure)))
+    def average(self, values: Array) -> Array:
+        """Of (M,) or (M, columns) values, by group."""
+        return (
+            np.bincount(self.group, self.share * values, self.count) if values.ndim == 1 else self._averaging @ values
+        )
 
     def at_mean(self) -> "Targets":
         """Every row with its group's mean covariates."""
 
         def mean(values: Array) -> Array:
-            return (self.averaging @ values)[self.group]
+            return self.average(values)[self.group]
 
-        return replace(self, X=mean(self.X), offset=mean(self.offset), random=[mean(own) for own in self.random])
+        rows = self.rows
+        averaged = replace(rows, X=mean(rows.X), offset=mean(rows.offset), random=[mean(own) for own in rows.random])
+        return replace(self, rows=averaged)
 
 
 def by_columns(fit: Fitted, by: By, warnings: list[str]) -> list[Column]:
@@ -91,10 +93,12 @@ def by_columns(fit: Fitted, by: By, warnings: list[str]) -> list[Column]:
 
 def fit_column(fit: Fitted, name: str, warnings: list[str], asked_by: str) -> Column:
     try:
-        return find_column(fit.data, name, warnings, asked_by)
+        return fit.column(name, warnings, asked_by)
     except DataError as error:
         if fit.provenance.r_call is None:
             raise
+        if not name.isidentifier() and (short := name.rpartition("$")[2]) in fit.data.columns:
+            raise DataError(f"{asked_by} names {name!r}. That column is called {short!r} here.") from None
         raise DataError(f"{error} A model from R holds only its own variables: pass the table in data=.") from None
 
 
@@ -112,7 +116,8 @@ def combine(columns: Sequence[Column], usable: Array) -> tuple[Array, Array]:
     rows = np.flatnonzero(usable)
     key = np.zeros(len(rows), dtype=np.intp)
     for column in columns:
-        key = pd.factorize(key * len(column.levels.values) + column.levels.codes[rows], sort=True)[0]
+        key = key * len(column.levels.values) + column.levels.codes[rows]
+        key = (np.cumsum(np.bincount(key) > 0) - 1)[key] if key.max() < 1e6 else pd.factorize(key, sort=True)[0]
     example = np.zeros(key.max() + 1, dtype=np.intp)
     check_group_count(len(example), columns)
     example[key] = rows
@@ -145,13 +150,15 @@ def usable_rows(fit: Fitted, columns: Sequence[Column], warnings: list[str]) -> 
     return usable
 
 
-def own_groups(fit: Fitted, by: By, warnings: list[str]) -> tuple[Groups, Targets]:
-    """The paper's groups: each is averaged over its own rows."""
-    model = fit.model
+def own_groups(fit: Fitted, by: By, warnings: list[str]) -> Groups:
+    """The paper's groups."""
     columns = by_columns(fit, by, warnings)
     index, example = combine(columns, usable_rows(fit, columns, warnings))
-    groups = Groups(label_table(columns, [example] * len(columns), len(example)), index)
-    group = np.maximum(index, 0)
-    share = np.where(index < 0, 0, model.trials / groups.total(model.trials)[group])
-    random = [term.values for term in model.terms]
-    return groups, Targets(model.X, model.offset, random, group, share, len(groups), np.arange(len(index)))
+    return Groups(label_table(columns, [example] * len(columns), len(example)), index)
+
+
+def own_targets(fit: Fitted, groups: Groups, rows: Rows) -> Targets:
+    """Each group is averaged over its own rows."""
+    trials, group = fit.model.trials, np.maximum(groups.index, 0)
+    share = np.where(groups.index < 0, 0, trials / groups.total(trials)[group])
+    return Targets(rows=rows, group=group, share=share, count=len(groups), source=np.arange(len(group)))

@@ -1,6 +1,7 @@
 """E g^-1(eta + b) for b ~ N(0, variance), with its derivatives in eta and in the variance."""
 
 import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -12,24 +13,26 @@ ZEGER = 0.346
 # would need thousands of nodes at sigma = 10.
 _STEP = {"logit": 0.7, "cloglog": 0.35}
 _NORMAL_STEP = 0.75
-_CHUNK = 65_536
+_CHUNK = 16_384
 
 
-def _trapezoid(link: Link, eta: Array, variance: Array) -> Triple:
+def _trapezoid(link: Link, eta: Array, variance: Array, parts: Callable[[Array], Sequence[Array]], count: int) -> Array:
+    """The means of the `count` functions in `parts`."""
     sd = np.sqrt(variance)
     widest = float(sd.max(initial=0))
     step = 1 / math.hypot(1 / _NORMAL_STEP, widest / _STEP[link.name])
     # A small mean is dominated by effects about sigma^2 above zero, so the grid reaches further.
-    count = math.ceil((6.7 + min(widest, 6)) / step) if widest else 0
-    z = np.arange(-count, count + 1) * step
+    reach = math.ceil((6.7 + min(widest, 6)) / step) if widest else 0
+    z = np.arange(-reach, reach + 1) * step
     weights = np.exp(-z * z / 2)
     weights /= weights.sum()
-    result = np.empty((3, len(eta)))
-    size = max(1, _CHUNK // len(z))
+    result = np.empty((count, len(eta)))
+    size, line = max(1, _CHUNK // len(z)), np.vstack([np.ones(len(z)), z])
+    coefficients = np.column_stack([eta, sd])
     for start in range(0, len(eta), size):
         rows = slice(start, start + size)
-        result[:, rows] = [part @ weights for part in link.mean(eta[rows, None] + sd[rows, None] * z)]
-    return result[0], result[1], result[2] / 2
+        result[:, rows] = [part @ weights for part in parts(coefficients[rows] @ line)]
+    return result
 
 
 def _attenuated(link: Link, eta: Array, variance: Array, rate: float) -> Triple:
@@ -44,7 +47,15 @@ def exact_integral(link: Link, eta: Array, variance: Array) -> Triple:
         return mean, mean, mean / 2
     if link.name == "probit":
         return _attenuated(link, eta, variance, 1)
-    return _trapezoid(link, eta, variance)
+    mean, slope, bend = _trapezoid(link, eta, variance, link.mean, 3)
+    return mean, slope, bend / 2
+
+
+def exact_mean(link: Link, eta: Array, variance: Array) -> Array:
+    """The same without the derivatives."""
+    if link.name not in _STEP:
+        return exact_integral(link, eta, variance)[0]
+    return _trapezoid(link, eta, variance, lambda at: [link.inverse(at)], 1)[0]
 
 
 def zeger_integral(link: Link, eta: Array, variance: Array) -> Triple:

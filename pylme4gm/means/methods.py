@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Literal
 
 from pylme4gm.families import Array
-from pylme4gm.likelihood.arrays import Model
 from pylme4gm.likelihood.covariance import CovarianceKind
 from pylme4gm.means.conditional import at_modes, at_modes_as_scripted, posterior_mean
 from pylme4gm.means.groups import Targets
@@ -16,7 +15,7 @@ from pylme4gm.model.inference import Inference
 MethodName = Literal["exact", "paper", "authors"]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Method:
     integral: Integral
     covariance: CovarianceKind
@@ -24,17 +23,48 @@ class Method:
     """Whether a log-link mean's variance is that of a sum of lognormals, not the delta method's."""
     conditional: Callable[[Inference, Targets], tuple[Array, Array]]
     conditional_covariance: CovarianceKind | None
-    richer: tuple[str, ...]
-    """The estimands that it defines for models with more than one random intercept."""
+    needs_scores: tuple[str, ...]
+    """The estimands that it defines only for a model that the numpy likelihood covers."""
+    paper_only: bool
+    """Whether it is defined only for the paper's model."""
     needs_optimum: bool
     """Whether it rests on the exact likelihood, and so warns of a fit away from its maximum."""
 
-    def defines(self, estimand: str, model: Model) -> bool:
-        return model.is_scalar or estimand in self.richer
+    def defines(self, estimand: str, inference: Inference) -> bool:
+        return inference.in_paper or (
+            not self.paper_only and (inference.has_scores or estimand not in self.needs_scores)
+        )
 
 
 METHODS: dict[str, Method] = {
-    "exact": Method(exact_integral, "observed", False, posterior_mean, "observed", ("marginal",), True),
-    "paper": Method(zeger_integral, "empirical", True, at_modes, None, ("marginal", "conditional"), True),
-    "authors": Method(zeger_integral, "lme4", True, at_modes_as_scripted, None, (), False),
+    "exact": Method(
+        integral=exact_integral,
+        covariance="observed",
+        lognormal_sum=False,
+        conditional=posterior_mean,
+        conditional_covariance="observed",
+        needs_scores=("conditional",),
+        paper_only=False,
+        needs_optimum=True,
+    ),
+    "paper": Method(
+        integral=zeger_integral,
+        covariance="empirical",
+        lognormal_sum=True,
+        conditional=at_modes,
+        conditional_covariance=None,
+        needs_scores=(),
+        paper_only=False,
+        needs_optimum=True,
+    ),
+    "authors": Method(
+        integral=zeger_integral,
+        covariance="lme4",
+        lognormal_sum=True,
+        conditional=at_modes_as_scripted,
+        conditional_covariance=None,
+        needs_scores=(),
+        paper_only=True,
+        needs_optimum=False,
+    ),
 }

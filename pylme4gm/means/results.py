@@ -1,18 +1,29 @@
 """The records that hold means and contrasts."""
 
 import html
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import pandas as pd
 
+from pylme4gm.errors import DataError
 from pylme4gm.families import Array
+from pylme4gm.means.details import Details
 
 Measure = Literal["difference", "ratio", "odds_ratio"]
 Adjustment = Literal["holm", "bonferroni", "single-step"]
+Alternative = Literal["two-sided", "greater", "less"]
+
+SCENARIO_NAMES = {
+    "at_random": "missing at random",
+    "jump_to_reference": "jump to reference",
+    "copy_reference": "copy reference",
+    "no_event": "missing as no event",
+}
 
 
-class _Shown:
+class Shown:
     """Shows as a titled table at a prompt and in Jupyter."""
 
     table: pd.DataFrame
@@ -32,12 +43,18 @@ class _Shown:
         return f"<div><p><strong>{html.escape(self.title)}</strong></p>{body}{notes}</div>"
 
 
+def with_columns(labels: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFrame:
+    if clash := set(labels.columns) & set(columns):
+        raise DataError(f"The column {clash.pop()!r} is also a column of the results. Rename it in the data.")
+    return pd.DataFrame({**{name: own.array for name, own in labels.items()}, **columns})
+
+
 def percent(level: float) -> str:
     return f"{100 * level:.6g}%"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class GroupMeans(_Shown):
+class GroupMeans(Shown):
     """Marginal or conditional means of Q groups."""
 
     table: pd.DataFrame
@@ -46,7 +63,7 @@ class GroupMeans(_Shown):
     """(Q, Q) covariance between the rows of `table`, on the response scale."""
     by: tuple[str, ...]
     estimand: str
-    """marginal, conditional, marginal_at_mean or conditional_at_mean."""
+    """marginal, conditional, marginal_at_mean, conditional_at_mean, trial or ls_mean."""
     method: str
     interval: str
     level: float
@@ -59,18 +76,21 @@ class GroupMeans(_Shown):
     link: str
     notes: tuple[str, ...]
     """The warnings that were issued, and lesser remarks such as a parameter held fixed."""
+    details: Details | None = None
+    """Internal: for contrasts and reports."""
 
     @property
     def title(self) -> str:
-        sampled = "; random covariates" if self.random_covariates else ""
-        return (
-            f"{quantity(self)[0].upper()}{quantity(self)[1:]} (method {self.method}; {percent(self.level)} "
-            f"{self.interval} {interval_kind(self)} intervals{sampled})"
-        )
+        text = quantity(self)[0].upper() + quantity(self)[1:]
+        if self.estimand in ("trial", "ls_mean"):
+            return f"{text} ({percent(self.level)} confidence intervals)"
+        extra = "; jackknife" if self.covariance == "jackknife" else "; random covariates" * self.random_covariates
+        intervals = f"{percent(self.level)} {self.interval} {interval_kind(self)} intervals"
+        return f"{text} (method {self.method}; {intervals}{extra})"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Contrasts(_Shown):
+class Contrasts(Shown):
     """Comparisons between the levels of one factor."""
 
     table: pd.DataFrame
@@ -82,11 +102,17 @@ class Contrasts(_Shown):
     means: GroupMeans
     """The means that were compared."""
     notes: tuple[str, ...]
+    margin: float | None = None
+    alternative: str = "two-sided"
+    weights: Mapping[str, float] | None = None
 
     @property
     def title(self) -> str:
-        basis = "" if self.means.standardize == self.factor else ", each over its own group's rows"
+        adjusted_alike = self.means.standardize == self.factor or self.means.estimand in ("trial", "ls_mean")
+        basis = "" if adjusted_alike else ", each over its own group's rows"
         adjusted = f"; {self.adjust} adjustment" if self.adjust else ""
+        if self.margin is not None or self.alternative != "two-sided":
+            adjusted += f"; p for {alternative_text(self)}"
         return (
             f"{self.measure.replace('_', ' ').capitalize()}s of {quantity(self.means)}{basis} "
             f"({percent(self.level)} {interval_kind(self.means)} intervals{adjusted})"
@@ -96,6 +122,14 @@ class Contrasts(_Shown):
 def quantity(means: GroupMeans) -> str:
     """What the means are, as in "marginal means, standardized over trt"."""
     noun = "means" if means.per is None else f"rates per {means.per:g}"
+    if means.per is not None and means.family == "binomial":
+        noun = f"risks by {means.per:g}"
+    if means.estimand == "ls_mean":
+        return f"least-squares {noun}"
+    if means.details is not None and (trial := means.details.trial) is not None:
+        shifts = ", ".join(f"{value:+g} in {arm}" for arm, value in trial.delta.items())
+        scenario = "by the model alone" if trial.estimator == "model" else SCENARIO_NAMES[trial.missing]
+        return f"trial {noun}, {scenario}" + (f", delta {shifts}" if shifts else "")
     kind, _, at_mean = means.estimand.partition("_")
     text = f"{kind} {noun}" + (" at the mean covariates" if at_mean else "")
     return text + (f", standardized over {means.standardize}" if means.standardize else "")
@@ -103,3 +137,13 @@ def quantity(means: GroupMeans) -> str:
 
 def interval_kind(means: GroupMeans) -> str:
     return "prediction" if means.estimand.startswith("conditional") else "confidence"
+
+
+def null_value(measure: str, margin: float | None) -> float:
+    return margin if margin is not None else 0.0 if measure == "difference" else 1.0
+
+
+def alternative_text(result: Contrasts) -> str:
+    relation = {"two-sided": "other than", "greater": "above", "less": "below"}[result.alternative]
+    measure = {"difference": "a difference", "ratio": "a ratio", "odds_ratio": "an odds ratio"}[result.measure]
+    return f"{measure} {relation} {null_value(result.measure, result.margin):g}"

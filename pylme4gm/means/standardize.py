@@ -14,11 +14,16 @@ from pylme4gm.means.groups import (
     label_table,
     usable_rows,
 )
-from pylme4gm.model.counterfactual import counterfactual_rows
+from pylme4gm.model.counterfactual import check_in_model, prove_own_arm, under_each_arm, undetermined
 from pylme4gm.model.fitted import Fitted
+from pylme4gm.model.handmade import made_from_arm
+from pylme4gm.model.roles import OffsetPart
+from pylme4gm.model.rows import Request, rows_at, stacked
 
 
-def standardized_groups(fit: Fitted, by: By, treatment: object, warnings: list[str]) -> tuple[Groups, Targets]:
+def standardized_groups(
+    fit: Fitted, by: By, treatment: object, exposure: OffsetPart | None, per: float | None, warnings: list[str]
+) -> tuple[Groups, Targets]:
     """Each level of `treatment`, within the other `by` columns, is averaged over the rows of all levels."""
     model = fit.model
     columns = by_columns(fit, by, warnings)
@@ -45,14 +50,22 @@ def standardized_groups(fit: Fitted, by: By, treatment: object, warnings: list[s
 
     rows = np.flatnonzero(stratum >= 0)
     share = model.trials[rows] / np.bincount(stratum[rows], model.trials[rows])[stratum[rows]]
-    built = counterfactual_rows(fit, arm.name, arm_row)
+    check_in_model(fit, arm.name, "standardize")
+    requests = under_each_arm(Request(rows), arm.name, arm_row)
+    built = rows_at(fit, requests, exposure, per)
+    if per is None or not exposure or not exposure.elsewhere:
+        prove_own_arm(fit, built, rows, own_arm[rows], with_offset=per is None)
+    warnings += made_from_arm(fit, arm)
     targets = Targets(
-        X=np.vstack([each.X[rows] for each in built]),
-        offset=np.concatenate([each.offset[rows] for each in built]),
-        random=[np.vstack([each.random[k][rows] for each in built]) for k in range(len(model.terms))],
+        rows=stacked(built),
         group=position[:, stratum[rows]].ravel(),
         share=np.tile(share, arms),
         count=len(order),
         source=np.tile(rows, arms),
     )
+    if (targets.average(~targets.rows.known) > 0).all():
+        raise DataError(
+            f"Cannot standardize over {arm.name!r}: {undetermined(fit)}, so the data cannot predict every row under "
+            f"every level. Remove the term confounded with {arm.name!r}."
+        )
     return groups, targets

@@ -4,18 +4,21 @@ import uuid
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pylme4gm import limits, rbridge
+from pylme4gm.data.adam import mixed_records
 from pylme4gm.data.columns import row_name
 from pylme4gm.data.formula import parse_formula
 from pylme4gm.data.frames import own_frame
 from pylme4gm.data.recipe import prepare
 from pylme4gm.errors import DataError, FormulaError, check_choice, check_flag, check_whole
-from pylme4gm.families import Family
+from pylme4gm.families import Array, Family
 from pylme4gm.model.checks import model_from_r
 from pylme4gm.model.fitted import Fitted, Provenance, examine
 from pylme4gm.model.inference import origin_for_r
+from pylme4gm.model.roles import Roles
 from pylme4gm.model.routes import Fitter, Settings
 from pylme4gm.model.versions import versions
 from pylme4gm.progress import stages
@@ -62,6 +65,14 @@ def _bad_value(bad: dict[str, Any], index: pd.Index) -> DataError:
     return DataError(f"{term} is {value} in the {row_name(index, row)}. {remedy}")
 
 
+def _other_rows(frame: pd.DataFrame, rows: Array) -> pd.DataFrame:
+    if len(rows) == len(frame):
+        return frame.iloc[:0]
+    unused = np.ones(len(frame), bool)
+    unused[rows] = False
+    return frame.iloc[np.flatnonzero(unused)]
+
+
 def fit_model(text: str, data: object, family: Family, event: object, weights: object, settings: Settings) -> Fitted:
     frame = own_frame(data)
     key = uuid.uuid4().hex
@@ -79,18 +90,20 @@ def fit_model(text: str, data: object, family: Family, event: object, weights: o
                 # R would take the first level as the failure, whatever it means.
                 raise FormulaError("Name the response column alone, and give the value that is the event in event=.")
             model = model_from_r(reply, family, used.index)
+            roles = Roles.from_r(reply["roles"])
             del reply
-            if not model.is_scalar and (settings.nagq or 1) > 1:
-                raise DataError(f"nagq={settings.nagq} needs a model with one random intercept. Use nagq='auto' or 1.")
             inference = Fitter(key, model, prepared.recipe, settings, notes).run(stage)
         finally:
             rbridge.forget(key)
         stage("Checking the fit")
+        notes += mixed_records(used)
         plain = not settings.warm_start and settings.control is None and inference.estimates.nagq == 1
         provenance = Provenance(
             formula=formula.text,
             event=prepared.event,
             data=used,
+            unused=_other_rows(frame, prepared.rows),
+            roles=roles,
             n_dropped=len(frame) - len(used),
             plain=plain,
             versions=versions(),

@@ -87,7 +87,6 @@ def model_from_r(reply: dict[str, Any], family: Family, index: pd.Index) -> Mode
         y=y,
         trials=trials,
         offset=reply["offset"],
-        offset_terms=reply.get("offset_terms", []),
         terms=terms,
         dropped=reply.get("dropped", []),
     )

@@ -1,58 +1,33 @@
 """Has the fit converged, and what should its reader be told?"""
 
+import math
+import re
+
 import numpy as np
 
 from pylme4gm.errors import listing
 from pylme4gm.likelihood.glm import separated
 from pylme4gm.likelihood.newton import LARGEST_SIGMA
-from pylme4gm.model.inference import Inference
+from pylme4gm.model.inference import FAR, FEW_UNITS, Inference
 
-FAR = 0.1  # standard errors from an optimum
 _MOST_INFORMATION = 1e9  # in one subject; rounding then costs a standard error about 0.1%
-
-
-def _newton_distance(inference: Inference) -> float:
-    """For a model with no numpy likelihood, from the finite differences of lme4's deviance."""
-    gradient = inference.sound_derivatives[0]
-    count = len(inference.estimates.theta)
-    score = np.concatenate([gradient[count:], gradient[:count]]) / 2
-    return float(np.sqrt(abs(score @ inference.covariance("lme4").matrix @ score)))
-
-
-def _size_warning(inference: Inference) -> str | None:
-    """glmer.nb searches the size apart from the other parameters, and can miss in two ways."""
-    found = inference.estimates
-    by_glmer_nb = found.nagq == 1 or isinstance(inference.origin, bytes)
-    if not (inference.model.is_scalar and inference.free_size and by_glmer_nb and inference.distances.own > FAR):
-        return None
-    cause = "glmer.nb searches only near its first guess"
-    if found.nagq > 1:
-        cause = "with nAGQ > 1, glmer.nb searches the wrong function, and its results should not be reported"
-    return (
-        f"The size ({found.size:.4g}) is not at the maximum of the likelihood, which is about "
-        f"{inference.distances.own:.2g} standard errors away: {cause}. glmer_nb() with its defaults finds it."
-    )
+_RANDOM_INTERCEPT = re.compile(r" \+ \(1 \| [^()]*\)|\(1 \| [^()]*\) \+ ")
 
 
 def _failure(inference: Inference) -> str | None:
-    model, found = inference.model, inference.estimates
+    found = inference.estimates
     if found.nagq == 0:
         return "The fit used nAGQ = 0, which does not maximise the likelihood. Refit it with nAGQ of 1 or more."
-    if not model.is_scalar:
-        distance = _newton_distance(inference)
-    elif found.theta[0] >= 0.99 * LARGEST_SIGMA:
+    if inference.has_scores and (np.abs(inference.spread.from_theta(found.theta)) >= 0.99 * LARGEST_SIGMA).any():
         return (
             "The fit did not converge: sigma grows without limit, because the response hardly varies within a "
             "subject. Do not report these results; analyse one row for each subject."
         )
-    else:
-        # A Laplace fit at glmer.nb's size is a sound fit for that size, which gets its own warning.
-        distance = inference.distances.own_but_size if found.nagq == 1 else inference.distances.own
-    if distance <= FAR:
+    if inference.own_distance <= FAR:
         return None
     return (
-        f"The fit did not converge: it stopped {distance:.2g} standard errors from its optimum. Do not report "
-        "these results; refit with the default settings, or simplify the model."
+        f"The fit did not converge: it stopped {inference.own_distance:.2g} standard errors from its optimum. Do not "
+        "report these results; refit with the default settings, or simplify the model."
     )
 
 
@@ -69,7 +44,27 @@ def _separation(inference: Inference) -> str:
     )
 
 
-def diagnose(inference: Inference) -> tuple[bool, list[str]]:
+def _poisson_lognormal(inference: Inference, formula: str) -> list[str]:
+    model = inference.model
+    one_each = inference.sigma and len(model.terms[0].levels) == len(model.y)
+    if not (one_each and inference.free_size and math.isinf(inference.estimates.size)):
+        return []
+    fixed, found = _RANDOM_INTERCEPT.subn("", formula)
+    return [
+        "Each subject has one count and the size is estimated as infinite, so this fit is a Poisson-lognormal model, "
+        "not a negative binomial one. For the usual negative binomial regression, leave the random term out: "
+        + (fixed if found else formula.split("~")[0] + "~ 1")
+    ]
+
+
+def _singular(inference: Inference, troubled: bool) -> str:
+    """The assurance is given only where nothing else speaks against it."""
+    sound = not troubled and inference.units[1] >= FEW_UNITS and inference.exact_distance <= FAR
+    assurance = " The means and their intervals remain valid." if sound else ""
+    return f"Singular fit: {inference.singular_means}.{assurance}"
+
+
+def diagnose(inference: Inference, formula: str, doubted_by_r: bool = False) -> tuple[bool, list[str]]:
     """Whether the fit converged, and the warnings that it calls for."""
     model, messages = inference.model, []
     if model.dropped:
@@ -79,27 +74,19 @@ def diagnose(inference: Inference) -> tuple[bool, list[str]]:
         )
     if inference.escape is not None:
         messages.append(_separation(inference))
-    if model.one_trial_each:
-        messages.append(
-            "Each subject has one binary trial, so sigma is not identified. It is held fixed in the covariance; "
-            "the marginal means are still well determined."
-        )
-    if np.bincount(model.subject.codes, inference.working_weights).max() > _MOST_INFORMATION:
+    huge = model.terms and max(model.y.sum(), model.trials.sum()) > _MOST_INFORMATION / 10
+    if huge and np.bincount(model.subjects, inference.working_weights).max() > _MOST_INFORMATION:
         messages.append(
             "A subject's counts run to a billion or more, where rounding reaches the standard errors. With counts "
             "this large, model their logs with a linear mixed model."
         )
-    if inference.singular:
-        what = (
-            "sigma is estimated as 0"
-            if model.is_scalar
-            else "a random-effect variance is 0, or a correlation is 1 or -1"
-        )
-        messages.append(f"Singular fit: {what}. The means and their intervals remain valid.")
     if inference.stored_hessian_fault:
-        used = "the observed information" if model.is_scalar else "a Hessian taken with better steps"
-        messages.append(f"{inference.stored_hessian_fault}. The coefficients' standard errors use {used} instead.")
+        messages.append(
+            f"{inference.stored_hessian_fault}. The coefficients' standard errors use "
+            f"{inference.hessian_substitute} instead."
+        )
     failure = _failure(inference)
-    if not model.is_scalar:
-        messages.extend(inference.covariance("lme4").warnings)
-    return failure is None, [*messages, *filter(None, [_size_warning(inference), failure])]
+    messages += [*inference.findings(), *_poisson_lognormal(inference, formula), *filter(None, [failure])]
+    if inference.singular:
+        messages.append(_singular(inference, doubted_by_r or bool(messages)))
+    return not any("Do not report" in text for text in messages), messages

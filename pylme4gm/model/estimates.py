@@ -28,6 +28,8 @@ class Estimates:
     gradient: Array | None = None
     hessian: Array | None = None
     """Finite differences of the deviance in (theta, beta), if lme4 took them."""
+    by_r: bool = False
+    """Whether the model was fitted in R, so that R's own covariance is the one to show."""
 
     @classmethod
     def from_r(cls, reply: dict[str, Any], nagq: int) -> "Estimates":

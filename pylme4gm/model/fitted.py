@@ -1,17 +1,20 @@
 """A fitted model with its data: what the public Fit holds, and what the rest of the package reads."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from pylme4gm.data.frames import SOURCE
+from pylme4gm.data.columns import Column
+from pylme4gm.data.frames import SOURCE, find_column
 from pylme4gm.errors import warn
 from pylme4gm.likelihood.arrays import Model
+from pylme4gm.likelihood.covariance import CovarianceKind
 from pylme4gm.model.diagnosis import diagnose
 from pylme4gm.model.inference import Inference
+from pylme4gm.model.roles import Roles
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,6 +25,9 @@ class Provenance:
     event: str | None
     data: pd.DataFrame
     """Every column of the rows used."""
+    unused: pd.DataFrame | None
+    """The rows that were dropped for missing values; None if they are not known."""
+    roles: Roles
     n_dropped: int
     plain: bool
     """Whether lme4's own call, with its defaults, gave the estimates."""
@@ -37,6 +43,15 @@ class Fitted:
     loglik: float
     converged: bool
     messages: tuple[str, ...]
+    _columns: dict[str, tuple[Column, list[str]]] = field(default_factory=dict)
+
+    def column(self, name: str, notes: list[str], asked_by: str) -> Column:
+        """Typed once, so that its levels are found once."""
+        if name not in self._columns:
+            own: list[str] = []
+            self._columns[name] = find_column(self.data, name, own, asked_by), own
+        notes += self._columns[name][1]
+        return self._columns[name][0]
 
     @property
     def model(self) -> Model:
@@ -66,25 +81,27 @@ class Fitted:
     def bic(self) -> float:
         return self.criterion(math.log(len(self.model.y)))
 
-    def vcov(self) -> pd.DataFrame:
-        names = self.model.names
-        matrix = self.inference.covariance(self.inference.default_covariance).matrix
+    def vcov(self, kind: CovarianceKind | None = None) -> pd.DataFrame:
+        names, matrix = self.model.names, self.inference.fit_covariance(kind).matrix
         return pd.DataFrame(matrix[: len(names), : len(names)], index=names, columns=names, copy=True)
 
-    def coefficients(self) -> pd.DataFrame:
-        beta, error = pd.Series(self.inference.estimates.beta, self.model.names), np.sqrt(np.diag(self.vcov()))
+    def coefficients(self, kind: CovarianceKind | None = None) -> pd.DataFrame:
+        beta, error = pd.Series(self.inference.estimates.beta, self.model.names), np.sqrt(np.diag(self.vcov(kind)))
         z = beta / error
         return pd.DataFrame({"estimate": beta, "std_error": error, "z_value": z, "p_value": 2 * special.ndtr(-z.abs())})
 
 
 def examine(inference: Inference, provenance: Provenance, notes: list[str]) -> Fitted:
     """Check the estimates, issue the warnings and freeze the record."""
-    found = inference.estimates
-    converged, findings = diagnose(inference)
-    # For nAGQ > 1 lme4's own figure lacks the saturated term in some versions.
-    loglik = inference.point.evaluate(found.nagq).loglik if found.nagq > 1 else -found.deviance / 2
-    messages = tuple(dict.fromkeys(text for text in notes + findings if "boundary (singular) fit" not in text))
+    notes = [text for text in notes if "boundary (singular) fit" not in text]
+    doubted = any(text.startswith("R: ") for text in notes)
+    converged, findings = diagnose(inference, provenance.formula, doubted)
+    # A saved fit's own finding of this kind may be worded for another release.
+    notes = [text for text in notes if not (inference.singular and text.startswith("Singular fit"))]
+    messages = tuple(dict.fromkeys(notes + findings))
     warn(messages)
     # read_data has warned of these already.
     messages = tuple(dict.fromkeys([*provenance.data.attrs.get(SOURCE, {}).get("notes", ()), *messages]))
-    return Fitted(inference=inference, provenance=provenance, loglik=loglik, converged=converged, messages=messages)
+    return Fitted(
+        inference=inference, provenance=provenance, loglik=inference.loglik, converged=converged, messages=messages
+    )

@@ -1,29 +1,29 @@
-"""What is computed from a fit's estimates on demand: posteriors, weights and covariances."""
+"""What is computed from a fit's estimates on demand, whatever its random effects.
 
+`structures.py` has a subclass for each kind of model. The kind is chosen once, and the rest of the package
+asks the object for scores, posteriors and covariances.
+"""
+
+from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from pylme4gm import rbridge
 from pylme4gm.data.recipe import Recipe
-from pylme4gm.errors import DataError, FitError
 from pylme4gm.families import Array
-from pylme4gm.likelihood.arrays import Model, cholesky_factors, split_modes
-from pylme4gm.likelihood.covariance import (
-    SINGULAR,
-    Covariance,
-    CovarianceKind,
-    hessian_covariance,
-    hessian_fault,
-    likelihood_covariance,
-)
+from pylme4gm.likelihood.arrays import Model, split_modes
+from pylme4gm.likelihood.covariance import Covariance, CovarianceKind, hessian_covariance, hessian_fault
 from pylme4gm.likelihood.henderson import Henderson
-from pylme4gm.likelihood.optimum import Distances, distances, exact_nodes
-from pylme4gm.likelihood.quadrature import Evaluation, Likelihood, Point
+from pylme4gm.likelihood.newton import SINGULAR
+from pylme4gm.likelihood.spread import Spread
 from pylme4gm.model.estimates import Estimates
 
-# How R rebuilds the model: from our recipe, or from the serialized merMod that the user gave.
+FAR = 0.1  # standard errors from an optimum
+FEW_UNITS = 30  # below this, large-sample covariances give intervals that are too narrow
+
+# How R rebuilds the model: from our recipe, or from the serialized model that the user gave.
 Origin = Recipe | bytes
 
 
@@ -31,7 +31,15 @@ def origin_for_r(origin: Origin) -> dict[str, Any]:
     return {"serialized": origin} if isinstance(origin, bytes) else dict(vars(origin))
 
 
-class Inference:
+class Inference(ABC):
+    has_scores: ClassVar[bool] = False
+    """Whether the numpy likelihood covers the model."""
+    in_paper: ClassVar[bool] = False
+    """Whether it is the paper's model of one random intercept, or that model with sigma = 0."""
+    singular_means: ClassVar[str] = "a random-effect variance is 0, or a correlation is 1 or -1"
+    """What a singular fit is, in words."""
+    hessian_substitute: ClassVar[str] = "a Hessian taken with better steps"
+
     def __init__(
         self, model: Model, estimates: Estimates, free_size: bool, escape: Array | None, origin: Origin
     ) -> None:
@@ -44,11 +52,17 @@ class Inference:
 
     def __getstate__(self) -> dict[str, Any]:
         """The blocks and factorisations are large and quick to make again."""
-        return {name: value for name, value in vars(self).items() if name not in ("likelihood", "point", "henderson")}
+        left_out = ("likelihood", "point", "henderson", "search", "_inside", "deletions")
+        return {name: value for name, value in vars(self).items() if name not in left_out}
+
+    @cached_property
+    def spread(self) -> Spread:
+        return Spread.whitened(self.model.terms)
 
     @cached_property
     def factors(self) -> list[Array]:
-        return cholesky_factors(self.model.terms, self.estimates.theta)
+        """Each term's Cholesky factor, as lme4 has it."""
+        return Spread.of_lme4(self.model.terms).factors(self.estimates.theta)
 
     @cached_property
     def modes(self) -> list[Array]:
@@ -56,8 +70,10 @@ class Inference:
 
     def random_part(self, values: list[Array]) -> Array:
         """Z b at the modes, given each term's model matrix."""
-        parts = zip(self.model.terms, values, self.modes, strict=True)
-        return np.sum([np.einsum("nd,nd->n", own, modes[term.codes]) for term, own, modes in parts], axis=0)
+        total = np.zeros(len(self.model.y))
+        for term, own, modes in zip(self.model.terms, values, self.modes, strict=True):
+            total += np.einsum("nd,nd->n", own, modes[term.codes])
+        return total
 
     @property
     def fitted_random_part(self) -> Array:
@@ -77,48 +93,27 @@ class Inference:
         return Henderson(self.model, self.working_weights, self.factors, self.ridge)
 
     @cached_property
-    def theta_sizes(self) -> tuple[Array, Array]:
-        """Each element of theta in units of the linear predictor, and whether it is on a diagonal."""
-        sizes, diagonal = [], []
-        for term, factor in zip(self.model.terms, self.factors, strict=True):
-            columns, rows = np.triu_indices(term.width)
-            sizes.append(np.abs(factor[rows, columns]) * np.sqrt(np.mean(term.values**2, axis=0))[rows])
-            diagonal.append(rows == columns)
-        return np.concatenate(sizes), np.concatenate(diagonal)
-
-    @property
     def singular(self) -> bool:
-        sizes, diagonal = self.theta_sizes
-        return bool((sizes[diagonal] < SINGULAR).any())
-
-    # The likelihood in numpy, for one random intercept.
-
-    @cached_property
-    def likelihood(self) -> Likelihood:
-        return Likelihood(self.model)
-
-    @cached_property
-    def point(self) -> Point:
-        found = self.estimates
-        sigma = float(found.theta[0])
-        psi = self.likelihood.parameters(found.beta, sigma, found.size)
-        return self.likelihood.at(psi, found.modes / sigma if sigma > 0 else None)
-
-    @cached_property
-    def nodes(self) -> int:
-        return exact_nodes(self.point)
+        return bool((self.spread.from_theta(self.estimates.theta)[self.spread.diagonal] < SINGULAR).any())
 
     @property
-    def exact(self) -> Evaluation:
-        return self.point.evaluate(self.nodes, information=True)
+    def sigma(self) -> float | None:
+        return None
 
-    @cached_property
-    def distances(self) -> Distances:
-        return distances(self.point, self.nodes, max(self.estimates.nagq, 1), self.free_size)
+    @property
+    def loglik(self) -> float:
+        return -self.estimates.deviance / 2
+
+    @property
+    def units(self) -> tuple[str, int]:
+        """The name and the number of the coarsest factor's levels, or of the rows."""
+        coarsest = min(self.model.terms, key=lambda term: len(term.levels), default=None)
+        return ("rows", len(self.model.y)) if coarsest is None else (f"levels of {coarsest.name}", len(coarsest.levels))
 
     # lme4's Hessian.
 
-    def _differences(self) -> tuple[Array, Array]:
+    def differences(self) -> tuple[Array, Array]:
+        """The gradient and Hessian of lme4's deviance, with steps scaled to the standard errors."""
         model, found = self.model, self.estimates
         reply = rbridge.call(
             "deviance_derivatives",
@@ -135,69 +130,67 @@ class Inference:
         )
         return reply["gradient"], reply["hessian"]
 
-    def _from_hessian(self, hessian: Array) -> tuple[Covariance | None, str | None]:
+    @property
+    def free_theta(self) -> Array:
+        """The elements of theta that are not at zero, in units of the linear predictor."""
+        terms, rows, _ = self.spread.cells
+        scales = [np.sqrt(np.mean(term.values**2, axis=0)) for term in self.model.terms]
+        return np.abs(self.estimates.theta) * [scales[k][row] for k, row in zip(terms, rows, strict=True)] >= SINGULAR
+
+    def in_theta(self, matrix: Array, notes: tuple[str, ...] = (), warnings: tuple[str, ...] = ()) -> Covariance:
+        """A covariance of beta, or of (beta, theta), with the remaining parameters taken as known."""
+        theta = self.estimates.theta
+        matrix = np.pad(matrix, (0, len(self.model.names) + len(theta) + 1 - len(matrix)))
+        return Covariance(
+            matrix=matrix, spread=Spread.of_lme4(self.model.terms), cells=theta, notes=notes, warnings=warnings
+        )
+
+    def from_hessian(self, hessian: Array) -> tuple[Covariance | None, str | None]:
         """The covariance if there is one, and what is wrong with it."""
-        # The authors' script inverts the whole Hessian, even at sigma = 0.
-        free = np.array([True]) if self.model.is_scalar else self.theta_sizes[0] >= SINGULAR
-        inverted = hessian_covariance(hessian, free, self.model.basis, self.ridge)
+        inverted = hessian_covariance(hessian, self.free_theta, self.model.basis, self.ridge)
         fault = hessian_fault(None if inverted is None else inverted[0], self.henderson.beta_covariance)
         if inverted is None:
             return None, fault
-        matrix, free = inverted
         held = "A variance parameter is on its boundary or not identified, and is held fixed in the covariance."
-        return Covariance(np.pad(matrix, (0, int(self.model.is_scalar))), () if free.all() else (held,)), fault
+        return self.in_theta(inverted[0], () if inverted[1].all() else (held,)), fault
 
     @cached_property
     def stored_hessian_fault(self) -> str | None:
-        return None if self.estimates.hessian is None else self._from_hessian(self.estimates.hessian)[1]
-
-    @cached_property
-    def sound_derivatives(self) -> tuple[Array, Array]:
-        """The deviance's gradient and Hessian, taken again with better steps if lme4's are absent or bad."""
-        found = self.estimates
-        if found.gradient is None or found.hessian is None or self.stored_hessian_fault:
-            return self._differences()
-        return found.gradient, found.hessian
+        return None if self.estimates.hessian is None else self.from_hessian(self.estimates.hessian)[1]
 
     @property
-    def hessian(self) -> Array:
-        """With one random intercept, lme4's stored Hessian is used as it is, as in the authors' script."""
-        stored = self.estimates.hessian
-        return stored if self.model.is_scalar and stored is not None else self.sound_derivatives[1]
+    def has_sound_hessian(self) -> bool:
+        return self.estimates.hessian is not None and not self.stored_hessian_fault
 
-    def _lme4_covariance(self) -> Covariance:
-        found, fault = self._from_hessian(self.hessian)
-        if found is not None and fault is None:
-            return found
-        if self.model.is_scalar:
-            remedy = "Use method='exact' with covariance='observed'."
-            if found is None:
-                raise FitError(f"{fault}, so it gives no covariance. {remedy}")
-            return Covariance(found.matrix, found.notes, (f"{fault}, so these intervals are too narrow. {remedy}",))
-        matrix = np.pad(self.henderson.beta_covariance, (0, len(self.estimates.theta)))
-        return Covariance(
-            matrix,
-            (),
-            (f"{fault}. The variance parameters are taken as known, so intervals may be too narrow.",),
-        )
+    # What each structure answers in its own way.
+
+    @abstractmethod
+    def _covariance(self, kind: CovarianceKind) -> Covariance: ...
 
     def covariance(self, kind: CovarianceKind) -> Covariance:
+        """For the means."""
         if kind not in self._covariances:
-            if kind == "lme4":
-                self._covariances[kind] = self._lme4_covariance()
-            elif self.model.is_scalar:
-                self._covariances[kind] = likelihood_covariance(
-                    self.point, self.exact, kind, self.free_size, self.ridge
-                )
-            else:
-                raise DataError(
-                    f"covariance={kind!r} is defined for a model with one random intercept. For this model use "
-                    "covariance='lme4', or leave it out."
-                )
+            self._covariances[kind] = self._covariance(kind)
         return self._covariances[kind]
 
+    @abstractmethod
+    def fit_covariance(self, kind: CovarianceKind | None = None) -> Covariance:
+        """For the coefficients: that of the likelihood which the fit maximised."""
+
+    def usual_covariance(self, kind: CovarianceKind) -> CovarianceKind:
+        """What a method that asks for this kind gets, when the user names none."""
+        return kind
+
     @property
-    def default_covariance(self) -> CovarianceKind:
-        """lme4's own where it gave a sound one, so that `vcov` agrees with R."""
-        has_hessian = self.estimates.hessian is not None and not self.stored_hessian_fault
-        return "lme4" if has_hessian or not self.model.is_scalar else "observed"
+    @abstractmethod
+    def own_distance(self) -> float:
+        """From the optimum of the rule that the fit used, in standard errors: has it converged?"""
+
+    @property
+    def exact_distance(self) -> float:
+        """From the optimum of the exact likelihood, where that is known: was that rule good enough?"""
+        return 0.0
+
+    def findings(self) -> list[str]:
+        """The warnings that belong to this structure."""
+        return []

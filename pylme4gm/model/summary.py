@@ -8,7 +8,19 @@ import numpy as np
 from pylme4gm.model.fitted import Fitted
 
 
+def beyond_lme4(fit: Fitted) -> str | None:
+    """A sentence for a fit that glmer would not reproduce."""
+    if fit.inference.estimates.nagq <= 1 or fit.model.has_one_intercept:
+        return None
+    return (
+        "For these random effects lme4 has only Laplace's approximation, so glmer would print other estimates; "
+        "nagq=1 gives those."
+    )
+
+
 def approximation(fit: Fitted) -> str:
+    if not fit.model.terms:
+        return "no random term"
     if fit.inference.estimates.nagq > 1:
         return f"adaptive Gauss-Hermite quadrature, nAGQ = {fit.inference.estimates.nagq}"
     return "Laplace approximation" if fit.inference.estimates.nagq == 1 else "nAGQ = 0"
@@ -71,8 +83,13 @@ def coefficient_cells(fit: Fitted) -> list[list[str]]:
 def summarise(fit: Fitted) -> str:
     criteria = [f"{value:.1f}" for value in (fit.aic, fit.bic, fit.loglik, -2 * fit.loglik)]
     groups = "; ".join(f"{name}, {count}" for name, count in group_counts(fit).items())
+    random = [
+        "Random effects:",
+        *(" " + line for line in _aligned(random_effect_cells(fit), 2)),
+        f"Number of obs: {len(fit.data)}, groups: {groups}",
+    ]
     lines = [
-        f"Generalized linear mixed model fit by maximum likelihood ({approximation(fit)})",
+        f"Generalized linear {'mixed ' if groups else ''}model fit by maximum likelihood ({approximation(fit)})",
         f" Family: {family_text(fit)}",
         f"Formula: {fit.provenance.formula}",
         "",
@@ -84,13 +101,13 @@ def summarise(fit: Fitted) -> str:
             0,
         ),
         "",
-        "Random effects:",
-        *(" " + line for line in _aligned(random_effect_cells(fit), 2)),
-        f"Number of obs: {len(fit.data)}, groups: {groups}",
+        *(random if groups else [f"Number of obs: {len(fit.data)}"]),
         "",
         "Fixed effects:",
         *_aligned(coefficient_cells(fit), 1),
     ]
+    if remark := beyond_lme4(fit):
+        lines += ["", textwrap.fill(remark, 100)]
     if fit.messages:
         lines += [
             "",

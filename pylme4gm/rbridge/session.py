@@ -37,10 +37,14 @@ _SOURCES = (
     "tables",
     "variables",
     "frame",
-    "counterfactual",
+    "roles",
+    "rows",
+    "alignment",
+    "import",
     "deviance",
     "fit",
-    "models",
+    "laplace",
+    "export",
     "crosscheck",
 )
 # rpy2 runs Rscript twice as it starts. Those runs must not read the user's profile, and need few packages.

@@ -1,6 +1,9 @@
 """A simulation study as text."""
 
+import pandas as pd
+
 from pylme4gm.report.formats import Grid, label_cells, number
+from pylme4gm.study import population
 from pylme4gm.study.tables import KEYS, Study
 
 _SHOWN = {
@@ -14,6 +17,17 @@ _SHOWN = {
 }
 
 
+def _trial_grid(table: pd.DataFrame) -> Grid:
+    """Rejection is the type I error where the true difference is 0, and otherwise the power."""
+    shown = {"truth": 3, "bias": 4, "sd": 3, "coverage": 3, "rejection": 3, "rejection_mcse": 3}
+    labels = label_cells(table.astype({"treat": object}).fillna({"treat": "1 - 0"}), population.KEYS)
+    rows = [
+        [*own, *(number(table[name].iloc[k], decimals) for name, decimals in shown.items())]
+        for k, own in enumerate(labels)
+    ]
+    return Grid([*population.KEYS, "truth", "bias", "SD", "coverage", "rejection", "MC error"], rows, 4)
+
+
 def study_text(study: Study) -> str:
     table = study.table
     shown = {name: style for name, style in _SHOWN.items() if table[name].notna().any()}
@@ -23,8 +37,9 @@ def study_text(study: Study) -> str:
     ]
     fits = list(study.fits.columns)
     parts = [
-        Grid([*KEYS, *(heading for heading, _ in shown.values())], rows, 3).text(),
-        "Coverage is that of the inverse interval. --format csv has every column.",
+        *([Grid([*KEYS, *(heading for heading, _ in shown.values())], rows, 3).text()] if rows else []),
+        *([_trial_grid(study.trial).text()] if len(study.trial) else []),
+        "A mean's coverage is that of the inverse interval. --format csv has every column.",
         Grid(fits, label_cells(study.fits, fits), 1).text(),
     ]
     failures = study.failures.groupby(["design", "stage", "message"], sort=False).size()

@@ -1,9 +1,8 @@
-"""Plots of means, contrasts and simulated coverage."""
+"""Plots of means, contrasts and tipping points, and saving any plot."""
 
 import io
 import math
 import os
-import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,30 +12,21 @@ import pandas as pd
 
 from pylme4gm.data.columns import typed_column
 from pylme4gm.errors import DataError, check_choice, require
-from pylme4gm.means.results import Contrasts, GroupMeans, percent
+from pylme4gm.means.results import Contrasts, GroupMeans, null_value
 from pylme4gm.output import check_writable, whole_file
 from pylme4gm.report.formats import label_cells
+from pylme4gm.report.look import COLOURS, style, wrap
+from pylme4gm.report.study_plots import coverage_rows, draw_coverage, draw_power, has_power_curve
 from pylme4gm.study.tables import Study
+from pylme4gm.trial.tipping import TippingPoint
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Result = GroupMeans | Contrasts | Study
+Result = GroupMeans | Contrasts | TippingPoint | Study
 
-# Okabe and Ito's colour-blind safe palette, without its yellow. Markers differ too.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-_MARKERS = ("o", "s", "^", "D", "v", "P", "<", ">")
 _MOST_TICKS = 40
 _FILE_TYPES = (".png", ".svg", ".pdf")
-
-
-def _wrap(text: str, width: int, lines: int = 4) -> str:
-    """Matplotlib would read a pair of dollar signs as mathematics."""
-    return textwrap.fill(text, width, max_lines=lines, placeholder="…").replace("$", r"\$")
-
-
-def _style(k: int) -> dict[str, Any]:
-    return {"color": _COLOURS[k % len(_COLOURS)], "marker": _MARKERS[k % len(_MARKERS)]}
 
 
 def _positions(table: pd.DataFrame, names: Sequence[str]) -> tuple[np.ndarray, list[str]]:
@@ -64,16 +54,16 @@ def _draw_means(means: GroupMeans, ax: "Axes") -> None:
     for k in range(len(names)):
         rows = np.flatnonzero(series == k)
         rows = rows[np.argsort(place[rows])]
-        own, x, style = table.iloc[rows], place[rows] + gap * (k - (len(names) - 1) / 2), _style(k)
-        ax.vlines(x, own["conf_low"], own["conf_high"], color=style["color"], linewidth=1.6)
-        handles += ax.plot(x, own["estimate"], linestyle="-" if across else "", linewidth=0.8, **style)
-        ax.plot(x + gap * 0.35, own["observed"], "x", color=style["color"], markersize=5)
+        own, x, look = table.iloc[rows], place[rows] + gap * (k - (len(names) - 1) / 2), style(k)
+        ax.vlines(x, own["conf_low"], own["conf_high"], color=look["color"], linewidth=1.6)
+        handles += ax.plot(x, own["estimate"], linestyle="-" if across else "", linewidth=0.8, **look)
+        ax.plot(x + gap * 0.35, own["observed"], "x", color=look["color"], markersize=5)
     handles += ax.plot([], [], "x", color="0.3", markersize=5)
-    labels = [_wrap(name, 26) for name in names] if across else ["estimate"]
+    labels = [wrap(name, 26) for name in names] if across else ["estimate"]
     ax.legend(
         handles,
         [*labels, "observed"],
-        title=_wrap(", ".join(across), 26),
+        title=wrap(", ".join(across), 26),
         frameon=False,
         loc="upper left",
         bbox_to_anchor=(1, 1),
@@ -85,7 +75,7 @@ def _draw_means(means: GroupMeans, ax: "Axes") -> None:
     turn: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if slanted else {}
     ax.set_xticks(
         range(0, len(ticks), step),
-        [_wrap(tick, 30, 2) if slanted else _wrap(tick, room) for tick in ticks[::step]],
+        [wrap(tick, 30, 2) if slanted else wrap(tick, room) for tick in ticks[::step]],
         **turn,
     )
     quantity = (
@@ -95,8 +85,8 @@ def _draw_means(means: GroupMeans, ax: "Axes") -> None:
         if means.per is None
         else f"Rate per {means.per:g}"
     )
-    ax.set(xlabel=_wrap(", ".join(along), 70), ylabel=quantity, xlim=(-0.5, len(ticks) - 0.5))
-    ax.set_title(_wrap(means.title, 72), loc="left", fontsize="medium")
+    ax.set(xlabel=wrap(", ".join(along), 70), ylabel=quantity, xlim=(-0.5, len(ticks) - 0.5))
+    ax.set_title(wrap(means.title, 72), loc="left", fontsize="medium")
     ax.grid(axis="y", color="0.92")
 
 
@@ -109,7 +99,7 @@ def _contrast_labels(result: Contrasts) -> tuple[list[str], str]:
     for within, pair in zip(label_cells(result.table, others), pairs, strict=True):
         named = zip(others, within, strict=True)
         place = ", ".join(value if name.casefold() in value.casefold() else f"{name} {value}" for name, value in named)
-        labels.append(_wrap(": ".join(filter(None, [place, "" if shared else pair])), 48))
+        labels.append(wrap(": ".join(filter(None, [place, "" if shared else pair])), 48))
     return labels, shared
 
 
@@ -117,8 +107,8 @@ def _draw_contrasts(result: Contrasts, ax: "Axes") -> None:
     from matplotlib import ticker
 
     table, y = result.table, np.arange(len(result.table))
-    ax.hlines(y, table["conf_low"], table["conf_high"], color=_COLOURS[0], linewidth=1.6)
-    ax.plot(table["estimate"], y, "s", color=_COLOURS[0])
+    ax.hlines(y, table["conf_low"], table["conf_high"], color=COLOURS[0], linewidth=1.6)
+    ax.plot(table["estimate"], y, "s", color=COLOURS[0])
     ax.axvline(0 if result.measure == "difference" else 1, color="0.4", linewidth=0.8, linestyle="--")
     name = result.measure.replace("_", " ").capitalize()
     if result.measure != "difference":
@@ -132,39 +122,47 @@ def _draw_contrasts(result: Contrasts, ax: "Axes") -> None:
     step = math.ceil(len(y) / (2 * _MOST_TICKS))
     labels, shared = _contrast_labels(result)
     ax.set_yticks(y[::step], labels[::step])
-    ax.set(xlabel=f"{name}\n{_wrap(shared, 64)}".strip(), ylim=(len(y) - 0.4, -0.6))
-    ax.set_title(_wrap(result.title, 56), loc="left", fontsize="medium")
+    ax.set(xlabel=f"{name}\n{wrap(shared, 64)}".strip(), ylim=(len(y) - 0.4, -0.6))
+    ax.set_title(wrap(result.title, 56), loc="left", fontsize="medium")
     ax.grid(axis="x", color="0.92")
 
 
-def _draw_coverage(study: Study, ax: "Axes") -> None:
-    table = study.table
-    row, found = pd.factorize(table["design"] + ", " + table["estimand"])
-    methods = list(table["method"].unique())
-    lane = 0.7 / (len(methods) + 1)
-    margin = 1.96 * math.sqrt(study.level * (1 - study.level) / max(table["replicates"].max(), 1))
-    ax.axvspan(study.level - margin, study.level + margin, color="0.9", label="95% Monte Carlo range")
-    ax.axvline(study.level, color="0.4", linewidth=0.8)
-    for k, method in enumerate(methods):
-        own = (table["method"] == method).to_numpy()
-        ax.plot(
-            table["coverage_inverse"][own],
-            row[own] - 0.35 + lane * (k + 0.5),
-            linestyle="",
-            markersize=4,
-            label=method,
-            **_style(k),
+def _draw_tipping(result: TippingPoint, ax: "Axes") -> None:
+    """A cell for each pair of deltas, shaded where the interval excludes the null value."""
+    from matplotlib import colors, patches
+
+    table, null = result.table, null_value(result.measure, result.margin)
+    above = (table["conf_low"] > null) & (result.alternative != "less")
+    below = (table["conf_high"] < null) & (result.alternative != "greater")
+    x, y = table["delta"].unique(), table["reference_delta"].unique()
+    kinds = {
+        f"Significant, below {null:g}": "#F2C9A8",
+        "Not significant": "#F2F2F2",
+        f"Significant, above {null:g}": "#B5D5EA",
+    }
+    state = (1 + above.astype(int) - below.astype(int)).to_numpy().reshape(len(y), len(x))
+
+    def edges(values: np.ndarray) -> np.ndarray:
+        half = np.diff(values) / 2 if len(values) > 1 else np.array([0.5])
+        return np.concatenate([[values[0] - half[0]], values[:-1] + half[: len(values) - 1], [values[-1] + half[-1]]])
+
+    shades = colors.ListedColormap(list(kinds.values()))
+    ax.pcolormesh(edges(x), edges(y), state, cmap=shades, vmin=0, vmax=2, edgecolors="white", linewidth=0.4)
+    handles: list[Any] = [
+        patches.Patch(color=shade, label=name) for k, (name, shade) in enumerate(kinds.items()) if k in state
+    ]
+    if result.boundary["delta"].notna().any():
+        handles += ax.plot(
+            result.boundary["delta"], y, color="0.15", marker="." * (len(y) == 1), label="Conclusion changes"
         )
-    published = table["published_coverage_inverse"][own].astype(float)
-    if published.notna().any():
-        ax.plot(published, row[own] + 0.35 - lane / 2, "x", color="0.3", markersize=4, label="published")
-    ax.set_yticks(range(len(found)), [_wrap(label, 48) for label in found])
-    ax.set_yticks(np.arange(len(found)) + 0.5, minor=True)
-    ax.tick_params(which="minor", length=0)
-    ax.grid(axis="y", which="minor", color="0.85")
-    ax.set(xlabel="Coverage", ylim=(len(found) - 0.5, -0.5))
-    ax.set_title(f"Coverage of {percent(study.level)} inverse intervals, by group", loc="left", fontsize="medium")
-    ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    handles += ax.plot([0], [0], "k+", markersize=11, label="No shift")
+    if not math.isnan(result.delta):
+        handles += ax.plot([result.delta], [0], "o", color=COLOURS[1], label=f"Tipping point, {result.delta:.2f}")
+    scale = {"logit": "log odds", "log": "log rate"}.get(result.link, f"{result.link} scale")
+    ax.set_xlabel(wrap(f"Shift after dropout in {result.active} ({scale})", 70))
+    ax.set_ylabel(wrap(f"Shift after dropout in {result.reference} ({scale})", 55))
+    ax.set_title(wrap(result.title, 72), loc="left", fontsize="medium")
+    ax.legend(handles=handles, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
 
 
 def _size(result: Result) -> tuple[float, float]:
@@ -173,14 +171,16 @@ def _size(result: Result) -> tuple[float, float]:
     if isinstance(result, Contrasts):
         lines = max(label.count("\n") + 1 for label in _contrast_labels(result)[0])
         return 9, 2 + min(len(result.table), 2 * _MOST_TICKS) * (0.15 + 0.17 * lines)
-    return 10, 1.6 + 0.8 * result.table["design"].nunique()
+    if isinstance(result, TippingPoint) or has_power_curve(result):
+        return 9, 5.5
+    return 10, 1.6 + 0.8 * coverage_rows(result)["design"].nunique()
 
 
 def plot(result: Result, *, ax: "Axes | None" = None) -> "Axes":
-    """Plot means with their intervals and the observed means, contrasts as a forest, or a study's coverage."""
+    """Plot means with their intervals, contrasts as a forest, a tipping point, or a study's coverage or power."""
     if not isinstance(result, Result):
         raise DataError(
-            f"result is a {type(result).__name__}. Give what marginal_means(), conditional_means(), contrast() or "
+            f"result is a {type(result).__name__}. Give means, or what contrast(), tipping_point() or "
             "run_study() returned."
         )
     if ax is None:
@@ -189,8 +189,10 @@ def plot(result: Result, *, ax: "Axes | None" = None) -> "Axes":
         _draw_means(result, ax)
     elif isinstance(result, Contrasts):
         _draw_contrasts(result, ax)
+    elif isinstance(result, TippingPoint):
+        _draw_tipping(result, ax)
     else:
-        _draw_coverage(result, ax)
+        (draw_power if has_power_curve(result) else draw_coverage)(result, ax)
     ax.spines[["top", "right"]].set_visible(False)
     ax.set_axisbelow(True)
     return ax

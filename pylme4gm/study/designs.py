@@ -1,27 +1,35 @@
-"""Trial designs of the paper's form, and drawing one trial from them."""
+"""Trial designs: the paper's form, and trials with visits, dropout and clusters."""
 
 import os
 import tomllib
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from itertools import product
 from typing import Any, Literal
 
 import numpy as np
-import pandas as pd
 
 from pylme4gm.errors import DataError, check_between, check_choice, check_whole, listing, suggestion
-from pylme4gm.families import FAMILIES, Link
+from pylme4gm.families import FAMILIES, Link, default_family
 from pylme4gm.files.read import existing_file
 
 FORMULA = "y ~ x + treat + t + (1 | id)"
 # (treat, t), in the paper's order, which is also that of Design.group_sizes.
 CELLS = ((1, 0), (1, 1), (0, 0), (0, 1))
+SIZE_MARK = ", n="
+TRIAL_FIELDS = (
+    "visits", "subjects", "effects", "correlation", "dropout", "after_dropout", "clusters", "cluster_sigma",
+    "randomized",
+)  # fmt: skip
 
 
 @dataclass(frozen=True)
 class Design:
-    """Two arms at two values of t, with g(mean) = b0 + b1 x + b2 treat + b3 t + a subject effect."""
+    """Two arms, with g(mean) = b0 + b1 x + b2 treat + b3 t + a subject effect.
+
+    Without `visits` it has the paper's form: two values of t, with the rows in `group_sizes`. With `visits`, t counts
+    them from 0, and the fields from `subjects` on apply.
+    """
 
     name: str
     family: Literal["binomial", "poisson", "negative_binomial"]
@@ -29,18 +37,33 @@ class Design:
     """Of the intercept, x, treat and t, on the logit or log scale."""
     sigma: float
     size: float | None = None
-    baseline: Literal["bernoulli", "uniform"] = "uniform"
-    """The distribution of x: 0 or 1 with equal chance, or uniform from 0 to 1."""
+    baseline: Literal["bernoulli", "uniform", "normal"] = "uniform"
+    """The distribution of x: 0 or 1 with equal chance, uniform from 0 to 1, or standard normal."""
     layout: Literal["time", "gender"] = "time"
     """With "time", t is a second visit of the same subjects; with "gender", each row is a subject."""
     group_sizes: tuple[int, int, int, int] = (200, 180, 200, 160)
     """Rows at (treat, t) = (1, 0), (1, 1), (0, 0) and (0, 1)."""
+    visits: int | None = None
+    subjects: int = 300
+    """In both arms together."""
+    effects: Literal["normal", "gamma"] = "normal"
+    """With "gamma", exp(effect) is gamma with mean 1 and SD `sigma`, so its shape is 1 / sigma^2."""
+    correlation: float = 1.0
+    """Of a subject's normal effects at neighbouring visits."""
+    dropout: tuple[float, float, float] | None = None
+    """The logit of leaving before each visit after the first: an intercept, and the coefficients of x and of the last
+    response (for a count, log(1 + count)). With one visit, of leaving at a uniform time or, if binary, unseen."""
+    after_dropout: Literal["at_random", "jump_to_reference"] = "at_random"
+    """The truth for those who left, and what the analysis assumes."""
+    clusters: int | None = None
+    cluster_sigma: float = 0.0
+    randomized: Literal["subjects", "clusters"] = "subjects"
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name.strip():
             raise DataError(f"name={self.name!r} must be text that names the design.")
         check_choice("family", self.family, FAMILIES)
-        check_choice("baseline", self.baseline, ["bernoulli", "uniform"])
+        check_choice("baseline", self.baseline, ["bernoulli", "uniform", "normal"])
         check_choice("layout", self.layout, ["time", "gender"])
         if (self.size is None) == (self.family == "negative_binomial"):
             raise DataError(f"size={self.size!r}: give a size for the negative binomial family, and for no other.")
@@ -52,9 +75,46 @@ class Design:
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+        self._check_trial()
         sizes = self.group_sizes
         if self.layout == "time" and (sizes[1] > sizes[0] or sizes[3] > sizes[2]):
             raise DataError(f"group_sizes={sizes} has more subjects at the second visit than at the first. Swap them.")
+
+    def _check_trial(self) -> None:
+        if self.visits is None:
+            for name in settings(self).keys() & set(TRIAL_FIELDS):
+                raise DataError(f"{name}={getattr(self, name)!r} describes a trial with visits. Give visits too.")
+            return
+        if (self.layout, self.group_sizes) != (Design.layout, Design.group_sizes):
+            raise DataError(f"visits={self.visits} replaces layout and group_sizes. Give subjects instead.")
+        check_choice("effects", self.effects, ["normal", "gamma"])
+        check_choice("after_dropout", self.after_dropout, ["at_random", "jump_to_reference"])
+        check_choice("randomized", self.randomized, ["subjects", "clusters"])
+        dropout = self.dropout
+        if dropout is not None and (not isinstance(dropout, Sequence | np.ndarray) or len(dropout) != 3):
+            raise DataError(f"dropout={dropout!r} must be three numbers.")
+        subjects = check_whole("subjects", self.subjects, 4, 1_000_000)
+        checked = {
+            "visits": check_whole("visits", self.visits, 1, 100),
+            "subjects": subjects,
+            "correlation": 1.0 if self.correlation == 1 else check_between("correlation", self.correlation, -1, 1),
+            "dropout": None if dropout is None else tuple(check_between("dropout", each, -20, 20) for each in dropout),
+            "clusters": None if self.clusters is None else check_whole("clusters", self.clusters, 4, subjects // 2),
+            "cluster_sigma": 0.0
+            if self.cluster_sigma == 0
+            else check_between("cluster_sigma", self.cluster_sigma, 0, 20),
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+        for name, needed, lacking in (
+            ("cluster_sigma", "clusters", self.clusters is None),
+            ("randomized", "clusters", self.clusters is None),
+            ("after_dropout", "dropout", self.dropout is None),
+            ("correlation", "normal effects", self.effects != "normal"),
+            ("effects", "a sigma above 0", self.sigma == 0),
+        ):
+            if lacking and getattr(self, name) != getattr(Design, name):
+                raise DataError(f"{name}={getattr(self, name)!r} needs {needed}.")
 
     def _four(self, name: str) -> Sequence[Any]:
         values = getattr(self, name)
@@ -64,7 +124,13 @@ class Design:
 
     @property
     def link(self) -> Link:
-        return next(iter(FAMILIES[self.family].values())).link
+        return default_family(self.family).link
+
+
+def settings(design: Design) -> dict[str, Any]:
+    """The fields, less those of a trial that are at their defaults: a design of the paper's form has none."""
+    found = asdict(design).items()
+    return {name: value for name, value in found if name not in TRIAL_FIELDS or value != getattr(Design, name)}
 
 
 _PAPER_MODELS: dict[str, dict[str, Any]] = {
@@ -90,7 +156,9 @@ def _from_table(table: object, source: str) -> Design:
         raise DataError(f"{source}: start each design with a [[design]] line.")
     for key in table:
         if key not in known:
-            raise DataError(f"{source} has the key {key!r}; a design takes {listing(known)}.{suggestion(key, known)}")
+            raise DataError(
+                f"{source} has the key {key!r}; a design takes {listing(known, 20)}.{suggestion(key, known)}"
+            )
     if missing := [key for key in known[:4] if key not in table]:
         raise DataError(f"{source}: a design lacks {listing(missing)}. Add it.")
     try:
@@ -127,38 +195,18 @@ def resolve(designs: DesignSpec | Iterable[DesignSpec]) -> list[Design]:
     return found
 
 
-def fixed_predictor(design: Design, trial: pd.DataFrame) -> np.ndarray:
-    b0, b1, b2, b3 = design.coefficients
-    return b0 + (b1 * trial["x"].to_numpy() + b2 * trial["treat"].to_numpy() + b3 * trial["t"].to_numpy())
+def subject_count(design: Design) -> int:
+    sizes = design.group_sizes
+    return design.subjects if design.visits else sizes[0] + sizes[2] if design.layout == "time" else sum(sizes)
 
 
-def simulate_trial(design: DesignSpec, *, rng: np.random.Generator | int) -> pd.DataFrame:
-    """Draw one trial: the columns id, y, x, treat and t, and `effect`, the subject's true random effect.
-
-    `design` is a Design, a built-in name or a TOML file with one design. `rng` is a numpy Generator or a seed.
-    """
-    chosen, *others = resolve(design)
-    if others:
-        raise DataError(f"design={design!r} holds {len(others) + 1} designs. Give one.")
-    if not isinstance(rng, np.random.Generator):
-        rng = np.random.default_rng(check_whole("rng", rng, 0))
-    sizes = chosen.group_sizes
-    treat, t = np.repeat(CELLS, sizes, axis=0).T
-    subject = np.arange(len(t))
-    if chosen.layout == "time":  # the subjects who drop out are the last of each arm
-        subject = np.concatenate(
-            [first + np.arange(n) for first, n in zip((0, 0, sizes[0], sizes[0]), sizes, strict=True)]
-        )
-    count = subject.max() + 1
-    x = rng.uniform(size=count) if chosen.baseline == "uniform" else rng.integers(0, 2, count).astype(float)
-    effect = chosen.sigma * rng.standard_normal(count)
-    trial = pd.DataFrame({"id": subject + 1, "x": x[subject], "treat": treat, "t": t, "effect": effect[subject]})
-    mean = chosen.link.mean(fixed_predictor(chosen, trial) + effect[subject])[0]
-    if chosen.size is not None:
-        mean = mean * rng.gamma(chosen.size, 1 / chosen.size, len(mean))
-    if mean.max() > 1e15:
-        raise DataError(
-            f"Design {chosen.name!r} gives a mean count of {mean.max():.2g}. Lower its coefficients or sigma."
-        )
-    trial.insert(1, "y", rng.binomial(1, mean) if chosen.family == "binomial" else rng.poisson(mean))
-    return trial
+def resized(design: Design, subjects: int) -> Design:
+    """With this many subjects, under a name that says so."""
+    name, scale = (
+        f"{design.name}{SIZE_MARK}{check_whole('sizes', subjects, 4, 1_000_000)}",
+        subjects / subject_count(design),
+    )
+    if design.visits:
+        return replace(design, name=name, subjects=subjects)
+    first, second, third, fourth = (max(2, round(scale * size)) for size in design.group_sizes)
+    return replace(design, name=name, group_sizes=(first, second, third, fourth))

@@ -5,18 +5,24 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pylme4gm.errors import DataError, FitError, muted
 from pylme4gm.fit import Fit, opened
 from pylme4gm.fitting import fit_family
 from pylme4gm.means.analysis import Analysis
-from pylme4gm.means.integral import exact_integral
+from pylme4gm.means.api import marginal_means
+from pylme4gm.means.contrast import contrast
+from pylme4gm.means.integral import exact_mean
 from pylme4gm.means.intervals import standard_errors
-from pylme4gm.study.designs import CELLS, FORMULA, Design, fixed_predictor, simulate_trial
+from pylme4gm.study.designs import CELLS, FORMULA, Design
+from pylme4gm.study.drawing import fixed_predictor, has_exposure, population_means, simulate_trial
+from pylme4gm.trial.means import trial_means
 
-# A replicate's results as JSON values. Each list has a number for each of CELLS.
+# A replicate's results as JSON values. For the paper's estimands, each list has a number for each of CELLS.
 Record = dict[str, Any]
 
+TRIAL = "trial"  # the method that scores trial_means
 FITS: dict[str, dict[str, Any]] = {"default": {}, "authors": {"nagq": 1, "warm_start": False}}
 # Groups come back sorted by (treat, t).
 _ORDER = [sorted(CELLS).index(cell) for cell in CELLS]
@@ -38,8 +44,7 @@ def replicate_rng(seed: int, design: Design, number: int) -> np.random.Generator
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(name, number)))
 
 
-def _score(fit: Fit, method: str) -> Record:
-    analysis = Analysis(opened(fit), ["treat", "t"], method)
+def _score(analysis: Analysis) -> Record:
     scores = {}
     for estimand, compute in (("marginal", analysis.marginal), ("conditional", analysis.conditional)):
         found = compute()
@@ -51,24 +56,61 @@ def _score(fit: Fit, method: str) -> Record:
     return scores
 
 
-def run_replicate(plan: Plan, design: Design, number: int) -> Record:
-    trial = simulate_trial(design, rng=replicate_rng(plan.seed, design, number))
-    eta = fixed_predictor(design, trial)
+def formula_for(design: Design) -> str:
+    """The model that a trial of this design would be analysed with."""
+    if design.visits is None:
+        return FORMULA
+    terms = ["treat * factor(t)" if design.visits > 1 else "treat", "x"]
+    terms += ["offset(log(exposure))"] * has_exposure(design) + ["(1 | cluster)"] * bool(design.clusters)
+    return "y ~ " + " + ".join(terms + ["(1 | id)"] * (design.visits > 1))
+
+
+def _score_trial(fit: Fit, design: Design, method: str) -> Record:
+    """The arms' means at each visit, control first, and then their differences."""
+    visit = "t" if population_means(design).shape[1] > 1 else None
+    exposure = 1.0 if has_exposure(design) else None
+    if method == TRIAL:
+        means = trial_means(
+            fit, "treat", visit=visit, subject="id", missing=design.after_dropout, reference=0, planned=exposure
+        )
+    else:
+        by = ["treat", *filter(None, [visit])]
+        means = marginal_means(fit, by, method=method, standardize="treat", per=exposure)  # type: ignore[arg-type]
+    if len(means.table) != population_means(design).size:
+        raise DataError("Nobody was seen at one of the visits.")
+    tables = [means.table, contrast(means, "treat", reference=0).table]
+    return {
+        name: [value for table in tables for value in table[name].tolist()]
+        for name in ("estimate", "std_error", "df")
+        if name in means.table
+    }
+
+
+def _own_truths(design: Design, trial: pd.DataFrame) -> Record:
+    """The paper's estimands, for this replicate's own covariates and subject effects."""
+    eta = fixed_predictor(design, *(trial[name].to_numpy() for name in ("x", "treat", "t")))
 
     def by_cell(values: np.ndarray) -> list[float]:
         return [float(part.mean()) for part in np.split(values, np.cumsum(design.group_sizes)[:-1])]
 
-    record: Record = {
+    return {
         "observed": by_cell(trial["y"].to_numpy()),
         "truth": {
-            "marginal": by_cell(exact_integral(design.link, eta, np.full(len(eta), design.sigma**2))[0]),
+            "marginal": by_cell(exact_mean(design.link, eta, np.full(len(eta), design.sigma**2))),
             "conditional": by_cell(design.link.mean(eta + trial["effect"].to_numpy())[0]),
         },
-        "methods": {},
-        "errors": {},
     }
+
+
+def scores_the_population(design: Design, method: str) -> bool:
+    return method == TRIAL or design.visits is not None
+
+
+def run_replicate(plan: Plan, design: Design, number: int) -> Record:
+    trial = simulate_trial(design, rng=replicate_rng(plan.seed, design, number))
+    record: Record = {**({} if design.visits else _own_truths(design, trial)), "methods": {}, "errors": {}}
     try:
-        fit = fit_family(FORMULA, trial, design.family, **FITS[plan.fit])
+        fit = fit_family(formula_for(design), trial, design.family, **FITS[plan.fit])
     except (DataError, FitError) as error:
         record["errors"]["fit"] = str(error)
         return record
@@ -79,10 +121,15 @@ def run_replicate(plan: Plan, design: Design, number: int) -> Record:
         "converged": fit.converged,
         "bad_hessian": opened(fit).inference.stored_hessian_fault is not None,
     }
+    analysis = None
     for method in plan.methods:
         try:
-            record["methods"][method] = _score(fit, method)
-        except FitError as error:
+            if scores_the_population(design, method):
+                record["methods"][method] = _score_trial(fit, design, method)
+            else:
+                analysis = analysis or Analysis(opened(fit), ["treat", "t"], method)
+                record["methods"][method] = _score(analysis.under(method))
+        except (DataError, FitError) as error:
             record["errors"][method] = str(error)
     return record
 

@@ -3,16 +3,18 @@
 import os
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor, as_completed
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, ThreadPoolExecutor, as_completed
 from contextlib import contextmanager, nullcontext
 from typing import Literal
 
 from pylme4gm.errors import DataError, FitError, check_between, check_choice, check_flag, check_whole, warn
 from pylme4gm.means.methods import METHODS, MethodName
-from pylme4gm.study.designs import DesignSpec, resolve
-from pylme4gm.study.replicate import FITS, Plan, run_batch
+from pylme4gm.study.designs import DesignSpec, resized, resolve
+from pylme4gm.study.replicate import FITS, TRIAL, Plan, run_batch
 from pylme4gm.study.store import Store, open_store
 from pylme4gm.study.tables import Study, summarise
+
+StudyMethod = Literal[MethodName, "trial"]
 
 # About half a second of work: little is lost to an interruption, and little to scheduling.
 _BATCH = {"default": 10, "authors": 1}
@@ -32,6 +34,12 @@ def _progress_bar(total: int, done: int, shown: bool) -> Iterator[Callable[[int]
         yield lambda count: bar.advance(task, count)
 
 
+def _is_lost_work(error: Exception) -> bool:
+    """A dead worker or scheduler, as a process pool or Dask reports one. Dask cancels the futures it loses."""
+    by_dask = type(error).__module__.startswith("distributed") or "Client" in str(error)
+    return by_dask or isinstance(error, BrokenExecutor | CancelledError | ConnectionError)
+
+
 def _run(plan: Plan, replicates: int, store: Store, executor: Executor, progress: bool) -> None:
     size, batches = _BATCH[plan.fit], []
     for design in plan.designs:
@@ -48,13 +56,18 @@ def _run(plan: Plan, replicates: int, store: Store, executor: Executor, progress
                 name, records = future.result()
                 store.add(name, records)
                 advance(len(records))
-    except BrokenExecutor as error:
-        raise FitError(
-            "A worker process died. With out= set, the same call resumes from the finished replicates."
-        ) from error
+    except Exception as error:
+        if not _is_lost_work(error):
+            raise
+        what = (
+            "A worker process died"
+            if isinstance(error, BrokenExecutor)
+            else f"The cluster lost work ({type(error).__name__})"
+        )
+        raise FitError(f"{what}. With out= set, the same call resumes from the finished replicates.") from error
     finally:
         for future in pending:
-            if not future.cancel() and future.done() and future.exception() is None:
+            if not future.cancel() and future.done() and not future.cancelled() and future.exception() is None:
                 store.add(*future.result())
 
 
@@ -65,10 +78,11 @@ def run_study(
     seed: int,
     executor: Executor | None = None,
     out: str | os.PathLike[str] | None = None,
-    methods: MethodName | Sequence[MethodName] = ("exact",),
+    methods: StudyMethod | Sequence[StudyMethod] | None = None,
     fit: Literal["default", "authors"] | None = None,
     level: float = 0.95,
     progress: bool | None = None,
+    sizes: Sequence[int] | None = None,
 ) -> Study:
     """Simulate trials, and measure each estimator's bias, SD and coverage.
 
@@ -78,17 +92,26 @@ def run_study(
         seed: With a design's name and a replicate's number, it fixes that replicate's data.
         executor: Any concurrent.futures.Executor. By default the work is done in this process.
         out: A folder for finished replicates. The same call resumes from it, and may ask for more.
-        methods: The methods under which each fit is scored.
+        methods: The methods under which each fit is scored: "exact", "paper", "authors", or "trial" for
+            `trial_means`. By default "exact", or "trial" with `sizes` or a design that has visits.
         fit: "default", or "authors" for lme4's plain Laplace call. The method "authors" implies that.
         level: The intervals' nominal coverage.
         progress: Whether to show a bar on standard error. By default, if that is a terminal.
+        sizes: Numbers of subjects. Each design is run at each, which gives a power curve.
     """
+    chosen = resolve(designs)
+    if sizes is not None:
+        if not isinstance(sizes, Iterable) or isinstance(sizes, str) or not len(sizes):
+            raise DataError(f"sizes={sizes!r} must be a list of numbers of subjects.")
+        chosen = [resized(design, size) for design in chosen for size in dict.fromkeys(sizes)]
+    if methods is None:
+        methods = "trial" if sizes is not None or any(design.visits for design in chosen) else "exact"
     names = tuple(dict.fromkeys([methods] if isinstance(methods, str) else methods))
     for name in names or [""]:
-        check_choice("methods", name, METHODS)
+        check_choice("methods", name, [*METHODS, TRIAL])
     fit = fit or ("authors" if "authors" in names else "default")
     check_choice("fit", fit, FITS)
-    plan = Plan(tuple(resolve(designs)), check_whole("seed", seed, 0), names, fit)
+    plan = Plan(tuple(chosen), check_whole("seed", seed, 0), names, fit)
     replicates, level = (
         check_whole("replicates", replicates, 1, 10_000_000),
         check_between("level", level, 0, 1),

@@ -3,6 +3,9 @@
 Format 1 is `study.json`, with the format number and the plan, and `replicates.sqlite`, with one JSON
 record for each (design, replicate). SQLite's transactions and primary key mean that an interruption
 loses no finished replicate and that none is counted twice.
+
+Format 2 is the same, with the fields of a trial in its designs or with records of trial means. A study that
+has neither is still written as format 1.
 """
 
 import json
@@ -15,16 +18,19 @@ from pathlib import Path
 
 from pylme4gm.errors import DataError
 from pylme4gm.output import write_text
-from pylme4gm.study.replicate import Plan, Record
+from pylme4gm.study.designs import settings
+from pylme4gm.study.replicate import Plan, Record, scores_the_population
 from pylme4gm.version import __version__
 
-FORMAT = 1
+FORMAT = 2
 _SETTINGS, _REPLICATES = "study.json", "replicates.sqlite"
 
 
 def _claim(folder: Path, plan: Plan) -> None:
     """Start a study in the folder, or check that the one there has the same plan."""
-    wanted = json.loads(json.dumps({"format": FORMAT, **asdict(plan)}))
+    newer = any(scores_the_population(design, method) for design in plan.designs for method in plan.methods)
+    designs = list(map(settings, plan.designs))
+    wanted = json.loads(json.dumps({"format": FORMAT if newer else 1, **asdict(plan), "designs": designs}))
     wanted["designs"].sort(key=lambda design: design["name"])
     wanted["methods"].sort()
     if not (folder / _SETTINGS).exists():
@@ -33,9 +39,9 @@ def _claim(folder: Path, plan: Plan) -> None:
             raise DataError(f"{str(folder)!r} is not empty and is not a study folder. Give a new folder in out=.")
         write_text(folder / _SETTINGS, json.dumps(wanted, indent=2) + "\n")
     stored = json.loads((folder / _SETTINGS).read_text(encoding="utf-8"))
-    if not isinstance(stored, dict) or stored.get("format") != FORMAT:
-        raise DataError(f"{str(folder)!r} is not a study folder of format {FORMAT}. If it is newer, upgrade pylme4gm.")
-    for name, value in wanted.items():
+    if not isinstance(stored, dict) or stored.get("format") not in range(1, FORMAT + 1):
+        raise DataError(f"{str(folder)!r} is not a study folder of a known format. If it is newer, upgrade pylme4gm.")
+    for name, value in list(wanted.items())[1:]:
         if stored.get(name) != value:
             detail = "other designs" if name == "designs" else f"{name} {stored.get(name)}, not {value}"
             raise DataError(

@@ -1,6 +1,6 @@
 """From replicate records to the paper's tables, with Monte Carlo errors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from itertools import product
 from pathlib import Path
@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from pylme4gm.means.intervals import INTERVALS, interval_limits
+from pylme4gm.study import population
 from pylme4gm.study.designs import CELLS, PAPER_DESIGNS, Design
-from pylme4gm.study.replicate import Plan, Record
+from pylme4gm.study.replicate import Plan, Record, scores_the_population
 
 KEYS = ["design", "method", "estimand", "treat", "t"]
 _ESTIMATORS = {"observed_": "observed", "at_mean_": "at_mean", "": "estimate"}
@@ -33,15 +34,19 @@ class Study:
     failures: pd.DataFrame
     """design, replicate, stage ("fit" or a method) and message."""
     level: float
+    trial: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=population.COLUMNS))
+    """A row for each arm's mean and for their difference at each visit, scored against the population's."""
 
-    def _brief(self) -> pd.DataFrame:
-        return self.table[[*KEYS, "truth", "bias", "sd", "coverage_inverse", "published_coverage_inverse"]].round(4)
+    def _brief(self) -> list[pd.DataFrame]:
+        own = self.table[[*KEYS, "truth", "bias", "sd", "coverage_inverse", "published_coverage_inverse"]]
+        trial = self.trial[[*population.KEYS, "truth", "bias", "sd", "coverage", "rejection"]]
+        return [*(table.round(4) for table in (own, trial) if len(table)), self.fits]
 
     def __repr__(self) -> str:
-        return f"{self._brief().to_string(index=False)}\n\n{self.fits.to_string(index=False)}"
+        return "\n\n".join(table.to_string(index=False) for table in self._brief())
 
     def _repr_html_(self) -> str:
-        return self._brief().to_html(index=False, border=0) + self.fits.to_html(index=False, border=0)
+        return "".join(table.to_html(index=False, border=0) for table in self._brief())
 
 
 @cache
@@ -122,6 +127,8 @@ def _fit_counts(design: Design, records: list[Record]) -> dict[str, object]:
 def summarise(plan: Plan, records: dict[str, list[Record]], level: float) -> Study:
     rows, longs = [], []
     for design, method, estimand in product(plan.designs, plan.methods, ("marginal", "conditional")):
+        if scores_the_population(design, method):
+            continue
         long = _long(design, method, estimand, records[design.name])
         longs.append(long)
         for k, (treat, t) in enumerate(CELLS):
@@ -135,10 +142,17 @@ def summarise(plan: Plan, records: dict[str, list[Record]], level: float) -> Stu
         for number, record in enumerate(own)
         for stage, message in record["errors"].items()
     ]
+    trials = [
+        population.population_table(design, method, records[design.name], level)
+        for design, method in product(plan.designs, plan.methods)
+        if scores_the_population(design, method)
+    ]
+    longs = [long for long in longs if len(long)] or longs[:1] or [_long(plan.designs[0], "", "", [])]
     return Study(
-        pd.DataFrame(rows, columns=_COLUMNS),
-        pd.DataFrame([_fit_counts(design, records[design.name]) for design in plan.designs]),
-        pd.concat([long for long in longs if len(long)] or longs[:1], ignore_index=True),
-        pd.DataFrame(failures, columns=["design", "replicate", "stage", "message"]),
-        level,
+        table=pd.DataFrame(rows, columns=_COLUMNS),
+        fits=pd.DataFrame([_fit_counts(design, records[design.name]) for design in plan.designs]),
+        replicates=pd.concat(longs, ignore_index=True),
+        failures=pd.DataFrame(failures, columns=["design", "replicate", "stage", "message"]),
+        level=level,
+        trial=pd.concat(trials, ignore_index=True) if trials else pd.DataFrame(columns=population.COLUMNS),
     )

@@ -17,6 +17,7 @@ from pylme4gm.fit import Fit, opened
 from pylme4gm.fitting import fit_family
 from pylme4gm.means.api import group_means
 from pylme4gm.means.groups import By, own_groups
+from pylme4gm.model.structures import OneIntercept
 
 REFERENCE = Path(__file__).with_name("reference")
 _BY = ["treat", "t"]
@@ -99,14 +100,14 @@ def authors_figures(file: str) -> Iterator[Check]:
 def second_program(fit: Fit, by: By, case: str) -> Iterator[Check]:
     """r/group_means.R against the numpy code, on the same fit."""
     inference = opened(fit).inference
-    if not inference.model.is_scalar:
+    if not isinstance(inference, OneIntercept):
         raise DataError("The R program covers the paper's model: one random intercept. Validate such a model.")
     if fit.n_obs > _MOST_DENSE_ROWS:
         raise DataError(
             f"The R program holds dense matrices and takes at most {_MOST_DENSE_ROWS:,} rows; the data have "
             f"{fit.n_obs:,}. Validate on a sample of the subjects."
         )
-    groups = own_groups(opened(fit), by, [])[0]
+    groups = own_groups(opened(fit), by, [])
     names = [groups.name(np.arange(len(groups)) == q).strip("'") for q in range(len(groups))]
     model = fit.to_r()
     choices: list[tuple[Any, Any]] = [

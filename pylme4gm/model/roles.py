@@ -1,0 +1,102 @@
+"""The part that each column of the data plays in a model, and which part of the offset is the exposure."""
+
+import math
+import re
+from dataclasses import dataclass
+from typing import Any
+
+from pylme4gm.errors import DataError, listing
+
+_LOG_NAME = re.compile(r"(?i:l_?n|l[._]|\w*log(?!2|10))[\w. ]*")
+
+
+@dataclass(frozen=True, kw_only=True)
+class OffsetPart:
+    """One term of the sum that is the offset."""
+
+    position: int
+    text: str
+    columns: list[str]
+    added: bool
+    logged: str | None
+    """What it is the natural log of, if it is written so."""
+    scale: float
+    """If that is a column times a constant, the constant; else NaN."""
+    elsewhere: list[str]
+    """Those of its columns that the model also uses in another place."""
+
+    @property
+    def is_exposure(self) -> bool:
+        named = [self.text.strip("`")] == self.columns and bool(_LOG_NAME.fullmatch(self.columns[0]))
+        return self.added and bool(self.columns) and (self.logged is not None or named)
+
+    def column_value(self, exposure: float) -> float:
+        """The value of its one column that gives this exposure; NaN if there is no such thing."""
+        return math.log(exposure) if self.logged is None else exposure / self.scale
+
+
+@dataclass(frozen=True, kw_only=True)
+class Roles:
+    predictors: list[str]
+    """The names that X, the random terms' own columns and the offset are made from."""
+    factors: list[str]
+    """The columns that the model takes as factors, whatever their type."""
+    response: list[str]
+    """The names in the response, and in the weights."""
+    groups: list[list[str]]
+    """For each random term, the columns of its grouping factor."""
+    offset: list[OffsetPart]
+
+    @classmethod
+    def from_r(cls, reply: dict[str, Any]) -> "Roles":
+        parts = [
+            OffsetPart(
+                position=position,
+                text=part["text"][0],
+                columns=part["columns"],
+                added=bool(part["sign"][0] > 0),
+                logged=part.get("logged", [None])[0],
+                scale=float(part["scale"][0]),
+                elsewhere=part["elsewhere"],
+            )
+            for position, part in enumerate(reply["offset"])
+        ]
+        return cls(
+            predictors=reply["predictors"],
+            factors=reply["factors"],
+            response=reply["response"],
+            groups=reply["groups"],
+            offset=parts,
+        )
+
+    def exposure(self, asked_by: str, link: str) -> OffsetPart:
+        """The one part of the offset that is the log of an exposure."""
+        found = [part for part in self.offset if part.is_exposure]
+        whole = " ".join(f"{'+' if part.added else '-'} {part.text}" for part in self.offset).removeprefix("+ ")
+        if link not in ("log", "cloglog") or not found:
+            has = (
+                f"has the {link} link"
+                if link not in ("log", "cloglog")
+                else f"has the offset {whole}"
+                if whole
+                else "has none"
+            )
+            remedy = "Write it in the formula as offset(log(exposure))"
+            if any(not part.columns and part.text.startswith("<") for part in self.offset):
+                remedy = "R kept its values but not how they were made. Refit with offset(log(exposure)) in the formula"
+            raise DataError(
+                f"{asked_by} needs a count model, or a cloglog one, with a log-exposure offset, and this one "
+                f"{has}. {remedy}."
+            )
+        rivals = [part for part in self.offset if part.is_exposure or (part.logged is not None and not part.columns)]
+        if len(rivals) > 1:
+            raise DataError(
+                f"{asked_by} cannot tell what the exposure is in the offset {whole}. Put the whole exposure inside one "
+                "log, as in offset(log(days / 365.25)), and give any other part as a column that is not named as a log."
+            )
+        if found[0].elsewhere and math.isnan(found[0].column_value(1)):
+            raise DataError(
+                f"{asked_by} cannot set the exposure {found[0].logged}, because the model also uses "
+                f"{listing(found[0].elsewhere)} in another term. Give the exposure a column of its own."
+            )
+        return found[0]

@@ -1,0 +1,137 @@
+"""Who is in the trial: each subject's arm and cluster, and the checks on them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pylme4gm.data.columns import check_labels, label_text
+from pylme4gm.errors import DataError, listing
+from pylme4gm.families import Array
+from pylme4gm.trial.pool import Pool, Values, within
+
+
+@dataclass(frozen=True, kw_only=True)
+class Subjects:
+    """The S subjects that any row of the pool names."""
+
+    column: str | None
+    """None if each row is a subject."""
+    of_row: Array
+    """(T,) -1 for a row that names none."""
+    labels: list[Any]
+    included: Array
+    """(S,) whether it is in the population."""
+
+    def name(self, subject: int) -> str:
+        label = repr(label_text(self.labels[subject]))
+        return f"the row with index {label}" if self.column is None else f"subject {label} of {self.column!r}"
+
+    def names(self, marked: Array) -> str:
+        return listing([label_text(self.labels[k]) for k in np.flatnonzero(marked)], 20)
+
+
+def combined(parts: list[Array]) -> Array:
+    """A code for each combination of codes, or -1 where any is missing."""
+    known = np.all([codes >= 0 for codes in parts], axis=0)
+    key = np.zeros(known.sum(), dtype=np.int64)
+    for codes in parts:
+        key = pd.factorize(key * (codes.max() + 1) + codes[known], sort=True)[0]
+    result = np.full(len(known), -1)
+    result[known] = key
+    return result
+
+
+def default_subject(pool: Pool) -> list[str]:
+    """The columns of the finest grouping factor; one of them alone, if that tells its levels apart."""
+    model, groups = pool.fit.model, pool.fit.provenance.roles.groups
+    term = next((k for k, own in enumerate(model.terms) if own.codes is model.subjects), None)
+    if term is None:
+        return []
+    count = len(model.terms[term].levels)
+    alone = [name for name in groups[term] if len(pool.column(name).fitted.levels.values) == count]
+    return alone[:1] or groups[term]
+
+
+def _check_population(pool: Pool, subjects: Subjects) -> None:
+    listed = subjects.of_row[pool.n_data :]
+    if (listed < 0).any():
+        raise DataError(
+            f"Row {np.argmax(listed < 0) + 1} of population= has no {subjects.column!r}. Fill or remove it."
+        )
+    if (repeated := np.bincount(listed) > 1).any():
+        raise DataError(f"population= has several rows for {subjects.name(int(np.argmax(repeated)))}. Give one each.")
+    absent = np.zeros(len(subjects.labels), bool)
+    absent[subjects.of_row[: pool.n_fitted]] = True
+    if (absent := absent & ~subjects.included).any():
+        raise DataError(
+            f"population= lacks {absent.sum():,} fitted subjects of {subjects.column!r}: {subjects.names(absent)}. Add "
+            "them, or fit the population's rows alone."
+        )
+
+
+def find_subjects(pool: Pool, names: list[str], warnings: list[str]) -> Subjects:
+    if not names:
+        if pool.population is not None:
+            raise DataError("population= is joined on the subject's column, and this model has none. Give subject=.")
+        labels = [*pool.fit.data.index, *pool.unused.index]
+        return Subjects(column=None, of_row=np.arange(pool.size), labels=labels, included=np.ones(pool.size, bool))
+    columns = [pool.column(name, "subject=") for name in names]
+    for name in names:
+        if pool.population is not None and name not in pool.population.columns:
+            raise DataError(f"population= has no column {name!r}, on which it is joined. Add it, or give subject=.")
+    of_row, labels = columns[0].codes, columns[0].labels
+    if len(columns) > 1:
+        of_row = combined([column.codes for column in columns])
+        rows = np.unique(of_row, return_index=True)[1][-(of_row.max() + 1) :]
+        labels = [":".join(label_text(own.labels[own.codes[row]]) for own in columns) for row in rows]
+    column = ":".join(names)
+    if (nameless := of_row[: pool.n_fitted] < 0).any():
+        raise DataError(f"The {columns[0].fitted.where(int(np.argmax(nameless)))} has no {column!r}. Give it one.")
+    if nameless_count := int((of_row[pool.n_fitted : pool.n_data] < 0).sum()):
+        warnings.append(f"{nameless_count:,} rows have no {column!r}, and are left out.")
+    included = np.full(len(labels), pool.population is None)
+    included[of_row[pool.n_data :][of_row[pool.n_data :] >= 0]] = True
+    subjects = Subjects(column=column, of_row=of_row, labels=labels, included=included)
+    if pool.population is not None:
+        _check_population(pool, subjects)
+    return subjects
+
+
+def by_subject(pool: Pool, subjects: Subjects, column: Values) -> tuple[Array, str | None]:
+    """Each subject's value, from the data or else the population; and in words, one whose value changes."""
+    owner = np.where(subjects.included[subjects.of_row], subjects.of_row, -1)
+    found, row = within(owner[: pool.n_data], column.codes[: pool.n_data], len(subjects.labels))
+    if row is not None:
+        own = owner[row]
+        values = f"{column.text(found[own])} and {column.text(column.codes[row])}"
+        return found, f"{column.name!r} changes within {subjects.name(own)} ({values})"
+    listed, theirs = owner[pool.n_data :], column.codes[pool.n_data :]
+    for k in np.flatnonzero((theirs >= 0) & (found[listed] >= 0) & (theirs != found[listed])):
+        pair = column.labels[found[listed[k]]], column.labels[theirs[k]]
+        if not (all(isinstance(each, float | int) for each in pair) and np.isclose(*pair, rtol=1e-9, atol=0)):
+            raise DataError(
+                f"For {subjects.name(listed[k])}, {column.name!r} is {column.text(found[listed[k]])} in the data and "
+                f"{column.text(theirs[k])} in population=. Correct one of them."
+            )
+    found[listed] = np.where(found[listed] >= 0, found[listed], theirs)
+    return found, None
+
+
+def arms_of(pool: Pool, subjects: Subjects, arm: Values, warnings: list[str]) -> Array:
+    check_labels(arm.fitted, warnings)
+    found, change = by_subject(pool, subjects, arm)
+    if change:
+        raise DataError(
+            f"The arm {change}. If those rows are different people, name their column in subject=. For a crossover "
+            "or stepped-wedge trial use marginal_means(standardize=, covariance='jackknife')."
+        )
+    unseen = subjects.included & (found >= len(arm.fitted.levels.values))
+    if unseen.any():
+        first = int(np.argmax(unseen))
+        raise DataError(
+            f"Nobody was seen in the arm {arm.text(found[first])} of {arm.name!r}, which {subjects.name(first)} is in. "
+            "Correct the label, or leave that arm out of the data and the population."
+        )
+    return found

@@ -1,0 +1,75 @@
+# A fit as a merMod, or as a glm if it has no random term.
+
+# The columns, without their values, from which a model saved by pylme4gm was built.
+model_columns <- function(serialized) {
+  need_package("lme4")
+  model <- unserialize(serialized)
+  weights <- if (!is.null(getCall(model)$weights)) as.character(getCall(model)$weights)
+  table <- environment(formula(model))$trial[unique(c(all.vars(formula(model)), weights))]
+  list(columns = plain_table(table[0, , drop = FALSE]), weights = weights)
+}
+
+# The merMod of a recipe at known estimates.
+rebuild_model <- function(recipe, estimates, nagq) {
+  frame <- recipe_frame(recipe)
+  family <- family_call(recipe$family, recipe$link, estimates$size)
+  parts <- with_theta(frame$reTrms, estimates$theta)
+  offset <- frame_offset(frame$fr)
+  fixed <- as.double(frame$X %*% estimates$beta)
+  # The modes and weights are the same under any node count, and one node cannot overflow.
+  devfun <- started_devfun(frame$fr, frame$X, parts, eval(family), 1L, offset + fixed, estimates$random)
+  state <- environment(devfun)
+  state$baseOffset <- offset
+  state$lp0 <- fixed + estimates$random
+  par <- c(estimates$theta, estimates$beta)
+  devfun(par)
+  state$resp$setOffset(offset)
+  state$nAGQ <- nagq # nolint: object_name_linter.
+  found <- structure(
+    list(par = par, fval = estimates$deviance, conv = estimates$code, feval = estimates$evaluations),
+    optimizer = "bobyqa", control = list(), warnings = list(),
+    derivs = list(gradient = estimates$gradient, Hessian = estimates$hessian)
+  )
+  # update() must be able to run the call, and lme4 has quadrature for one intercept only.
+  if (!identical(unname(parts$cnms), list("(Intercept)"))) nagq <- 1L
+  call <- model_call(quote(lme4::glmer), frame$formula, recipe, family = family, nAGQ = nagq)
+  lme4::mkMerMod(state, found, parts, fr = frame$fr, mc = call)
+}
+
+# R's own fit, started at the answer. The record keeps the estimates to the last digit.
+rebuild_glm <- function(recipe, estimates, free_size) {
+  formula <- recipe_formula(recipe)
+  design <- checked_frame(recipe)$X
+  start <- numeric(ncol(design) + length(attr(design, "col.dropped")))
+  start[setdiff(seq_along(start), attr(design, "col.dropped"))] <- estimates$beta
+  size <- if (!free_size || is.infinite(estimates$size)) estimates$size
+  call <- glm_call(formula, recipe, size, start = start, init.theta = if (is.null(size)) estimates$size)
+  model <- suppressWarnings(eval(call, environment(formula)))
+  model$call$start <- NULL
+  model
+}
+
+# Returns the model, or saves it if `path` is given. `record` is what read_rds needs beyond a merMod.
+export_model <- function(origin, estimates, nagq, free_size, record, path = NULL) {
+  need_package("lme4")
+  record$data <- r_table(record$data)
+  if (is.null(origin$serialized)) {
+    model <- if (length(estimates$theta) > 0) {
+      rebuild_model(origin, estimates, as.integer(nagq))
+    } else {
+      rebuild_glm(origin, estimates, free_size)
+    }
+    # update() may then use columns that the model did not.
+    home <- environment(formula(model))
+    spare <- setdiff(names(record$data), names(home$trial))
+    home$trial[spare] <- record$data[seq_len(nrow(home$trial)), spare, drop = FALSE]
+  } else {
+    model <- unserialize(origin$serialized)
+  }
+  attr(model, "pylme4gm") <- record
+  if (is.null(path)) {
+    return(model)
+  }
+  saveRDS(model, path)
+  NULL
+}

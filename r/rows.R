@@ -1,0 +1,149 @@
+# A model's variables and matrices for new rows, each put together from the values of fitted rows.
+
+take <- function(values, rows) if (is.matrix(values)) values[rows, , drop = FALSE] else values[rows]
+
+# Without classes such as haven's, whose methods may or may not be loaded.
+bare <- function(values) {
+  if (is.factor(values) || is.matrix(values) || inherits(values, c("Date", "POSIXct", "difftime"))) {
+    return(values)
+  }
+  as.vector(unclass(values))
+}
+
+# The formula's own environment, backed by the packages that were attached when it was fitted but may not be now.
+evaluation_home <- function(frame, calls) {
+  home <- new.env(parent = environment(frame$formula))
+  wanted <- setdiff(unlist(lapply(calls, all.names)), unlist(lapply(calls, all.vars)))
+  for (name in Filter(function(name) !exists(name, home, mode = "function"), wanted)) {
+    for (package in c("stats", "splines", "lme4", "haven")) {
+      if (requireNamespace(package, quietly = TRUE) && name %in% getNamespaceExports(package)) {
+        home[[name]] <- getExportedValue(package, name)
+        break
+      }
+    }
+  }
+  home
+}
+
+# `values`, as a term gave them, in the form of the fitted variable `old`.
+conformed <- function(values, old) {
+  if (is.factor(old)) {
+    return(structure(match(as.character(bare(values)), levels(old)), levels = levels(old), class = class(old),
+                     contrasts = attr(old, "contrasts")))
+  }
+  values <- if (is.factor(values)) suppressWarnings(as.numeric(as.character(values))) else unclass(values)
+  if (is.matrix(old)) matrix(values, ncol = ncol(old), dimnames = list(NULL, colnames(old))) else as.vector(values)
+}
+
+same_values <- function(new, old) {
+  new <- as.double(unclass(new))
+  old <- as.double(unclass(old))
+  length(new) == length(old) && isTRUE(all(abs(new - old) <= 1e-6 * abs(old) + 1e-9 * max(abs(old))))
+}
+
+model_variables <- function(frame) {
+  lapply(frame$fr, function(values) if (is.character(values)) factor(bare(values)) else bare(values))
+}
+
+# The tables that a term may have been computed from. Where the frame holds a column itself, that is the one.
+source_tables <- function(frame, calls, tables) {
+  is_column <- vapply(calls, is.name, NA) & names(calls) %in% names(frame$fr)
+  held <- setNames(lapply(frame$fr[names(calls)[is_column]], bare), vapply(calls[is_column], as.character, ""))
+  if (length(tables) == 0) {
+    return(list(c(as.list(environment(frame$formula)$trial), held)))
+  }
+  tables <- lapply(tables, function(table) as.list(r_table(table)))
+  c(lapply(tables, function(table) c(held, table)), tables)
+}
+
+changed_values <- function(values, change) {
+  given <- change$source == 0
+  new <- take(values, replace(change$source, given, 1L))
+  if (any(given)) {
+    kept <- attributes(new)
+    new <- replace(as.double(unclass(new)), given, change$numbers[given])
+    if (is.logical(values)) new <- as.logical(new)
+    attributes(new) <- kept
+  }
+  new
+}
+
+# A call on the real and the new rows together. If the real rows then change, it depends on the sample, as
+# x - mean(x) does, and has no value to predict at. `old` is the fitted variable, if the call is one.
+evaluated <- function(call, old, request, context, name) {
+  real <- seq_len(context$count)
+  problem <- NULL
+  for (table in context$tables) {
+    used <- intersect(all.vars(call), names(table))
+    both <- lapply(setNames(nm = used), function(column) {
+      change <- request$changes[[column]]
+      if (is.null(change)) change <- list(source = request$base)
+      changed_values(table[[column]], list(source = c(real, change$source), numbers = c(real, change$numbers)))
+    })
+    result <- tryCatch(suppressWarnings(eval(call, both, context$home)), error = function(e) e)
+    if (inherits(result, "error") || NROW(result) != length(real) + length(request$base)) {
+      cause <- if (inherits(result, "error")) conditionMessage(result) else "it needs a column that is not at hand"
+      problem <- c(problem, paste0(cause, ". Pass its columns in data=, or compute it as a column and refit."))
+      next
+    }
+    if (!is.null(old)) result <- conformed(result, old)
+    if (is.null(old) || same_values(take(result, real), old)) {
+      return(take(result, -real))
+    }
+    problem <- c(paste("it depends on the whole sample, or on other values than those at hand. Write its constants as",
+                       "numbers, or use scale() or poly() directly."), problem)
+  }
+  refuse("Cannot compute the term ", name, " for other rows: ", problem[1])
+}
+
+# A variable whose columns all come from one fitted row is that row's, with no need to compute it.
+new_variable <- function(call, old, request, context, name) {
+  sources <- unique(lapply(all.vars(call), function(column) {
+    if (is.null(request$changes[[column]])) request$base else request$changes[[column]]$source
+  }))
+  if (length(sources) == 0) sources <- list(request$base)
+  if (length(sources) == 1 && all(sources[[1]] > 0)) take(old, sources[[1]]) else evaluated(call, old, request, context, name)
+}
+
+design_matrix <- function(layout, variables, contrasts) {
+  built <- tryCatch(model.matrix(layout, variables, contrasts), error = function(e) {
+    # A contrast function of the fitting session may be absent. Python finds the map between any two codings.
+    for (k in which(vapply(variables, is.factor, NA))) attr(variables[[k]], "contrasts") <- NULL
+    model.matrix(layout, variables)
+  })
+  attributes(built) <- list(dim = dim(built))
+  built
+}
+
+# The real rows as R builds them now, and then those of each request. `exposure` numbers a part of the offset.
+rebuild_rows <- function(origin, tables, requests, slopes, exposure) {
+  frame <- origin_variables(origin)
+  calls <- variable_calls(frame)
+  variables <- model_variables(frame)
+  context <- list(count = nrow(frame$fr), home = evaluation_home(frame, calls),
+                  tables = source_tables(frame, calls, tables))
+  fixed <- delete.response(terms(formula_tool("nobars")(frame$formula)))
+  sides <- lapply(side_terms(frame$formula[[3]])$random, function(side) terms(eval(call("~", side))))
+  build <- function(columns, count) {
+    columns <- structure(columns, class = "data.frame", row.names = c(NA, -count), terms = attr(frame$fr, "terms"))
+    list(X = design_matrix(fixed, columns, attr(frame$X, "contrasts")), offset = frame_offset(columns),
+         Z = if (slopes) do.call(cbind, lapply(sides, design_matrix, columns, NULL)))
+  }
+  predictors <- frame_roles(frame)$predictors
+  part <- if (!is.null(exposure)) offset_parts(frame, calls)[[exposure]]
+  c(list(build(variables, context$count)), lapply(requests, function(request) {
+    names(request$changes) <- vapply(request$changes, function(change) change$name, "")
+    new <- lapply(setNames(nm = names(variables)), function(name) {
+      is_predictor <- name != names(variables)[1] && all(all.vars(calls[[name]]) %in% predictors)
+      new_variable(if (is_predictor) calls[[name]], variables[[name]], request, context, name)
+    })
+    rows <- build(new, length(request$base))
+    if (!is.null(part) && length(sum_terms(calls[[part$variable]], "")) == 1) {
+      rows$exposure <- as.double(new[[part$variable]])
+    } else if (!is.null(part)) {
+      evaluated(calls[[part$variable]], variables[[part$variable]], request, context, part$variable)
+      rows$exposure <- as.double(evaluated(part$call, NULL, request, context, part$variable))
+    }
+    rows
+  }))
+}
