@@ -8,7 +8,7 @@ from typing import Any
 
 from hatchling.metadata.plugin.interface import MetadataHookInterface
 
-CORE = ["numpy>=1.26", "pandas>=2.1", "scipy>=1.11", "typer>=0.16", "rich>=13"]
+CORE = ["numpy>=1.26", "pandas>=2.1", "pyarrow>=15", "scipy>=1.11", "typer>=0.16", "rich>=13"]
 
 
 def r_version() -> tuple[int, int] | None:

@@ -8,7 +8,7 @@ from typing import Any, Literal
 from pylme4gm.errors import DataError, check_between, check_choice, listing
 from pylme4gm.exchange.imported import import_model
 from pylme4gm.families import FAMILIES, LINKS
-from pylme4gm.files.read import existing_file
+from pylme4gm.files.source import existing_file
 from pylme4gm.fit import Fit, public_fit
 from pylme4gm.model.building import checked_settings, fit_model
 

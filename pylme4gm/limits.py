@@ -11,3 +11,6 @@ GROUPS = 2_000
 CONTRASTS = 5_000
 NODES = 100  # lme4's own limit on nAGQ
 NODES_BY_COLUMNS = {1: NODES, 2: 71, 3: 27}  # the nodes of several random columns multiply
+INPUT_BYTES = 2_000_000_000  # of a file, once it is expanded
+INPUT_LAYERS = 3  # of compression
+INPUT_COLUMNS = 50_000

@@ -91,7 +91,7 @@ read_workspace <- function(path) {
     refuse("'", path, "' holds ", if (length(tables) == 0) "no data frame" else paste("the data frames", toString(tables)),
            ". Save the one table alone, with saveRDS() or save().")
   }
-  list(name = tables, columns = plain_table(found[[tables]]))
+  list(columns = plain_table(found[[tables]]))
 }
 
 package_table <- function(package, name) {

@@ -12,7 +12,12 @@ from pylme4gm.errors import Error, muted
 from pylme4gm.rbridge import installation
 from pylme4gm.version import __version__
 
-_EXTRAS = {"files": ("openpyxl", "pyarrow", "pyreadstat"), "plot": ("matplotlib",), "dask": ("distributed",)}
+_EXTRAS = {
+    "files": ("python_calamine", "pyreadstat"),
+    "plot": ("matplotlib",),
+    "rtf": ("rtflite",),
+    "dask": ("distributed",),
+}
 
 
 def _line(name: str, state: str, detail: str) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 from pylme4gm import rbridge
 from pylme4gm.data.formula import parse_formula, quoted_name
 from pylme4gm.data.frames import SOURCE
+from pylme4gm.errors import DataError
 from pylme4gm.model.fitted import Fitted
 from pylme4gm.model.summary import approximation, beyond_lme4
 
@@ -43,15 +44,21 @@ def _reading(source: dict[str, Any], as_text: bool) -> list[str]:
     if kind == "package":
         name = _literal(source["data_set"])
         return [f"trial <- get(data(list = {name}, package = {_literal(source['package'])}))"]
+    if "member" in source or kind in ("json", "xlsb"):
+        raise DataError(f"R has no plain way to read {path}. Give r_code() the path of a CSV copy.")
+    if kind == "rdata":
+        return [f"trial <- as.data.frame(Find(is.data.frame, mget(load({path}))))"]
     if kind == "rds":
         return [f"trial <- as.data.frame(readRDS({path}))"]
     if kind == "parquet":
         return [f"trial <- as.data.frame(arrow::read_parquet({path}))"]
     if kind in _HAVEN:
         return [f"trial <- as.data.frame(haven::{_HAVEN[kind]}({path}))"]
-    if kind == "xlsx":
+    if kind in ("xlsx", "xls", "ods"):
         options = f"{_literal(source['sheet'])}, skip = {source['skip']}, na = {missing}"
-        return [f"trial <- as.data.frame(readxl::read_excel({path}, {options}))"]
+        return [
+            f"trial <- as.data.frame({'readODS::read_ods' if kind == 'ods' else 'readxl::read_excel'}({path}, {options}))"
+        ]
     encoding = source.get("encoding", "utf-8")
     types = ', colClasses = "character"' if as_text else ""
     return [
@@ -59,6 +66,11 @@ def _reading(source: dict[str, Any], as_text: bool) -> list[str]:
         f"fileEncoding = {_literal(_R_ENCODINGS.get(encoding, encoding))},",
         f"                  na.strings = {missing}, strip.white = TRUE, check.names = FALSE{types})",
     ]
+
+
+def _declared_missing(source: dict[str, Any]) -> list[str]:
+    cells = {f"trial[[{_literal(name)}]]": own for name, own in source.get("missing_by_column", {}).items()}
+    return [f"{cell}[as.character(unclass({cell})) %in% {_vector(own)}] <- NA" for cell, own in cells.items()]
 
 
 def _conversion(column: dict[str, Any], is_group: bool, source: dict[str, Any]) -> str | None:
@@ -139,7 +151,7 @@ def script(fit: Fitted, path: str | os.PathLike[str] | None) -> str:
             f"names(trial)[names(trial) == {_literal(old)}] <- {_literal(new)}"
             for old, new in source.get("renamed", {}).items()
         ]
-        lines += [*_reading(source, as_text=True), *renames, *filter(None, conversions)]
+        lines += [*_reading(source, as_text=True), *renames, *_declared_missing(source), *filter(None, conversions)]
         lines.append(f"trial <- droplevels(trial[complete.cases(trial[{_vector([c['name'] for c in columns])}]), ])")
         lines += _model_call(fit, weights)
     estimates = "fixef(model)" if fit.model.terms else "coef(model, complete = FALSE)"

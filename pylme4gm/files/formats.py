@@ -1,116 +1,63 @@
-"""Readers of the binary formats: Excel, Parquet, SAS, Stata, SPSS and R."""
+"""Parquet, and R's files and packages."""
 
 import io
-import tempfile
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from pylme4gm import rbridge
-from pylme4gm.data.labels import apply_labels
+from pylme4gm.data.frames import SOURCE
+from pylme4gm.data.labels import without_missing
 from pylme4gm.data.rtables import frame_from_r
-from pylme4gm.errors import DataError, listing, require, suggestion
-from pylme4gm.files.cells import Reading, build_table, clean, find_header
+from pylme4gm.errors import DataError, suggestion
+from pylme4gm.files.reading import Reading
 
 
-@contextmanager
-def _on_disk(content: bytes) -> Iterator[str]:
-    """For readers that take only a path: the content may have come from a pipe or an archive."""
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "data")
-        path.write_bytes(content)
-        yield str(path)
+def read_parquet(reading: Reading) -> pd.DataFrame:
+    from pyarrow import parquet  # slow to import
 
-
-@contextmanager
-def _damage_reported(reading: Reading, kind: str) -> Iterator[None]:
-    try:
-        yield
-    except MemoryError:
-        raise
-    except Exception as error:  # each library has its own ways of failing on a damaged file
-        raise DataError(
-            f"Cannot read {reading.name} as {kind}: {error}. It may be damaged; export it again."
-        ) from error
-
-
-def _sheet_rows(sheet: Any) -> list[list[Any]]:
-    rows = [list(row) for row in sheet.iter_rows(min_row=1, min_col=1, values_only=True)]
-    for merged in sheet.merged_cells.ranges:
-        # A cell merged down a column holds its value for each of those rows.
-        if merged.min_col == merged.max_col:
-            for row in rows[merged.min_row : merged.max_row]:
-                row[merged.min_col - 1] = rows[merged.min_row - 1][merged.min_col - 1]
-    return rows
-
-
-def _holds_table(rows: list[list[Any]]) -> bool:
-    header = find_header(rows)
-    return header is not None and header + 1 < len(rows) and sum(clean(cell) != "" for cell in rows[header]) > 1
-
-
-def _choose_sheet(book: Any, reading: Reading) -> tuple[str, list[list[Any]]]:
-    names = [sheet.title for sheet in book.worksheets]
-    wanted = reading.sheet
-    if wanted is None:
-        sheets = {sheet.title: _sheet_rows(sheet) for sheet in book.worksheets if sheet.sheet_state == "visible"}
-        tables = [name for name, rows in sheets.items() if _holds_table(rows)] or list(sheets)[:1]
-        if len(tables) != 1:
-            raise DataError(f"{reading.name} has tables on the sheets {listing(tables)}. Choose one with sheet=.")
-        return tables[0], sheets[tables[0]]
-    if wanted not in names and str(wanted).isdigit() and int(wanted) < len(names):
-        wanted = names[int(wanted)]
-    if wanted not in names:
-        raise DataError(
-            f"sheet={wanted!r} is not in {reading.name}, which has {listing(names)}.{suggestion(wanted, names)}"
-        )
-    return str(wanted), _sheet_rows(book[wanted])
-
-
-def read_excel(content: bytes, reading: Reading) -> pd.DataFrame:
-    openpyxl = require("openpyxl", "files", "Reading an Excel file")
-    with _damage_reported(reading, "an xlsx workbook"), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
-        book = openpyxl.load_workbook(io.BytesIO(content), data_only=True)
-    reading.found["sheet"], rows = _choose_sheet(book, reading)
-    return build_table(rows, range(1, len(rows) + 1), reading)
-
-
-def read_parquet(content: bytes, reading: Reading) -> pd.DataFrame:
-    parquet = require("pyarrow.parquet", "files", "Reading a Parquet file")
-    with _damage_reported(reading, "Parquet"):
-        frame = parquet.read_table(io.BytesIO(content)).to_pandas(integer_object_nulls=True)
-    return frame.reset_index(drop=not any(frame.index.names))
-
-
-def read_statistical(content: bytes, reading: Reading) -> pd.DataFrame:
-    """SAS, Stata and SPSS, by the name of pyreadstat's reader in `found["format"]`."""
-    pyreadstat = require("pyreadstat", "files", "Reading a SAS, Stata or SPSS file")
-    kind = reading.found["format"]
-    with (
-        _on_disk(content) as path,
-        _damage_reported(reading, f"a {kind} file (if its text is the cause, set encoding=)"),
-    ):
-        frame, meta = getattr(pyreadstat, f"read_{kind}")(path, encoding=reading.encoding)
-    reading.found["labelled"] = list(meta.variable_value_labels)
-    for name in frame.columns:
-        if frame[name].dtype.kind == "O":
-            # These formats pad text with spaces, and a blank is their missing text.
-            frame[name] = frame[name].map(lambda cell: (cell.strip() or None) if isinstance(cell, str) else cell)
-        if labels := meta.variable_value_labels.get(name):
-            frame[name] = apply_labels(name, frame[name], labels, reading.notes, {})
+    with reading.damage_reported("Parquet"):
+        file = parquet.ParquetFile(io.BytesIO(reading.content))
+        about = file.metadata
+        stored = sum(about.row_group(k).total_byte_size for k in range(about.num_row_groups))
+        reading.check_size(max(stored, 8 * about.num_rows * about.num_columns))
+        frame = file.read().to_pandas(integer_object_nulls=True)
+    for level, name in enumerate(frame.index.names):
+        if name in frame.columns and list(frame.index.get_level_values(level)) != list(frame[name]):
+            reading.notes.append(
+                f"{reading.name}: the index {name!r} differs from the column of that name, and was left out."
+            )
+    if any(frame.index.names):
+        wanted = [level for level, name in enumerate(frame.index.names) if name not in frame.columns]
+        frame = frame.reset_index(wanted, allow_duplicates=True) if wanted else frame
+    frame = frame.reset_index(drop=True)
+    for position, name in enumerate(frame.columns):
+        if missing := reading.declared_missing(name):
+            frame.isetitem(position, without_missing(frame.iloc[:, position], missing).array)
     return frame
 
 
-def read_r_file(content: bytes, reading: Reading) -> pd.DataFrame:
-    with _on_disk(content) as path:
+def _from_r(columns: list[dict[str, Any]], reading: Reading) -> pd.DataFrame:
+    frame = frame_from_r(columns, reading.notes, reading.declared_missing)
+    reading.found.update(
+        frame.attrs.get(SOURCE, {}), labelled=[own["name"][0] for own in columns if "label_names" in own]
+    )
+    return frame
+
+
+def read_r_file(reading: Reading) -> pd.DataFrame:
+    with reading.on_disk() as path:
         try:
-            columns = rbridge.call("read_table", path=path)
+            if reading.found["format"] == "rds":
+                return _from_r(rbridge.call("read_table", path=path), reading)
+            return _from_r(rbridge.call("read_workspace", path=path)["columns"], reading)
         except DataError as error:
             raise DataError(str(error).replace(f"'{path}'", reading.name)) from None
-    reading.found["labelled"] = [column["name"][0] for column in columns if "label_names" in column]
-    return frame_from_r(columns, reading.notes)
+
+
+def read_package(reading: Reading) -> pd.DataFrame:
+    package, name = reading.found["package"], reading.found["data_set"]
+    found = rbridge.call("package_table", package=package, name=name)
+    if "columns" not in found:
+        raise DataError(f"The R package {package} has no data set {name!r}.{suggestion(name, found.get('known', []))}")
+    return _from_r(found["columns"], reading)

@@ -11,7 +11,7 @@ import numpy as np
 
 from pylme4gm.errors import DataError, check_between, check_choice, check_whole, listing, suggestion
 from pylme4gm.families import FAMILIES, Link, default_family
-from pylme4gm.files.read import existing_file
+from pylme4gm.files.source import existing_file
 
 FORMULA = "y ~ x + treat + t + (1 | id)"
 # (treat, t), in the paper's order, which is also that of Design.group_sizes.
