@@ -8,7 +8,7 @@ FROM ${BASE_IMAGE} AS base
 ENV LANG=C.UTF-8 PATH=/opt/pylme4gm/bin:$PATH
 RUN apt-get update \
     && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends \
-        python3 r-base-core r-cran-lme4 r-cran-mass r-cran-hsaur3 \
+        python3 r-base-core r-cran-lme4 r-cran-mass r-cran-hsaur3 r-cran-geepack r-cran-emmeans \
     && apt-get clean && rm -rf /var/lib/apt/lists/* \
     && useradd --create-home --uid 1000 analyst \
     && install -d -o analyst -g analyst /data
@@ -46,7 +46,7 @@ FROM runtime AS test
 USER root
 RUN apt-get update \
     && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends \
-        git r-cran-mlmrev r-cran-emmeans r-cran-haven \
+        git r-cran-mlmrev r-cran-haven r-cran-reticulate libpython3-dev \
     && apt-get clean && rm -rf /var/lib/apt/lists/*
 COPY docker/requirements-test.txt /tmp/
 RUN --mount=type=secret,id=pip_conf,target=/etc/pip.conf --mount=type=secret,id=pip_cert \

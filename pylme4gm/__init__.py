@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from pylme4gm.means.contrast import contrast, joint_test
     from pylme4gm.means.least_squares import ls_means
     from pylme4gm.means.results import Contrasts, GroupMeans
+    from pylme4gm.report.document import write_report
     from pylme4gm.report.plots import plot
     from pylme4gm.study.designs import Design
     from pylme4gm.study.drawing import simulate_trial
@@ -34,6 +35,7 @@ _HOMES = {
     "means.results": ["Contrasts", "GroupMeans"],
     "fit": ["Fit"],
     "fitting": ["from_r", "glmer", "glmer_nb", "read_rds"],
+    "report.document": ["write_report"],
     "report.plots": ["plot"],
     "study.designs": ["Design"],
     "study.drawing": ["simulate_trial"],
@@ -45,9 +47,9 @@ _HOMES = {
 
 __all__ = [
     "Contrasts", "DataError", "Design", "Error", "Fit", "FitError", "FitWarning", "FormulaError",
-    "GroupMeans", "SetupError", "Study", "__version__", "conditional_means", "contrast", "from_r", "glmer",
-    "glmer_nb", "group_means", "joint_test", "ls_means", "marginal_means", "plot", "read_data", "read_rds", "run_study",
-    "simulate_trial", "TippingPoint", "tipping_point", "trial_means",
+    "GroupMeans", "SetupError", "Study", "TippingPoint", "__version__", "conditional_means", "contrast", "from_r",
+    "glmer", "glmer_nb", "group_means", "joint_test", "ls_means", "marginal_means", "plot", "read_data", "read_rds",
+    "run_study", "simulate_trial", "tipping_point", "trial_means", "write_report",
 ]  # fmt: skip
 
 

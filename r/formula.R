@@ -37,3 +37,15 @@ parse_formula <- function(text, max_depth) {
   tree <- syntax_tree(parsed, 0, max_depth)
   list(tree = tree, text = paste(trimws(deparse(parsed, 500L, control = "digits17")), collapse = " "))
 }
+
+# 1 where a checked condition is true, 0 where it is false and -1 where it is missing.
+evaluate_condition <- function(text, data, count, argument) {
+  found <- tryCatch(eval(str2lang(text), r_table(data), asNamespace("stats")), error = function(e) {
+    refuse("R cannot evaluate ", argument, ": ", conditionMessage(e), ". Check its columns' types.", kind = "formula")
+  })
+  if (!is.logical(found) || length(found) != count) {
+    refuse(argument, " ", text, " is not true or false for each row. Compare a column, as in EFFFL == \"Y\".",
+           kind = "formula")
+  }
+  replace(as.double(found), is.na(found), -1)
+}

@@ -6,6 +6,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import typer
@@ -14,7 +15,8 @@ from pylme4gm.errors import DataError, Error, FitWarning, FormulaError
 
 _ARGUMENTS = (
     "by|event|weights|size|nagq|link|family|control|sheet|sep|decimal|encoding|na_values|text_columns|method|"
-    "interval|level|per|covariance|standardize|reference|measure|adjust|data|out|scheduler|seed|replicates|jobs"
+    "interval|level|per|covariance|standardize|reference|measure|adjust|data|out|scheduler|seed|replicates|jobs|"
+    "arm|visit|subject|cluster|population|estimator|missing|delta|planned|margin|alternative|at|sizes"
 )
 
 
@@ -23,6 +25,11 @@ def in_flags(message: str) -> str:
     message = message.replace("warm_start=True", "--warm-start").replace(
         "random_covariates=True", "--random-covariates"
     )
+    if "trial_means()" in message and not message.startswith("trial_means()"):
+        message = re.sub(
+            r"contrast\(marginal_means\(.*?standardize=('.*?')\).*?\)", r"--estimand marginal --standardize \1", message
+        )
+        message = message.replace("trial_means()", "pylme4gm trial")
     pattern = rf"(?<![\w'\"-])({_ARGUMENTS})=(?=(['\"\w-])?)"
     return re.sub(pattern, lambda found: "--" + found[1].replace("_", "-") + (" " if found[2] else ""), message)
 
@@ -41,39 +48,45 @@ def note(text: str) -> None:
     print(_printable(text), file=sys.stderr)
 
 
+class Heard:
+    """The package's warnings in one command, as they come."""
+
+    def __init__(self) -> None:
+        self.messages: list[str] = []
+        self.in_results = False
+        """If they are in results that the user is about to see on the same terminal, they are not printed again."""
+
+    def add(self, message: Warning | str, *_: Any) -> None:
+        if (text := in_flags(str(message))) not in self.messages:
+            self.messages.append(text)
+
+
+heard: ContextVar[Heard] = ContextVar("heard")
+
+
 @contextmanager
-def collected_warnings(repeated_in_results: bool = False) -> Iterator[list[str]]:
-    """Yield the package's warnings as they come, and print them at the end.
-
-    They are not printed if they are in results that the user is about to see on the same terminal.
-    """
-    messages: list[str] = []
-
-    def collect(message: Warning | str, category: type[Warning], *_: Any) -> None:
-        text = in_flags(str(message))
-        if text not in messages:
-            messages.append(text)
-
-    finished = False
+def _collected_warnings() -> Iterator[None]:
+    own = Heard()
+    token = heard.set(own)
     with warnings.catch_warnings():
         warnings.simplefilter("always", FitWarning)
-        warnings.showwarning = collect  # type: ignore[assignment]
+        warnings.showwarning = own.add  # type: ignore[assignment]
         try:
-            yield messages
-            finished = True
+            yield
         finally:
-            if not (finished and repeated_in_results and sys.stdout.isatty()):
-                for text in messages:
-                    note(f"Warning: {text}")
+            heard.reset(token)
+            for text in () if own.in_results and sys.stdout.isatty() else own.messages:
+                note(f"Warning: {text}")
 
 
 def reporting(command: Callable[..., None]) -> Callable[..., None]:
-    """Turn the package's errors into a message and an exit status: 2 for bad input, 1 for the rest."""
+    """Print the package's warnings, and turn its errors into a message and an exit status: 2 for bad input, else 1."""
 
     @functools.wraps(command)
     def run(**options: Any) -> None:
         try:
-            command(**options)
+            with _collected_warnings():
+                command(**options)
         except Error as error:
             note(f"Error: {in_flags(str(error))}")
             raise typer.Exit(2 if isinstance(error, DataError | FormulaError) else 1) from None

@@ -2,7 +2,8 @@
 
 from typing import Annotated
 
-from pylme4gm.cli.console import collected_warnings, in_flags, show
+from pylme4gm import rbridge
+from pylme4gm.cli.console import heard, in_flags, note, show
 from pylme4gm.cli.options import (
     Format,
     ModelOptions,
@@ -18,6 +19,7 @@ from pylme4gm.cli.options import (
 def fit(
     source: Source,
     model: ModelOptions,
+    covariance: Annotated[str | None, option("For the standard errors: observed, empirical, sandwich or lme4.")] = None,
     output_format: Format = "table",
     save: Annotated[str | None, option("Save the fit as an RDS file, which R opens too.", metavar="FILE")] = None,
     r_code: Annotated[str | None, option("Save an lme4 script that reproduces the fit.", metavar="FILE")] = None,
@@ -25,26 +27,27 @@ def fit(
     """Fit a model and print its summary."""
     check_format(output_format)
     check_outputs([source, model.data], save, r_code)
-    with collected_warnings(repeated_in_results=output_format == "table"):
-        fitted = model.load(source)
-        from pylme4gm.output import write_text
-        from pylme4gm.report.findings import fit_facts
-        from pylme4gm.report.formats import csv_text, json_text
+    rbridge.warm_up()  # R loads lme4 while Python loads pandas
+    from pylme4gm.cli.loading import load
+    from pylme4gm.fit import opened
+    from pylme4gm.model.summary import summarise
+    from pylme4gm.output import write_text
+    from pylme4gm.report.findings import fit_facts
+    from pylme4gm.report.formats import csv_text, json_text
 
-        if save:
-            fitted.to_rds(save)
-        if r_code:
-            write_text(r_code, fitted.r_code())
-        if output_format == "table":
-            text = fitted.summary() + "\n"
-        elif output_format == "csv":
-            text = csv_text(fit_facts(fitted)["coefficients"])
-        else:
-            text = json_text(
-                {
-                    **fit_facts(fitted),
-                    "warnings": list(map(in_flags, fitted.messages)),
-                    "versions": fitted.versions,
-                }
-            )
-    show(text)
+    loaded = load(model, source)
+    fitted, facts = loaded.fit, fit_facts(loaded.fit, covariance)
+    script = fitted.r_code() if r_code else ""
+    if save:
+        fitted.to_rds(save)
+    if r_code:
+        write_text(r_code, script)
+    for line in loaded.steps:
+        note(line)
+    if output_format == "table":
+        heard.get().in_results = set(heard.get().messages) <= set(map(in_flags, fitted.messages))
+        show(summarise(opened(fitted), covariance) + "\n")  # type: ignore[arg-type]
+    elif output_format == "csv":
+        show(csv_text(facts["coefficients"]))
+    else:
+        show(json_text({**facts, "warnings": list(map(in_flags, fitted.messages)), "versions": fitted.versions}))

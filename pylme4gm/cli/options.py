@@ -1,22 +1,16 @@
-"""The options that say what to fit, shared by `means`, `fit` and `validate`."""
+"""The options that say what to fit, which the commands share, and gathering them."""
 
 import functools
 import inspect
-import json
 import os
+import shlex
 from collections.abc import Callable
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
-from pylme4gm import rbridge
 from pylme4gm.errors import DataError, check_choice
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from pylme4gm.fit import Fit
 
 
 def option(text: str, *names: str, metavar: str | None = None) -> Any:
@@ -28,6 +22,19 @@ Source = Annotated[str, typer.Argument(metavar="DATA", help=SOURCE_HELP, show_de
 By = Annotated[list[str] | None, option("The grouping columns, with commas between. Default: one overall mean.")]
 Format = Annotated[str, option("table (default), csv or json.", "--format")]
 Level = Annotated[float, option("The intervals' coverage. Default 0.95.")]
+Plot = Annotated[str | None, option("Save a plot, as .png, .svg or .pdf.", metavar="FILE")]
+Report = Annotated[str | None, option("Save the report, as .html or .rtf.", metavar="FILE")]
+Title = Annotated[str | None, option("The report's title.")]
+PopulationName = Annotated[str | None, option("The population's name in the report.")]
+Measure = Annotated[str | None, option("difference (default), ratio or odds_ratio.")]
+Adjust = Annotated[str | None, option("holm, bonferroni or single-step.")]
+Margin = Annotated[float | None, option("The null value, on the measure's scale. Default: no effect.")]
+Alternative = Annotated[str | None, option("two-sided (default), greater or less.")]
+Per = Annotated[float | None, option("Give rates for this much exposure.")]
+
+
+def given(**options: Any) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
 
 
 def check_format(name: str) -> None:
@@ -57,6 +64,7 @@ def check_outputs(inputs: list[str | None], *outputs: str | None) -> None:
 class ModelOptions:
     formula: Annotated[str | None, option("An lme4 formula, such as 'y ~ arm + (1 | subject)'.")] = None
     family: Annotated[str | None, option("binomial, poisson or negative_binomial.")] = None
+    where: Annotated[str | None, option("Use only the rows where this R condition is true.")] = None
     link: Annotated[str | None, option("For the binomial: logit (default), probit or cloglog.")] = None
     event: Annotated[str | None, option("The response value that counts as the event.")] = None
     weights: Annotated[str | None, option("The column of trials behind a binomial proportion.")] = None
@@ -77,92 +85,44 @@ class ModelOptions:
     ] = True
     text_columns: Annotated[list[str] | None, option("Columns to keep as labels though they look like numbers.")] = None
 
-    def _read(self, source: str) -> "pd.DataFrame":
-        from pylme4gm.files.read import read_data
 
-        return read_data(
-            source,
-            sheet=self.sheet,
-            sep=self.sep,
-            decimal=self.decimal,
-            encoding=self.encoding,
-            na_values=self.na_values,
-            keep_default_na=self.keep_default_na,
-            text_columns=split_names(self.text_columns) or None,
-        )
+def flag(name: str) -> str:
+    return "--format" if name == "output_format" else "--" + name.replace("_", "-")
 
-    def _refuse(self, names: tuple[str, ...], reason: str) -> None:
-        for name in names:
-            if getattr(self, name) is not None:
-                raise DataError(f"--{name.replace('_', '-')} does not apply {reason}. Leave it out.")
 
-    def _fitting(self, as_authors: bool) -> dict[str, Any]:
-        nagq = self.nagq or ("1" if as_authors else "auto")
-        try:
-            control = None if self.control is None else json.loads(self.control)
-        except ValueError as error:
-            raise DataError(
-                f'--control {self.control!r} is not JSON ({error}). Write it as \'{{"optimizer": "bobyqa"}}\'.'
-            ) from None
-        warm_start = not as_authors if self.warm_start is None else self.warm_start
-        return {"nagq": int(nagq) if nagq.isdecimal() else nagq, "warm_start": warm_start, "control": control}
-
-    def _saved_model(self, source: str) -> "Fit":
-        from pylme4gm.fitting import read_rds
-
-        if not source.lower().endswith(".rds"):
-            raise DataError("Give --formula and --family to fit the data, or a model saved as an .rds file.")
-        fit = read_rds(source, data=None if self.data is None else self._read(self.data))
-        self._refuse(
-            ("family", "link", "event", "weights", "size", "nagq", "warm_start", "control"),
-            "to a saved model",
-        )
-        return fit
-
-    def load(self, source: str, by: list[str] | None = None, as_authors: bool = False) -> "Fit":
-        """Fit the data, or open the saved model."""
-        rbridge.warm_up()  # R loads lme4 while Python loads pandas
-        if self.formula is None:
-            return self._saved_model(source)
-        from pylme4gm.data.formula import parse_formula
-        from pylme4gm.data.frames import match_case
-        from pylme4gm.families import FAMILIES, default_family
-        from pylme4gm.fitting import fit_family
-
-        if self.family is None:
-            raise DataError("Give --family: binomial, poisson or negative_binomial.")
-        check_choice("family", self.family, FAMILIES)
-        self._refuse(("data",), "with --formula")
-        options = self._fitting(as_authors)
-        table = self._read(source)
-        wanted = [
-            *parse_formula(self.formula).roles,
-            *split_names(by, table.columns),
-            *filter(None, [self.weights]),
-        ]
-        table = match_case(table, wanted)
-        if default_family(self.family).has_size:
-            self._refuse(("event", "weights"), "to the negative binomial family")
-            check_choice("link", self.link or "log", ["log"])
-            options.update(size=self.size)
-        else:
-            self._refuse(("size",), f"to the {self.family} family")
-            options.update(link=self.link, event=self.event, weights=self.weights)
-        return fit_family(self.formula, table, self.family, **options)
+def _command_text(name: str, options: dict[str, Any], defaults: dict[str, Any]) -> str:
+    """The command, as it could be typed again."""
+    words = ["pylme4gm", name, *filter(None, [options["source"]])]
+    for key, value in options.items():
+        if key != "source" and value != defaults[key] and value not in ([], ()):
+            for each in value if isinstance(value, list | tuple) else [value]:
+                words += [flag(key if each else f"no_{key}")] if isinstance(each, bool) else [flag(key), str(each)]
+    return shlex.join(words)
 
 
 def with_model_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Spread the fields of ModelOptions over the command line, and gather them into its `model` argument."""
+    """Spread the fields of ModelOptions over the command line, and gather them into its `model` argument.
+
+    A command that has `command_text` is given its own, and one that has `plan` gets its other options from that file.
+    """
     source, _, *own = inspect.signature(command).parameters.values()
     shared = [
         inspect.Parameter(f.name, source.kind, default=f.default, annotation=f.type) for f in fields(ModelOptions)
     ]
+    visible = [each for each in own if each.name != "command_text"]
+    parameters = [each.replace(kind=each.KEYWORD_ONLY) for each in (source, *shared[:3], *visible, *shared[3:])]
 
     @functools.wraps(command)
     def run(**options: Any) -> None:
-        command(model=ModelOptions(**{each.name: options.pop(each.name) for each in shared}), **options)
+        options = {each.name: options[each.name] for each in parameters}
+        text = _command_text(command.__name__, options, {each.name: each.default for each in parameters})
+        if options.get("plan") is not None:
+            from pylme4gm.cli.plan import with_plan
 
-    parameters = [each.replace(kind=each.KEYWORD_ONLY) for each in (source, *shared[:2], *own, *shared[2:])]
+            options = with_plan(options, parameters)
+        model = ModelOptions(**{each.name: options.pop(each.name) for each in shared})
+        command(model=model, **options, **({"command_text": text} if len(visible) < len(own) else {}))
+
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {each.name: each.annotation for each in parameters}
     return run

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from pylme4gm.cli.console import collected_warnings, note, show
+from pylme4gm.cli.console import note, show
 from pylme4gm.cli.options import Format, Level, check_format, option, split_names
 from pylme4gm.errors import DataError
 
@@ -64,7 +64,7 @@ def simulate(
         "out": out,
     }
     try:
-        with collected_warnings(), running as executor:
+        with running as executor:
             study = run_study(designs or ["paper"], replicates=replicates, seed=seed, executor=executor, **options)
     except KeyboardInterrupt:
         note(

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from pylme4gm.cli.console import collected_warnings, note, show
+from pylme4gm.cli.console import note, show
 from pylme4gm.cli.options import By, ModelOptions, check_outputs, option, split_names, with_model_options
 from pylme4gm.errors import DataError, muted
 
@@ -19,6 +19,7 @@ def validate(
     ] = "pylme4gm-validation.json",
 ) -> None:
     """Check this installation, or with DATA the numpy code against an R program, and write a record."""
+    from pylme4gm.cli.loading import load
     from pylme4gm.fit import opened
     from pylme4gm.progress import stages
     from pylme4gm.validation.checks import second_program, stack_checks
@@ -26,19 +27,20 @@ def validate(
 
     check_outputs([source, model.data], out)
     check_record_file(out)
+    not_run: list[str] = []
     if source is None:
         if by or model != ModelOptions():
             raise DataError("Those options describe your own data. Give its file too: pylme4gm validate DATA ...")
         # The stored trials are known to warn; it is their numbers that are checked.
         with stages() as stage, muted():
-            checks, subject = stack_checks(stage), "the installed stack"
+            checks, subject = stack_checks(stage, not_run), "the installed stack"
     else:
-        with collected_warnings():
-            fit = model.load(source, by)
-            checks = list(second_program(fit, split_names(by, opened(fit).data.columns), source))
+        fit = load(model, source, by).fit
+        checks = list(second_program(fit, split_names(by, opened(fit).data.columns), source))
         subject = f"{source}: {fit.formula} ({fit.family}, {fit.link} link, nAGQ = {fit.nagq})"
-    write_record(checks, subject, out)
+    write_record(checks, subject, not_run, out)
     show(summary_text(checks))
+    show("".join(f"{line}\n" for line in not_run))
     note(f"The record is in {out}.")
     if not all(check.passed for check in checks):
         raise typer.Exit(1)

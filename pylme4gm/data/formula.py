@@ -55,6 +55,8 @@ class Formula:
     factors: set[str] = field(default_factory=set)
     """The columns that stand alone in factor() as a fixed term."""
 
+    functions: frozenset[str] = FUNCTIONS
+
     def use(self, name: str, role: str) -> None:
         if name == ".":
             raise FormulaError("The formula uses '.'. Name each column instead.")
@@ -64,9 +66,9 @@ class Formula:
             self.roles.setdefault(name, set()).add(role)
 
 
-def _node(tree: dict[str, Any]) -> Node:
+def syntax_node(tree: dict[str, Any]) -> Node:
     kind, text = tree["label"]
-    arguments = tuple(_node(item) for item in tree.get("arguments", ()))
+    arguments = tuple(syntax_node(item) for item in tree.get("arguments", ()))
     keywords = tuple(tree.get("keywords") or [""] * len(arguments))
     return Node(kind, _QUALIFIED.get(text, text) if kind == "call" else text, arguments, keywords)
 
@@ -103,7 +105,7 @@ def _check_basis(node: Node) -> None:
                 )
 
 
-def _check_value(node: Node, formula: Formula, role: str) -> None:
+def check_value(node: Node, formula: Formula, role: str) -> None:
     """An ordinary R expression, as inside log() or I()."""
     if node.kind == "name":
         formula.use(node.text, role)
@@ -117,7 +119,7 @@ def _check_value(node: Node, formula: Formula, role: str) -> None:
                 "Write an interaction outside it."
             )
         return
-    if node.text not in FUNCTIONS | _COMPARISONS | _ARITHMETIC:
+    if node.text not in formula.functions | _COMPARISONS | _ARITHMETIC:
         raise _refuse_function(node.text)
     if node.text in _BASES:
         _check_basis(node)
@@ -126,7 +128,7 @@ def _check_value(node: Node, formula: Formula, role: str) -> None:
     elif node.text not in ("(", "I"):
         role = "number"
     for argument in node.arguments:
-        _check_value(argument, formula, role)
+        check_value(argument, formula, role)
 
 
 def _check_group(node: Node, formula: Formula) -> None:
@@ -154,7 +156,7 @@ def _check_terms(node: Node, formula: Formula, bars: list[Node], bracketed: bool
     if not node.is_call(*_TERM_OPERATORS):
         if node.is_call("factor", "as.factor") and node.arguments and node.arguments[0].kind == "name":
             formula.factors.add(node.arguments[0].text)
-        _check_value(node, formula, "term")
+        check_value(node, formula, "term")
         return 1
     counts = [_check_terms(argument, formula, bars, node.text == "(") for argument in node.arguments]
     count = sum(counts)
@@ -176,13 +178,13 @@ def _check_terms(node: Node, formula: Formula, bars: list[Node], bracketed: bool
 def _check_response(node: Node, formula: Formula) -> None:
     if node.kind == "name":
         formula.response = node.text
-    _check_value(node, formula, "response" if formula.response else "number")
+    check_value(node, formula, "response" if formula.response else "number")
 
 
 @lru_cache(maxsize=64)
 def _parse(text: str) -> Formula:
     parsed = rbridge.call("parse_formula", text=text, max_depth=limits.FORMULA_DEPTH)
-    root = _node(parsed["tree"])
+    root = syntax_node(parsed["tree"])
     if not root.is_call("~") or len(root.arguments) != 2:
         raise FormulaError(f"The formula {text[:80]!r} needs a response, '~' and terms: y ~ arm + (1 | subject).")
     formula = Formula(parsed["text"][0])
@@ -201,10 +203,10 @@ def parse_formula(text: object) -> Formula:
         raise FormulaError(
             f"The formula has {len(text):,} characters; the limit is {limits.FORMULA_CHARACTERS:,}. Shorten it."
         )
-    return _parse(_on_one_line(text))
+    return _parse(on_one_line(text))
 
 
-def _on_one_line(text: str) -> str:
+def on_one_line(text: str) -> str:
     """R would end the formula at a line break before '+'. A comment needs its line break."""
     return text if "#" in text else " ".join(text.splitlines()).strip()
 

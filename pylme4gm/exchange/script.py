@@ -57,7 +57,8 @@ def _reading(source: dict[str, Any], as_text: bool) -> list[str]:
     if kind in ("xlsx", "xls", "ods"):
         options = f"{_literal(source['sheet'])}, skip = {source['skip']}, na = {missing}"
         return [
-            f"trial <- as.data.frame({'readODS::read_ods' if kind == 'ods' else 'readxl::read_excel'}({path}, {options}))"
+            "trial <- "
+            f"as.data.frame({'readODS::read_ods' if kind == 'ods' else 'readxl::read_excel'}({path}, {options}))"
         ]
     encoding = source.get("encoding", "utf-8")
     types = ', colClasses = "character"' if as_text else ""
@@ -66,6 +67,11 @@ def _reading(source: dict[str, Any], as_text: bool) -> list[str]:
         f"fileEncoding = {_literal(_R_ENCODINGS.get(encoding, encoding))},",
         f"                  na.strings = {missing}, strip.white = TRUE, check.names = FALSE{types})",
     ]
+
+
+def _selection(source: dict[str, Any]) -> list[str]:
+    typed = 'type.convert(trial, na.strings = c("", "NA"), as.is = TRUE)'
+    return [f"trial <- trial[which(with({typed}, {source['where']})), ]"] if "where" in source else []
 
 
 def _declared_missing(source: dict[str, Any]) -> list[str]:
@@ -151,7 +157,13 @@ def script(fit: Fitted, path: str | os.PathLike[str] | None) -> str:
             f"names(trial)[names(trial) == {_literal(old)}] <- {_literal(new)}"
             for old, new in source.get("renamed", {}).items()
         ]
-        lines += [*_reading(source, as_text=True), *renames, *_declared_missing(source), *filter(None, conversions)]
+        lines += [
+            *_reading(source, as_text=True),
+            *renames,
+            *_declared_missing(source),
+            *_selection(source),
+            *filter(None, conversions),
+        ]
         lines.append(f"trial <- droplevels(trial[complete.cases(trial[{_vector([c['name'] for c in columns])}]), ])")
         lines += _model_call(fit, weights)
     estimates = "fixef(model)" if fit.model.terms else "coef(model, complete = FALSE)"

@@ -124,3 +124,8 @@ def sha256_of(source: Mapping[str, Any]) -> str | None:
         return None
     with open(path, "rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def described(path: str) -> dict[str, Any]:
+    """What a report says of an input that is no table."""
+    return {"format": "other", "path": path, "stamp": _stamp(existing_file(path))}

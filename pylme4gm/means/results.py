@@ -143,7 +143,7 @@ def null_value(measure: str, margin: float | None) -> float:
     return margin if margin is not None else 0.0 if measure == "difference" else 1.0
 
 
-def alternative_text(result: Contrasts) -> str:
+def alternative_text(result: Contrasts, scale: float = 1) -> str:
     relation = {"two-sided": "other than", "greater": "above", "less": "below"}[result.alternative]
     measure = {"difference": "a difference", "ratio": "a ratio", "odds_ratio": "an odds ratio"}[result.measure]
-    return f"{measure} {relation} {null_value(result.measure, result.margin):g}"
+    return f"{measure} {relation} {scale * null_value(result.measure, result.margin):g}"

@@ -74,7 +74,7 @@ class Fitter:
         stage("Finding the optimum and the number of nodes")
         likelihood = Likelihood(model, self.nesting, Spread.whitened(model.terms))
         found = find_optimum(likelihood, self.plain, settings.size, settings.nagq)
-        stage(f"Confirming the fit in R (nAGQ = {found.nagq})")
+        stage(f"Fitting with lme4 (nAGQ = {found.nagq})" if model.has_one_intercept else "Checking the fit in R")
         inference = None
         if settings.warm_start:
             with self._cold_on_failure():

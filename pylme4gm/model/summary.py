@@ -5,6 +5,7 @@ import textwrap
 
 import numpy as np
 
+from pylme4gm.likelihood.covariance import CovarianceKind
 from pylme4gm.model.fitted import Fitted
 
 
@@ -72,15 +73,15 @@ def random_effect_cells(fit: Fitted) -> list[list[str]]:
     return rows
 
 
-def coefficient_cells(fit: Fitted) -> list[list[str]]:
+def coefficient_cells(fit: Fitted, covariance: CovarianceKind | None = None) -> list[list[str]]:
     rows = [
         [str(name), f"{estimate:.5g}", f"{error:.5g}", f"{z:.3f}", p_text(p)]
-        for name, estimate, error, z, p in fit.coefficients().itertuples()
+        for name, estimate, error, z, p in fit.coefficients(covariance).itertuples()
     ]
     return [["", "Estimate", "Std. Error", "z value", "Pr(>|z|)"], *rows]
 
 
-def summarise(fit: Fitted) -> str:
+def summarise(fit: Fitted, covariance: CovarianceKind | None = None) -> str:
     criteria = [f"{value:.1f}" for value in (fit.aic, fit.bic, fit.loglik, -2 * fit.loglik)]
     groups = "; ".join(f"{name}, {count}" for name, count in group_counts(fit).items())
     random = [
@@ -103,8 +104,8 @@ def summarise(fit: Fitted) -> str:
         "",
         *(random if groups else [f"Number of obs: {len(fit.data)}"]),
         "",
-        "Fixed effects:",
-        *_aligned(coefficient_cells(fit), 1),
+        f"Fixed effects, with {covariance} standard errors:" if covariance else "Fixed effects:",
+        *_aligned(coefficient_cells(fit, covariance), 1),
     ]
     if remark := beyond_lme4(fit):
         lines += ["", textwrap.fill(remark, 100)]

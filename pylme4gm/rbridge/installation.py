@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 
 OLD_R_RPY2 = "rpy2==3.6.6 rpy2-rinterface==3.6.5 rpy2-robjects==3.6.4"
-NEW_R_RPY2 = "'rpy2>=3.6.7' rpy2-rinterface rpy2-robjects"
+NEW_R_RPY2 = '"rpy2>=3.6.7" rpy2-rinterface rpy2-robjects'
 APT_PACKAGES = "r-base-core r-base-dev r-cran-lme4 libtirpc-dev"
 
 
@@ -52,6 +52,7 @@ def missing_package(name: str) -> str:
 def broken_rpy2(reason: object) -> str:
     version = r_version()
     wanted = OLD_R_RPY2 if version is not None and version < (4, 5) else NEW_R_RPY2
-    # rpy2 is compiled against the R present at install time, so a cached build will not do.
-    pip = f"{shlex.quote(sys.executable)} -m pip install --force-reinstall --no-cache-dir"
+    # rpy2 is compiled against the R present at install time, so neither a cached build nor a wheel will do.
+    python = subprocess.list2cmdline([sys.executable]) if sys.platform == "win32" else shlex.quote(sys.executable)
+    pip = f"{python} -m pip install --force-reinstall --no-cache-dir --no-binary rpy2-rinterface"
     return f"rpy2 cannot load this R ({reason}). Run: {pip} {wanted}"

@@ -4,19 +4,18 @@ R is not re-entrant, so the queue is also the lock. The caller only waits, which
 take Ctrl-C through the host program's own handler and pass the interrupt on to R.
 """
 
-import locale
 import os
 import queue
 import threading
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from pylme4gm.errors import DataError, FitError, FormulaError, SetupError
 from pylme4gm.rbridge import installation
+from pylme4gm.rbridge.host import host_state_kept, in_empty_folder, inside_r, utf8_characters
 
 # rpy2 turns off R's check on the C stack, so the stack must outlast R's limit on nested calls.
 _STACK_BYTES = 128 * 2**20
@@ -47,10 +46,7 @@ _SOURCES = (
     "export",
     "crosscheck",
 )
-# rpy2 runs Rscript twice as it starts. Those runs must not read the user's profile, and need few packages.
-_START_SETTINGS = {"R_PROFILE_USER": os.devnull, "R_DEFAULT_PACKAGES": "utils"}
 _DEFAULT_PACKAGES = ("methods", "datasets", "grDevices", "graphics", "stats")
-_UTF8_LOCALES = ("C.UTF-8", "en_US.UTF-8", "UTF-8", ".UTF-8")
 _ERRORS = {"data": DataError, "formula": FormulaError, "fit": FitError}
 
 
@@ -70,38 +66,6 @@ class _Job:
     failure: BaseException | None = None
 
 
-@contextmanager
-def _host_state_kept() -> Iterator[None]:
-    """Starting R rewrites the locale and the environment. Only R's own variables stay set."""
-    saved_locale, saved = locale.setlocale(locale.LC_ALL), dict(os.environ)
-    os.environ.update(_START_SETTINGS)
-    try:
-        yield
-    finally:
-        locale.setlocale(locale.LC_ALL, saved_locale)
-        for name in os.environ.keys() - saved.keys():
-            if name in _START_SETTINGS or not name.startswith("R_"):
-                del os.environ[name]
-        os.environ.update({name: value for name, value in saved.items() if os.environ.get(name) != value})
-
-
-@contextmanager
-def _utf8_characters() -> Iterator[str | None]:
-    """R mangles non-ASCII names outside a UTF-8 locale, so it is lent one for the length of a call."""
-    saved = locale.setlocale(locale.LC_CTYPE)
-    if "utf8" in saved.lower().replace("-", ""):
-        yield None
-        return
-    try:
-        for name in _UTF8_LOCALES:
-            with suppress(locale.Error):
-                locale.setlocale(locale.LC_CTYPE, name)
-                break
-        yield locale.setlocale(locale.LC_CTYPE)
-    finally:
-        locale.setlocale(locale.LC_CTYPE, saved)
-
-
 class _Session:
     def __init__(self) -> None:
         self._entry: Any = None
@@ -116,6 +80,13 @@ class _Session:
         self._thread: threading.Thread | None = None
 
     def submit(self, job: _Job) -> None:
+        if inside_r():
+            # That R checks its C stack, and reticulate's finalizers need the lock that rpy2 gives up during a call.
+            raise SetupError(
+                "pylme4gm cannot run in a Python that R has started, as reticulate does: it would end the R process. "
+                'Save the model with saveRDS() and run the command line, as in system2("pylme4gm", '
+                'c("means", "m.rds")).'
+            )
         with self._guard:
             self._jobs.put(job)
             if self._thread is None:
@@ -156,7 +127,7 @@ class _Session:
     def _start(self) -> None:
         if installation.r_program() is None:
             raise SetupError(installation.missing_r())
-        with _host_state_kept():
+        with host_state_kept():
             try:
                 from rpy2 import rinterface
                 from rpy2.rinterface_lib import embedded, openrlib
@@ -165,7 +136,8 @@ class _Session:
                     embedded.set_initoptions(_R_OPTIONS)  # type: ignore[arg-type]
                     # Off the main thread rpy2 leaves the SIGINT handler alone, and warns that it has.
                     warnings.filterwarnings("ignore", "R is not initialized by the main thread")
-                    rinterface.initr(interactive=False)
+                    with in_empty_folder() if os.name == "nt" else nullcontext():
+                        rinterface.initr(interactive=False)
                     for package in _DEFAULT_PACKAGES:
                         rinterface.baseenv["library"](package)
             except Exception as error:
@@ -180,7 +152,7 @@ class _Session:
     def _run(self, job: _Job) -> Any:
         from pylme4gm.rbridge import convert
 
-        with self._openrlib.rlock, _utf8_characters() as lent:
+        with self._openrlib.rlock, utf8_characters() as lent:
             request = convert.to_r({"name": job.name, "arguments": job.arguments, "locale": lent})
             with self._guard:
                 if job.abandoned:

@@ -1,4 +1,4 @@
-"""Everything that one run of `pylme4gm means` found, and its wording for people."""
+"""Everything that one run of `means` or `trial` found, and its wording for people."""
 
 import textwrap
 from collections.abc import Callable
@@ -8,14 +8,15 @@ from typing import Any
 import pandas as pd
 
 from pylme4gm.fit import Fit, opened
-from pylme4gm.means.results import Contrasts, GroupMeans, interval_kind, percent
-from pylme4gm.model.summary import approximation, family_text, group_counts, p_text
+from pylme4gm.means.results import Contrasts, GroupMeans
+from pylme4gm.model.summary import approximation, beyond_lme4, family_text, group_counts, p_text
+from pylme4gm.report.analysis import Results, by_scenario
+from pylme4gm.report.efficacy import Result
 from pylme4gm.report.formats import Grid, decimals_for, label_cells, number
+from pylme4gm.report.wording import details, interval_name
 
-_INTERVAL_HEADINGS = {"confidence": "CI", "prediction": "PI"}
 
-
-def fit_facts(fit: Fit) -> dict[str, Any]:
+def fit_facts(fit: Fit, covariance: Any = None) -> dict[str, Any]:
     """The fit, for JSON."""
     names = (
         "formula",
@@ -34,7 +35,7 @@ def fit_facts(fit: Fit) -> dict[str, Any]:
     return {
         **{name: getattr(fit, name) for name in (*names, "singular", "converged", "variance_components")},
         "groups": group_counts(opened(fit)),
-        "coefficients": fit.coefficients.reset_index(names="term"),
+        "coefficients": fit.coefficient_table(covariance).reset_index(names="term"),
     }
 
 
@@ -46,10 +47,6 @@ def _estimate_cells(table: pd.DataFrame, decimals: int) -> list[list[str]]:
     ]
 
 
-def _interval_heading(means: GroupMeans) -> str:
-    return f"{percent(means.level)} {_INTERVAL_HEADINGS[interval_kind(means)]}"
-
-
 def contrast_grid(result: Contrasts) -> Grid:
     table = result.table
     names = list(table.columns[: table.columns.get_loc("estimate")])
@@ -59,7 +56,7 @@ def contrast_grid(result: Contrasts) -> Grid:
         table["p_value"],
         strict=True,
     )
-    header = [*names, result.measure.replace("_", " "), "SE", _interval_heading(result.means), "p"]
+    header = [*names, result.measure.replace("_", " "), "SE", interval_name(result.means), "p"]
     return Grid(header, [[*labels, *cells, p_text(p) or "-"] for labels, cells, p in parts], len(names))
 
 
@@ -72,106 +69,150 @@ def contrast_basis(result: Contrasts) -> str:
     )
 
 
-@dataclass(frozen=True)
+def _paper_grid(estimands: list[GroupMeans]) -> Grid:
+    """The estimands side by side. Standardizing can add a group with no rows, and so no conditional mean."""
+    by, table = list(estimands[0].by), estimands[0].table
+    decimals = decimals_for(pd.concat([means.table["std_error"] for means in estimands]))
+    keys = label_cells(table, by)
+    header = [*by, "n", "observed"]
+    rows = [
+        [*key, str(n), number(mean, decimals)] for key, n, mean in zip(keys, table["n"], table["observed"], strict=True)
+    ]
+    for means in estimands:
+        header += [means.estimand, "SE", interval_name(means)]
+        cells = dict(zip(map(tuple, label_cells(means.table, by)), _estimate_cells(means.table, decimals), strict=True))
+        for key, row in zip(keys, rows, strict=True):
+            row += cells.get(tuple(key), ["-"] * 3)
+    return Grid(header, rows, len(by))
+
+
+def _trial_grid(means: GroupMeans) -> Grid:
+    table, decimals = means.table, decimals_for(means.table["std_error"])
+    names = [*means.by, "subjects", "seen", "events"]
+    rows = [
+        [
+            *labels,
+            *(
+                number(table[name].iloc[k], own)
+                for name, own in (("exposure", 1), ("observed", decimals))
+                if name in table
+            ),
+            *cells,
+        ]
+        for k, (labels, cells) in enumerate(
+            zip(label_cells(table, names), _estimate_cells(table, decimals), strict=True)
+        )
+    ]
+    shown = [name for name in ("exposure", "observed") if name in table]
+    return Grid([*names, *shown, "estimate", "SE", interval_name(means)], rows, len(means.by))
+
+
+@dataclass(frozen=True, kw_only=True)
 class Findings:
     source: str
-    fit: Fit
-    marginal: GroupMeans
-    conditional: GroupMeans | None
-    contrasts: Contrasts | None
+    results: Results
     warnings: list[str]
+    steps: list[str]
+    """The rows and subjects that were kept at each step, if any were selected."""
     reword: Callable[[str], str] = str
     """Turns a note into the terms that the warnings use."""
 
     @property
-    def estimands(self) -> list[GroupMeans]:
-        return [self.marginal] if self.conditional is None else [self.marginal, self.conditional]
+    def fit(self) -> Fit:
+        return self.results.fit
+
+    @property
+    def _is_trial(self) -> bool:
+        return self.results.own_rows is None
+
+    @property
+    def asked_for(self) -> list[Result]:
+        return [*self.results.asked_for, *self.results.contrasts, *self.results.tipping]
 
     @property
     def notes(self) -> list[str]:
-        results: list[Any] = [*self.estimands, *([self.contrasts] if self.contrasts else [])]
+        found = self.results
+        results: list[Any] = [*found.means, *found.contrasts, *found.tipping]
         notes = [text for result in results for text in map(self.reword, result.notes) if text not in self.warnings]
-        if self.marginal.standardize:
-            notes.append("Only the marginal means are standardized; the other columns describe each group's own rows.")
-        return list(dict.fromkeys(notes + ([contrast_basis(self.contrasts)] if self.contrasts else [])))
+        notes += filter(None, [beyond_lme4(opened(self.fit))])
+        if not self._is_trial:
+            if found.means[0].standardize:
+                notes.append(
+                    "Only the marginal means are standardized; the other columns describe each group's own rows."
+                )
+            notes += map(contrast_basis, found.contrasts)
+        return list(dict.fromkeys(notes))
 
-    def description(self) -> dict[str, str]:
-        fit, means = self.fit, self.marginal
-        groups = ", ".join(f"{count:,} levels of {name}" for name, count in group_counts(opened(fit)).items())
-        spread = "" if fit.sigma is None else f"sigma {fit.sigma:.4g}, "
+    def _method(self) -> str:
+        means = self.results.means[0]
+        if trial := details(means).trial:
+            units = f"levels of {trial.cluster}" if trial.cluster else "rows"
+            return (
+                f"{trial.estimator} estimator for {sum(trial.subjects.values()):,} subjects; jackknife over "
+                f"{trial.units:,} {units}"
+            )
         options = [f"{means.interval} intervals", f"{means.covariance} covariance"]
         options += [f"rates per {means.per:g}"] if means.per else []
         options += [f"marginal means standardized over {means.standardize}"] if means.standardize else []
         options += ["random covariates"] if means.random_covariates else []
+        return f"{means.method}; {', '.join(options)}"
+
+    def description(self) -> dict[str, str]:
+        fit = self.fit
+        groups = ", ".join(f"{count:,} levels of {name}" for name, count in group_counts(opened(fit)).items())
+        spread = "" if fit.sigma is None else f"sigma {fit.sigma:.4g}, "
         return {
             "Model": fit.formula,
             "Family": family_text(opened(fit)),
-            "Data": f"{fit.n_obs:,} rows used, {fit.n_dropped:,} dropped; {groups}",
+            "Data": f"{fit.n_obs:,} rows used, {fit.n_dropped:,} dropped" + (f"; {groups}" if groups else ""),
             "Fit": f"{approximation(opened(fit))}; {spread}log-likelihood {fit.loglik:.2f}"
             + ("" if fit.converged else "; NOT CONVERGED"),
-            "Method": f"{means.method}; {', '.join(options)}",
+            "Method": self._method(),
         }
-
-    def means_grid(self) -> Grid:
-        """The estimands side by side. Standardizing can add a group with no rows, and so no conditional mean."""
-        by, table = list(self.marginal.by), self.marginal.table
-        decimals = decimals_for(pd.concat([means.table["std_error"] for means in self.estimands]))
-        keys = label_cells(table, by)
-        header = [*by, "n", "observed"]
-        rows = [
-            [*key, str(n), number(mean, decimals)]
-            for key, n, mean in zip(keys, table["n"], table["observed"], strict=True)
-        ]
-        for means in self.estimands:
-            header += [means.estimand, "SE", _interval_heading(means)]
-            cells = dict(
-                zip(
-                    map(tuple, label_cells(means.table, by)),
-                    _estimate_cells(means.table, decimals),
-                    strict=True,
-                )
-            )
-            for key, row in zip(keys, rows, strict=True):
-                row += cells.get(tuple(key), ["-"] * 3)
-        return Grid(header, rows, len(by))
 
     def text(self) -> str:
+        found = self.results
         parts = [
+            "\n".join(self.steps),
             "\n".join(f"{name + ':':8}{value}" for name, value in self.description().items()),
-            self.means_grid().text(),
         ]
-        if self.contrasts is not None:
-            parts.append(f"{self.contrasts.title}\n{contrast_grid(self.contrasts).text()}")
+        compared = [f"{each.title}\n{contrast_grid(each).text()}" for each in found.contrasts]
+        if self._is_trial:
+            for means, own in zip(found.means, compared, strict=True):
+                parts += [f"{means.title}\n{_trial_grid(means).text()}", own]
+        else:
+            parts += [_paper_grid(found.means).text(), *compared]
         remarks = [f"Warning: {text}" for text in self.warnings] + [f"Note: {text}" for text in self.notes]
-        if remarks:
-            parts.append("\n".join(textwrap.fill(text, 100, subsequent_indent="  ") for text in remarks))
-        return "\n\n".join(parts) + "\n"
+        parts.append("\n".join(textwrap.fill(text, 100, subsequent_indent="  ") for text in remarks))
+        return "\n\n".join(filter(None, parts)) + "\n"
 
-    def facts(self, table: pd.DataFrame) -> dict[str, Any]:
-        """For JSON, with the long table of `group_means`."""
-        settings = (
-            "by",
-            "method",
-            "interval",
-            "level",
-            "covariance",
-            "standardize",
-            "random_covariates",
-            "per",
-        )
+    def facts(self) -> dict[str, Any]:
+        """For JSON."""
+        found, first = self.results, self.results.means[0]
+        settings = ("by", "method", "interval", "level", "covariance", "standardize", "random_covariates", "per")
         facts = {
             "model": fit_facts(self.fit),
-            **{name: getattr(self.marginal, name) for name in settings},
-            "means": table,
+            **{name: getattr(first, name) for name in settings},
+            "means": found.table,
         }
-        if self.contrasts is not None:
-            found = self.contrasts
+        for compared in found.contrasts[:1]:
             facts["contrasts"] = {
-                "factor": found.factor,
-                "measure": found.measure,
-                "adjust": found.adjust,
-                "estimand": found.means.estimand,
-                "standardized": found.means.standardize == found.factor,
-                "table": found.table,
+                **{name: getattr(compared, name) for name in ("factor", "measure", "adjust", "margin", "alternative")},
+                "estimand": compared.means.estimand,
+                "standardized": compared.means.standardize == compared.factor,
+                "table": by_scenario(found.contrasts),
             }
-        return {**facts, "warnings": self.warnings, "notes": self.notes, "versions": self.fit.versions}
+        if self._is_trial:
+            trials = (details(means).trial for means in found.means)
+            facts["trial"] = [{name: value for name, value in vars(own).items() if name != "sources"} for own in trials]
+            facts["tipping_points"] = [
+                {name: getattr(own, name) for name in ("active", "reference", "at", "delta", "significant", "table")}
+                for own in found.tipping
+            ]
+        return {
+            **facts,
+            "steps": self.steps,
+            "warnings": self.warnings,
+            "notes": self.notes,
+            "versions": self.fit.versions,
+        }

@@ -4,6 +4,7 @@ import base64
 from collections.abc import Iterable, Mapping
 from html import escape
 
+from pylme4gm.report.efficacy import EfficacyTable
 from pylme4gm.report.formats import Grid
 
 _STYLE = """
@@ -18,6 +19,15 @@ th { border-bottom: 2px solid #444; vertical-align: bottom; } tbody tr:nth-child
 dl { display: grid; grid-template-columns: max-content 1fr; gap: .15rem 1rem; }
 dt { font-weight: 600; } dd { margin: 0; }
 .warnings { background: #fff4e5; border-left: 4px solid #d55e00; padding: .6rem 1rem .6rem 2rem; }
+.efficacy { width: 100%; border-top: 2px solid #444; border-bottom: 2px solid #444; }
+.efficacy tbody tr { background: none; } .efficacy tbody { break-inside: avoid; }
+.efficacy td, .efficacy thead th { text-align: center; }
+.efficacy th { white-space: normal; overflow-wrap: break-word; }
+.efficacy thead th { border-bottom: 1px solid #444; } .efficacy thead th:first-child { text-align: left; }
+.efficacy tbody th { text-align: left; border: 0; font-weight: 400; padding-left: 1.5rem; min-width: 13rem; }
+.efficacy tbody .heading th { font-style: italic; padding: .6rem .55rem .1rem; }
+.efficacy tbody .section th { font-weight: 700; padding: .7rem .55rem 0; border-top: 1px solid #bbb; }
+.notes { font-size: 12.5px; margin: .8rem 0; } .notes p { margin: .25rem 0; }
 img { max-width: 100%; } tr, img { break-inside: avoid; }
 @media print { body { margin: 0; } table { font-size: 10px; } .scroll { overflow: visible; } }
 """
@@ -50,6 +60,28 @@ def table(grid: Grid) -> str:
 
     body = "\n".join(row(cells, "td") for cells in grid.rows)
     return f'<div class="scroll"><table><thead>{row(grid.header, "th")}</thead><tbody>\n{body}\n</tbody></table></div>'
+
+
+def efficacy(table: EfficacyTable) -> str:
+    heads = "".join(f'<th scope="col">{escape(name)}<br>(N = {size})</th>' for name, size in table.columns)
+    parts = []
+    for block in table.blocks:
+        lines = [
+            f'<tr class="{kind}"><th colspan="{len(table.columns) + 1}">{escape(text)}</th></tr>'
+            for kind, text in (("section", block.section), ("heading", block.heading))
+            if text
+        ]
+        for name, *cells in block.rows:
+            lines.append(
+                f'<tr><th scope="row">{escape(name)}</th>{"".join(f"<td>{escape(c)}</td>" for c in cells)}</tr>'
+            )
+        parts.append("<tbody>\n" + "\n".join(lines) + "\n</tbody>")
+    head = f"<thead><tr><th>{escape(table.stub)}</th>{heads}</tr></thead>"
+    return f'<div class="scroll"><table class="efficacy">{head}{"".join(parts)}</table></div>'
+
+
+def small_print(lines: Iterable[str]) -> str:
+    return '<div class="notes">' + "".join(map(paragraph, lines)) + "</div>"
 
 
 def picture(png: bytes, description: str) -> str:

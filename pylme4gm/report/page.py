@@ -1,110 +1,51 @@
-"""The HTML report of an analysis."""
+"""The report of a command: the efficacy table and, in HTML, the model and the plots behind it."""
 
-from pylme4gm.fit import Fit, opened
-from pylme4gm.means.results import Contrasts, GroupMeans, percent
-from pylme4gm.model.summary import approximation, coefficient_cells, random_effect_cells
-from pylme4gm.report import html
-from pylme4gm.report.findings import Findings, contrast_grid
+from dataclasses import replace
+from importlib.util import find_spec
+
+from pylme4gm.fit import opened
+from pylme4gm.means.results import Contrasts, GroupMeans
+from pylme4gm.model.summary import coefficient_cells, random_effect_cells
+from pylme4gm.output import write_text
+from pylme4gm.report import html, wording
+from pylme4gm.report.document import Context, is_rtf, report_text
+from pylme4gm.report.efficacy import Result
+from pylme4gm.report.findings import Findings
 from pylme4gm.report.formats import Grid
 from pylme4gm.report.plots import image
 
-_COVARIANCES = {
-    "observed": "the inverse observed information",
-    "empirical": "the inverse empirical information",
-    "sandwich": "the sandwich estimator",
-    "lme4": "the finite-difference Hessian of lme4's deviance",
-}
-_CONDITIONAL = {
-    "exact": "Conditional means are posterior means given each subject's data; their prediction variance is the "
-    "posterior variance plus the effect of estimating the parameters.",
-    "paper": "Conditional means are evaluated at the conditional modes, with the variance of the paper's Lemma 3.1.",
-    "authors": "Conditional means are evaluated at the conditional modes, with the variance of the paper's Lemma 3.1 "
-    "and G = sigma I, as in the authors' script.",
-}
-_INTERVALS = {
-    "inverse": "formed on the link scale and transformed back",
-    "direct": "formed on the response scale",
-    "lognormal": "lognormal for the marginal means, and otherwise formed on the link scale",
-}
+
+def _picture(result: Result) -> list[str]:
+    title = result.title
+    if isinstance(result, GroupMeans):
+        title = f"{wording.mean_name(result)} ({wording.interval_name(result)})"
+    elif isinstance(result, Contrasts):
+        title = f"{result.measure.replace('_', ' ').capitalize()} ({wording.interval_name(result.means)})"
+    return [html.picture(image([result], "png", title), title)] if find_spec("matplotlib") else []
 
 
-def _methods(findings: Findings) -> str:
-    fit, means, compared = findings.fit, findings.marginal, findings.contrasts
-    as_printed = means.method != "exact"
-    integral = "Zeger's approximation" if as_printed and fit.link == "logit" else "integration"
-    variance = "the variance of a sum of lognormals" if as_printed and fit.link == "log" else "the delta method"
-    rows = (
-        f"all rows, with {means.standardize} set to each level in turn"
-        if means.standardize
-        else "each group's own rows"
-    )
-    sentences = [
-        f"A {fit.family.replace('_', ' ')} mixed model with a {fit.link} link was fitted by maximum likelihood in "
-        f"lme4 ({approximation(opened(fit))}). Group means follow Duan, Levine, Luo and Qu (2020).",
-        f"Marginal means average over the random effects by {integral}, and over {rows}. Their standard errors use "
-        f"{variance}, with the parameter covariance from {_COVARIANCES[str(means.covariance)]}, and "
-        + (
-            "include the sampling of subjects' covariates."
-            if means.random_covariates
-            else "take the covariates as fixed."
-        ),
-        _CONDITIONAL[means.method] if findings.conditional else "",
-        f"Rates are per {means.per:g} units of exposure." if means.per else "",
-        f"Intervals are at the {percent(means.level)} level, {_INTERVALS[means.interval]}.",
-    ]
-    if compared is not None:
-        scale = "" if compared.measure == "difference" else ", on the log scale"
-        adjusted = f"the {compared.adjust} adjustment" if compared.adjust else "no adjustment"
-        sentences.append(f"Contrasts use the full covariance between groups{scale}, with {adjusted} for multiplicity.")
-    return " ".join(filter(None, sentences))
-
-
-def _model_tables(fit: Fit) -> list[str]:
-    fixed, random = coefficient_cells(opened(fit)), random_effect_cells(opened(fit))
-    return [html.table(Grid(fixed[0], fixed[1:], 1)), html.table(Grid(random[0], random[1:], 2))]
-
-
-def _picture(result: GroupMeans | Contrasts) -> str:
-    return html.picture(image([result], "png"), result.title)
-
-
-def report_page(findings: Findings) -> str:
-    fit, about = findings.fit, findings.description()
+def _appendix(findings: Findings, results: list[Result]) -> list[str]:
+    fitted, about = opened(findings.fit), findings.description()
     data = {"Source": findings.source, "Rows": about.pop("Data")}
-    if fit.family == "binomial":
-        data["Event"] = fit.event or f"a success (1) in {fit.formula.split('~')[0].strip()}"
-    parts = [
-        html.heading("Data"),
-        html.definitions(data),
-        html.heading("Model"),
-        html.definitions(about),
-        *_model_tables(fit),
-    ]
+    del about["Method"]
+    fixed, random = coefficient_cells(fitted), random_effect_cells(fitted)
+    parts = [html.heading("Data"), html.definitions(data), html.heading("Model"), html.definitions(about)]
+    parts += [html.table(Grid(cells[0], cells[1:], left)) for cells, left in ((fixed, 1), (random, 2)) if cells[1:]]
     parts += [
         html.heading("Warnings"),
         html.warning_list(findings.warnings) if findings.warnings else html.paragraph("None."),
     ]
-    key = html.paragraph("SE: standard error. CI: confidence interval. PI: prediction interval.")
-    parts += [
-        html.heading("Means"),
-        html.table(findings.means_grid()),
-        key,
-        *map(_picture, findings.estimands),
+    first = next(each for each in results if isinstance(each, GroupMeans))
+    shown = [
+        each
+        for each in results
+        if not isinstance(each, GroupMeans | Contrasts) or first in (each, getattr(each, "means", None))
     ]
-    if (compared := findings.contrasts) is not None:
-        parts += [
-            html.heading("Contrasts"),
-            html.paragraph(compared.title),
-            html.table(contrast_grid(compared)),
-            _picture(compared),
-        ]
-    parts += [
-        html.heading("Methods"),
-        html.paragraph(_methods(findings)),
-        *map(html.paragraph, findings.notes),
-    ]
-    parts += [
-        html.heading("Versions"),
-        html.paragraph(", ".join(f"{name} {text}" for name, text in fit.versions.items())),
-    ]
-    return html.page("Group means", parts)
+    pictures = [picture for each in shown for picture in _picture(each)]
+    return [*parts, *([html.heading("Figures"), *pictures] if pictures else [])]
+
+
+def save_report(findings: Findings, context: Context, path: str) -> None:
+    context = replace(context, steps=findings.steps, warnings=findings.warnings, reword=findings.reword)
+    results, rtf = findings.asked_for, is_rtf(path)
+    write_text(path, report_text(results, context, rtf, () if rtf else _appendix(findings, results)))

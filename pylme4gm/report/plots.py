@@ -14,6 +14,7 @@ from pylme4gm.data.columns import typed_column
 from pylme4gm.errors import DataError, check_choice, require
 from pylme4gm.means.results import Contrasts, GroupMeans, null_value
 from pylme4gm.output import check_writable, whole_file
+from pylme4gm.report import wording
 from pylme4gm.report.formats import label_cells
 from pylme4gm.report.look import COLOURS, style, wrap
 from pylme4gm.report.study_plots import coverage_rows, draw_coverage, draw_power, has_power_curve
@@ -63,7 +64,7 @@ def _draw_means(means: GroupMeans, ax: "Axes") -> None:
     ax.legend(
         handles,
         [*labels, "observed"],
-        title=wrap(", ".join(across), 26),
+        title=wrap(", ".join(wording.label(means, name) for name in across), 26),
         frameon=False,
         loc="upper left",
         bbox_to_anchor=(1, 1),
@@ -83,9 +84,13 @@ def _draw_means(means: GroupMeans, ax: "Axes") -> None:
         if means.family == "binomial"
         else "Mean count"
         if means.per is None
-        else f"Rate per {means.per:g}"
+        else wrap(f"Rate per {wording.exposure_text(means)}", 55)
     )
-    ax.set(xlabel=wrap(", ".join(along), 70), ylabel=quantity, xlim=(-0.5, len(ticks) - 0.5))
+    ax.set(
+        xlabel=wrap(", ".join(wording.label(means, name) for name in along), 70),
+        ylabel=quantity,
+        xlim=(-0.5, len(ticks) - 0.5),
+    )
     ax.set_title(wrap(means.title, 72), loc="left", fontsize="medium")
     ax.grid(axis="y", color="0.92")
 
@@ -203,7 +208,7 @@ def check_plot_file(path: str | os.PathLike[str]) -> None:
     require("matplotlib", "plot", "Plotting")
 
 
-def image(results: Sequence[Result], file_type: str) -> bytes:
+def image(results: Sequence[Result], file_type: str, title: str | None = None) -> bytes:
     """The plots, one above another, drawn without a screen."""
     sizes = [_size(result) for result in results]
     heights = [height for _, height in sizes]
@@ -213,7 +218,9 @@ def image(results: Sequence[Result], file_type: str) -> bytes:
     for result, panel in zip(
         results, figure.subfigures(len(results), 1, squeeze=False, height_ratios=heights)[:, 0], strict=True
     ):
-        plot(result, ax=panel.subplots())
+        ax = plot(result, ax=panel.subplots())
+        if title is not None:
+            ax.set_title(wrap(title, 72), loc="left", fontsize="medium")
     content = io.BytesIO()
     figure.savefig(content, format=file_type, dpi=130)
     return content.getvalue()

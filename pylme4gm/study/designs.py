@@ -1,17 +1,17 @@
 """Trial designs: the paper's form, and trials with visits, dropout and clusters."""
 
 import os
-import tomllib
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass, fields, replace
 from itertools import product
+from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
 from pylme4gm.errors import DataError, check_between, check_choice, check_whole, listing, suggestion
 from pylme4gm.families import FAMILIES, Link, default_family
-from pylme4gm.files.source import existing_file
+from pylme4gm.files.toml import read_toml
 
 FORMULA = "y ~ x + treat + t + (1 | id)"
 # (treat, t), in the paper's order, which is also that of Design.group_sizes.
@@ -169,12 +169,8 @@ def _from_table(table: object, source: str) -> Design:
 
 
 def _read_designs(source: str | os.PathLike[str]) -> list[Design]:
-    path = existing_file(source)
-    try:
-        content = tomllib.loads(path.read_text(encoding="utf-8-sig"))
-    except (tomllib.TOMLDecodeError, UnicodeError, OSError) as error:
-        raise DataError(f"{str(source)!r} is not a TOML file in UTF-8: {error}. Correct it.") from error
-    tables = content["design"] if list(content) == ["design"] else {"name": path.stem, **content}
+    content = read_toml(source)
+    tables = content["design"] if list(content) == ["design"] else {"name": Path(source).stem, **content}
     return [_from_table(table, repr(str(source))) for table in (tables if isinstance(tables, list) else [tables])]
 
 

@@ -1,11 +1,10 @@
-"""Three independent comparisons: the authors' stored figures, a second program in R, and plain lme4."""
+"""Independent comparisons: the authors' stored figures, a second program in R, and plain lme4."""
 
 import json
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,22 +12,24 @@ import numpy as np
 from pylme4gm import rbridge
 from pylme4gm.errors import DataError
 from pylme4gm.files.read import read_data
-from pylme4gm.fit import Fit, opened
+from pylme4gm.fit import Fit, opened, public_fit
 from pylme4gm.fitting import fit_family
 from pylme4gm.means.api import group_means
 from pylme4gm.means.groups import By, own_groups
-from pylme4gm.model.structures import OneIntercept
+from pylme4gm.model.structures import OneIntercept, inference_for
+from pylme4gm.validation.check import REFERENCE, Check
+from pylme4gm.validation.peers import peer_checks
 
-REFERENCE = Path(__file__).with_name("reference")
 _BY = ["treat", "t"]
 _COLUMNS = ("estimate", "std_error", "conf_low", "conf_high")
 
-# Relative tolerances on the authors' figures. They hold on lme4 1.1-31 and 1.1-37.
+# Relative tolerances on the authors' figures, at their stored estimates.
 _ESTIMATE, _ERROR, _LIMIT = 2e-5, 1e-4, 5e-4
-_HESSIAN_ERROR = 2e-3  # the negative binomial marginal mean rests on a finite-difference Hessian
-# The fit's own parameters are where lme4's optimiser happened to stop, which differs between its
-# versions by more than the means do.
-_PARAMETER = 1e-3
+# A marginal mean's standard error rests on lme4's finite-difference Hessian, and the script's has that Hessian's
+# noise. Against one taken with better steps it is off by up to 7e-4, alike on lme4 1.1-31, 1.1-37 and 2.1-0.
+_HESSIAN_ERROR = 1e-3
+# In standard errors, between the script's estimates and where this lme4 stops. Those three differ by up to 1e-3.
+_SAME_OPTIMUM = 0.005
 # Relative tolerances between the two programs.
 _ALGEBRA = 1e-8
 _INTEGRATION = 1e-4  # the empirical information, which each program integrates in its own way
@@ -37,22 +38,6 @@ _SAME_CALL = 1e-6
 _OTHER_OPTIMISER = 0.02
 
 _MOST_DENSE_ROWS = 6_000
-
-
-@dataclass(frozen=True)
-class Check:
-    suite: str
-    case: str
-    quantity: str
-    expected: float
-    result: float
-    tolerance: float
-    relative: bool = True
-
-    @property
-    def passed(self) -> bool:
-        """False for NaN."""
-        return abs(self.result - self.expected) <= self.tolerance * (abs(self.expected) if self.relative else 1)
 
 
 def reference_cases() -> dict[str, dict[str, Any]]:
@@ -66,18 +51,46 @@ def reference_fit(file: str, plain: bool) -> Fit:
     return fit_family(case["formula"], read_data(REFERENCE / file), case["family"], **options)
 
 
+@cache
+def at_stored_estimates(file: str) -> Fit:
+    """The model at the script's own estimates, so that no optimiser stands between its formulas and ours."""
+    case, fitted = reference_cases()[file], opened(reference_fit(file, plain=True))
+    own = fitted.inference
+    assert isinstance(own, OneIntercept)
+    beta, theta, size = np.array(case["beta"]), np.array([case["sigma"]]), case["size"] or math.inf
+    point = own.likelihood.at(own.likelihood.parameters(beta, theta, size))
+    # The script has lme4's modes, whose inner iteration stops a little short. So do these, carried to its estimates.
+    modes = own.estimates.modes + theta * point.modes[0] - own.sigma * own.point.modes[0]
+    estimates = replace(own.estimates.without_derivatives(), beta=beta, theta=theta, size=size, modes=modes)
+    return public_fit(
+        replace(fitted, inference=inference_for(own.model, estimates, own.free_size, own.escape, own.origin))
+    )
+
+
+def authors_fit(file: str) -> Iterator[Check]:
+    """The plain fit against the script's, in standard errors."""
+    case, fit, stored = (
+        reference_cases()[file],
+        reference_fit(file, plain=True),
+        opened(at_stored_estimates(file)).inference,
+    )
+    assert isinstance(stored, OneIntercept)
+    names = [*(f"coefficient {name}" for name in fit.beta.index), "sigma", "1 / size"]
+    errors = np.sqrt(np.diag(stored.covariance("lme4").matrix))
+    errors[-1] = np.sum(stored.exact.scores[:, -1] ** 2) ** -0.5 if case["size"] else 0
+    expected = [*case["beta"], case["sigma"], *([1 / case["size"]] if case["size"] else [])]
+    results = [*fit.beta, fit.sigma, 1 / (fit.size or math.inf)]
+    for name, value, result, error in zip(names, expected, results, errors, strict=False):
+        yield Check("authors' fit", file, name, value, float(result or 0), _SAME_OPTIMUM * error, relative=False)
+
+
 def authors_figures(file: str) -> Iterator[Check]:
-    case, fit = reference_cases()[file], reference_fit(file, plain=True)
+    case, fit = reference_cases()[file], at_stored_estimates(file)
     is_count = case["size"] is not None
 
     def check(quantity: str, expected: float, result: Any, tolerance: float) -> Check:
         return Check("authors' script", file, quantity, expected, float(result), tolerance)
 
-    for (name, value), expected in zip(fit.beta.items(), case["beta"], strict=True):
-        yield check(f"coefficient {name}", expected, value, _PARAMETER)
-    yield check("sigma", case["sigma"], fit.sigma, _PARAMETER)
-    if is_count:
-        yield check("size", case["size"], fit.size, _PARAMETER)
     intervals: list[Any] = ["direct", "inverse", *(["lognormal"] if is_count else [])]
     tables: dict[str, Any] = {
         name: group_means(fit, _BY, method="authors", interval=name).set_index([*_BY, "estimand"]) for name in intervals
@@ -87,7 +100,7 @@ def authors_figures(file: str) -> Iterator[Check]:
             figures, key = group[estimand], (group["treat"], group["t"], estimand)
             row, name = tables["direct"].loc[key], f"treat {key[0]}, t {key[1]}: {estimand}"
             yield check(f"{name} estimate", figures["estimate"], row["estimate"], _ESTIMATE)
-            tolerance = _HESSIAN_ERROR if is_count and estimand == "marginal" else _ERROR
+            tolerance = _HESSIAN_ERROR if estimand == "marginal" else _ERROR
             yield check(f"{name} std_error", figures["std_error"], row["std_error"], tolerance)
             if "at_mean" in figures:
                 at_mean = tables["direct"].loc[(*key[:2], f"{estimand}_at_mean"), "estimate"]
@@ -166,13 +179,14 @@ def plain_lme4(file: str, plain: bool) -> Iterator[Check]:
         )
 
 
-def stack_checks(stage: Callable[[str], None]) -> list[Check]:
+def stack_checks(stage: Callable[[str], None], not_run: list[str]) -> list[Check]:
     checks: list[Check] = []
     for file, case in reference_cases().items():
         stage(f"Checking {file}")
         checks += authors_figures(file)
+        checks += authors_fit(file)
         checks += second_program(reference_fit(file, plain=True), _BY, file)
         checks += plain_lme4(file, plain=False)
         if case["family"] == "binomial":
             checks += plain_lme4(file, plain=True)
-    return checks
+    return checks + peer_checks(stage, not_run)

@@ -11,7 +11,7 @@ from pylme4gm.model.versions import versions
 from pylme4gm.output import check_writable, write_text
 from pylme4gm.report import html
 from pylme4gm.report.formats import Grid, json_text
-from pylme4gm.validation.checks import Check
+from pylme4gm.validation.check import Check
 
 FORMAT = 1
 
@@ -53,7 +53,7 @@ def check_record_file(path: str | os.PathLike[str]) -> None:
     check_choice("The record's file type", check_writable(path).suffix.lower(), (".json", ".html"))
 
 
-def write_record(checks: list[Check], subject: str, path: str | os.PathLike[str]) -> None:
+def write_record(checks: list[Check], subject: str, not_run: list[str], path: str | os.PathLike[str]) -> None:
     about = {
         "subject": subject,
         "verdict": _verdict(all(check.passed for check in checks)),
@@ -64,9 +64,12 @@ def write_record(checks: list[Check], subject: str, path: str | os.PathLike[str]
         parts = [
             html.definitions({**about, **versions()}),
             html.table(_suite_grid(checks)),
+            *map(html.paragraph, not_run),
             html.table(_check_grid(checks)),
         ]
         write_text(path, html.page("pylme4gm validation record", parts))
     else:
         rows = [{**asdict(check), "verdict": _verdict(check.passed)} for check in checks]
-        write_text(path, json_text({"format": FORMAT, **about, "versions": versions(), "checks": rows}))
+        write_text(
+            path, json_text({"format": FORMAT, **about, "versions": versions(), "not_run": not_run, "checks": rows})
+        )

@@ -1,0 +1,56 @@
+"""Sharing a process with the program that uses this package."""
+
+import locale
+import os
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import chdir, contextmanager, suppress
+
+# rpy2 runs Rscript twice as it starts. Those runs must not read the user's profile, and need few packages.
+_START_SETTINGS = {"R_PROFILE_USER": os.devnull, "R_DEFAULT_PACKAGES": "utils"}
+_UTF8_LOCALES = ("C.UTF-8", "en_US.UTF-8", "UTF-8", ".UTF-8")
+
+
+def inside_r() -> bool:
+    """Whether R started this Python, through reticulate."""
+    return "rpycall" in sys.modules or f"PID={os.getpid()}:" in os.environ.get("R_SESSION_INITIALIZED", "") + ":"
+
+
+@contextmanager
+def in_empty_folder() -> Iterator[None]:
+    """On Windows rpy2 ignores R's start-up options, so R would restore the working folder's .RData."""
+    with tempfile.TemporaryDirectory() as folder, chdir(folder):
+        yield
+
+
+@contextmanager
+def host_state_kept() -> Iterator[None]:
+    """Starting R rewrites the locale and the environment. Only R's own variables stay set."""
+    saved_locale, saved = locale.setlocale(locale.LC_ALL), dict(os.environ)
+    os.environ.update(_START_SETTINGS)
+    try:
+        yield
+    finally:
+        locale.setlocale(locale.LC_ALL, saved_locale)
+        for name in os.environ.keys() - saved.keys():
+            if name in _START_SETTINGS or not name.startswith("R_"):
+                del os.environ[name]
+        os.environ.update({name: value for name, value in saved.items() if os.environ.get(name) != value})
+
+
+@contextmanager
+def utf8_characters() -> Iterator[str | None]:
+    """R mangles non-ASCII names outside a UTF-8 locale, so it is lent one for the length of a call."""
+    saved = locale.setlocale(locale.LC_CTYPE)
+    if "utf8" in saved.lower().replace("-", ""):
+        yield None
+        return
+    try:
+        for name in _UTF8_LOCALES:
+            with suppress(locale.Error):
+                locale.setlocale(locale.LC_CTYPE, name)
+                break
+        yield locale.setlocale(locale.LC_CTYPE)
+    finally:
+        locale.setlocale(locale.LC_CTYPE, saved)
