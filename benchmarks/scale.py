@@ -1,108 +1,90 @@
-"""Time and memory as the data grow, and three extreme shapes. Each case runs in its own process.
+"""Time and memory as the data grow, and extreme shapes. Each case runs in its own process, on one core.
 
-python benchmarks/scale.py [ROUNDS]
+python benchmarks/scale.py [PART]...
 """
 
-import json
-import os
-import resource
-import statistics
-import subprocess
-import sys
-import time
-import warnings
+import timing
+from timing import in_child, memory, timed
 
-os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
+# isort: split
+import numpy as np
+from levels import FORMULAS, draw
 
-import numpy as np  # noqa: E402
-import pandas as pd  # noqa: E402
-
-import pylme4gm as gm  # noqa: E402
-
-SIZES = (10_000, 100_000, 1_000_000)
-METHODS = ("exact", "paper", "authors")
+import pylme4gm as gm
+from pylme4gm.fitting import fit_family
 
 
-def trial(family, subject, sigma, extra=0):
-    rng = np.random.default_rng(6)
-    n = len(subject)
-    data = pd.DataFrame({"id": subject, "arm": subject % 2, "visit": np.arange(n) % 4, "x": rng.normal(size=n)})
-    for k in range(extra):
-        data[f"z{k}"] = rng.normal(size=n)
-    eta = 0.5 * data["arm"] + 0.1 * data["visit"] + 0.3 * data["x"] - 0.3 + sigma * rng.normal(size=n)[subject]
-    if family == "binomial":
-        data["y"] = rng.binomial(1, 1 / (1 + np.exp(-eta)))
-    else:
-        data["y"] = rng.poisson(np.exp(eta) * rng.gamma(3, 1 / 3, n))
-    return data
+def analysis(kind, family, rows):
+    """A function that fits and takes the means, with its data already made."""
+    rng, formula = np.random.default_rng(6), FORMULAS.get(kind, FORMULAS["intercept"])
+    data = draw(
+        kind if kind in FORMULAS else "sites" if kind == "large site" else "intercept",
+        family,
+        rows,
+        rng,
+        sites=max(40, rows // 250),
+    )
+    data = data.iloc[:, :6].copy()
+    if kind == "large site":
+        data, formula = data.assign(site=data["site"].where(data.index >= 10_000, 0)), FORMULAS["sites"]
+    if kind == "100 coefficients":
+        data = data.join(type(data)(rng.normal(size=(rows, 96))).add_prefix("z"))
+        formula += "".join(f" + z{k}" for k in range(96))
+    if kind == "trial_means":
+        data["y"] = data["y"].mask(data["time"] > rng.uniform(0, 2.5, rows // 4)[data["id"]])
+        fit = fit_family(formula, data, family)
+        return lambda: (fit, gm.trial_means(fit, "arm", visit="time"))
+
+    def work():
+        fit = fit_family(formula, data, family)
+        return fit, *(means(fit, ["arm", "time"]) for means in (gm.marginal_means, gm.conditional_means))
+
+    return work
 
 
-def fit_to(family, data):
-    formula = f"y ~ {' + '.join(data.columns.drop(['id', 'y']))} + (1 | id)"
-    return gm.glmer(formula, data, family=family) if family == "binomial" else gm.glmer_nb(formula, data)
+def child(kind, family, rows):
+    analysis(kind if kind in ("sites", "slopes", "trial_means") else "intercept", family, 800)()  # load R and lme4
+    before, work, found = memory("VmRSS"), analysis(kind, family, int(rows)), []
+    seconds = timed(lambda: found.extend(work()))
+    fit, *means = found
+    assert fit.converged and all(each.table["std_error"].notna().all() for each in means)
+    return {"seconds": seconds, "peak": memory() / 1e9, "added": (memory() - before) / 1e9, "nagq": fit.nagq}
 
 
-def measure(family, shape):
-    sigma = 1.0 if family == "binomial" else 0.5
-    warnings.simplefilter("ignore", gm.FitWarning)
-    for _ in range(2):  # load R and lme4
-        gm.group_means(fit_to(family, trial(family, np.arange(400) // 4, sigma)), "arm")
-    if shape == "20,000 pairs, sigma 3":
-        data = trial(family, np.arange(40_000) // 2, 3)
-    elif shape == "one subject of 10,000 rows":
-        data = trial(family, np.append(np.zeros(10_000, int), 1 + np.arange(800) // 4), sigma)
-    elif shape == "100 coefficients":
-        data = trial(family, np.arange(8_000) // 4, sigma, extra=96)
-    else:
-        data = trial(family, np.arange(int(shape)) // 4, sigma)
-    start = time.perf_counter()
-    fit = fit_to(family, data)
-    result = {"fit": time.perf_counter() - start}
-    # The authors' method needs lme4's Hessian, which for 100 coefficients is 10,000 evaluations.
-    for method in METHODS[: 2 if shape == "100 coefficients" else 3]:
-        start = time.perf_counter()
-        for means in (gm.marginal_means, gm.conditional_means):
-            assert means(fit, ["arm", "visit"], method=method).table["std_error"].notna().all()
-        result[method] = time.perf_counter() - start
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return {
-        **result,
-        "GB": peak / 1e9,
-        "nagq": fit.nagq,
-        "sigma": fit.sigma,
-        "loglik": fit.loglik,
-        "converged": fit.converged,
-    }
+def grow(kind, family, *sizes):
+    runs = [in_child(__file__, kind, family, rows) for rows in sizes]
+    for rows, run, last in zip(sizes, runs, [None, *runs], strict=False):
+        ratios = (
+            f"; {run['seconds'] / last['seconds']:.1f} times the time, {run['added'] / last['added']:.1f} the "
+            "added memory"
+            if last
+            else ""
+        )
+        print(
+            f"{kind}, {family}, {rows:,} rows: {run['seconds']:.2f} s, {run['peak']:.2f} GB, nagq "
+            f"{run['nagq']}{ratios}",
+            flush=True,
+        )
 
 
-def in_child(family, shape):
-    done = subprocess.run([sys.executable, __file__, family, str(shape)], stdout=subprocess.PIPE, check=True)
-    return {"family": family, "shape": shape, **json.loads(done.stdout)}
+def levels():
+    for kind in ("sites", "slopes"):
+        for family in ("binomial", "negative_binomial"):
+            grow(kind, family, 10_000, 100_000)
 
 
-def main(rounds=3):
-    for family in ("binomial", "negative_binomial"):
-        runs = [pd.DataFrame([in_child(family, size) for size in SIZES]).set_index("shape") for _ in range(rounds)]
-        for run in runs:
-            run["total"] = run["fit"] + run["exact"]
-        columns = ["fit", *METHODS, "total"]
-        print(f"\n{family}: median seconds")
-        print(pd.concat(runs).groupby("shape")[[*columns, "GB", "nagq"]].median().round(3))
-        for small, large in zip(SIZES, SIZES[1:], strict=False):
-            ratios = {
-                c: round(float(statistics.median(run.loc[large, c] / run.loc[small, c] for run in runs)), 1)
-                for c in columns
-            }
-            print(f"{large:,} over {small:,} rows: {ratios}", flush=True)
-    cases = [("binomial", "20,000 pairs, sigma 3")]
-    cases += [
-        (f, s) for s in ("one subject of 10,000 rows", "100 coefficients") for f in ("binomial", "negative_binomial")
-    ]
-    print(pd.DataFrame([in_child(*case) for case in cases]).round(3).to_string(index=False))
+def shapes():
+    grow("large site", "binomial", 16_000)
+    grow("100 coefficients", "binomial", 8_000)
+
+
+def trial():
+    grow("trial_means", "binomial", 40_000, 400_000)
+
+
+def millions():
+    grow("intercept", "binomial", 1_000_000, 10_000_000)
 
 
 if __name__ == "__main__":
-    if len(sys.argv) == 3:
-        print(json.dumps(measure(*sys.argv[1:])))
-    else:
-        main(*map(int, sys.argv[1:]))
+    timing.run([levels, shapes, trial, millions], child)

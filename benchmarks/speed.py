@@ -1,190 +1,178 @@
-"""Our default fit with both means, side by side with lme4 and others. One thread; medians of ratios.
+"""Side by side with lme4, glmmTMB and glmm, on one core: medians of ratios.
 
-    python benchmarks/speed.py [ROUNDS]
+    python benchmarks/speed.py [PART]...
 
-The comparison with `glmm` needs the benchmark extra.
+It needs the benchmark extra, and glmmTMB in R.
 """
 
 import os
-import statistics
 import subprocess
 import sys
-import time
-import warnings
-from importlib.util import find_spec
+import tempfile
 
-os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
+import timing
+from timing import report, timed
 
-import pylme4gm as gm  # noqa: E402
-from pylme4gm import rbridge  # noqa: E402
-from pylme4gm.study.designs import FORMULA  # noqa: E402
+# isort: split
+import glmm
+import numpy as np
+from levels import FORMULAS, draw
+
+import pylme4gm as gm
+from pylme4gm.fitting import fit_family
 
 TOENAIL = "outcome ~ treatment * time + (1 | patientID)"
 EPIL = "y ~ trt + lbase + lage + V4 + (1 | subject)"
-# Each takes the data as a CSV path, reads it before the clock starts, and returns seconds.
-R_TIMER = """function(path, formula, family, nagq, program) {
-  trial <- read.csv(path, stringsAsFactors = TRUE)
-  formula <- as.formula(formula)
-  if (nzchar(program)) source(program, local = TRUE)
-  start <- Sys.time()
-  suppressMessages(suppressWarnings({
-    model <- if (family == "binomial") {
-      eval(bquote(lme4::glmer(.(formula), trial, binomial, nAGQ = .(nagq))))
-    } else {
-      eval(bquote(lme4::glmer.nb(.(formula), trial)))
-    }
-    if (nzchar(program)) group_means(model, c("treat", "t"), "authors")
-  }))
-  as.double(Sys.time() - start, units = "secs")
-}"""
+FAMILIES = ("binomial", "negative_binomial")
+RIVALS = {
+    ("lme4", "binomial"): "lme4::glmer({}, trial, binomial, nAGQ = nagq)",
+    ("lme4", "negative_binomial"): "lme4::glmer.nb({}, trial)",
+    ("glmmTMB", "binomial"): "glmmTMB::glmmTMB({}, trial, binomial)",
+    ("glmmTMB", "negative_binomial"): "glmmTMB::glmmTMB({}, trial, glmmTMB::nbinom2)",
+}
 
 
-def timed(work):
-    start = time.perf_counter()
-    result = work()
-    return time.perf_counter() - start, result
-
-
-def ours(formula, data, family, by, **options):
-    fit = gm.glmer(formula, data, family=family, **options) if family == "binomial" else gm.glmer_nb(formula, data)
-    if by:
-        gm.marginal_means(fit, by)
-        gm.conditional_means(fit, by)
-    return fit
-
-
-def in_r(formula, data, family, nagq, program=""):
-    import tempfile
-
+def in_r(package, formula, data, family, nagq=1):
+    """Seconds for the fit alone: the package is loaded and the data are read before the clock starts."""
     from rpy2 import rinterface
 
     with tempfile.NamedTemporaryFile(suffix=".csv") as file:
         data.to_csv(file.name, index=False)
-        return rinterface.evalr(R_TIMER)(file.name, formula, family, nagq, program)[0]
+        code = f"""function(path, nagq) {{
+          trial <- read.csv(path); loadNamespace("{package}")
+          system.time(suppressMessages(suppressWarnings({RIVALS[package, family].format(formula)})))[["elapsed"]]
+        }}"""
+        return rinterface.evalr(code)(file.name, nagq)[0]
 
 
-def report(name, pairs):
-    mine, theirs = (statistics.median(side) for side in zip(*pairs, strict=True))
-    ratio = statistics.median(other / own for own, other in pairs)
-    print(f"{name:58} ours {mine:6.3f} s   theirs {theirs:6.3f} s   theirs/ours {ratio:6.2f}", flush=True)
+def by_glmm(formula, data, family, nagq):
+    return timed(lambda: glmm.fit(data, formula, family.replace("_", ""), nagq=nagq, anova_test="Wald"))
 
 
-def against_lme4(name, formula, trials, family, by, program="", **options):
-    pairs = []
-    for data in trials:
-        seconds, fit = timed(lambda data=data: ours(formula, data, family, by, **options))
-        pairs.append((seconds, in_r(formula, data, family, 1 if program else fit.nagq, program)))
-    report(name, pairs)
+def trials(kind, family, count):
+    return [draw(kind, family, 3000, np.random.default_rng(seed)).iloc[:, :6] for seed in range(count)]
 
 
-def shares(name, work, rounds):
-    """Time inside R is lme4's; converting values to and from R is transfer; the rest is numpy and pandas."""
-    from pylme4gm.rbridge import session
-
-    spent = {"bridge": 0.0, "R": 0.0}
-
-    def counted(key, function):
-        def run(*arguments, **options):
-            seconds, result = timed(lambda: function(*arguments, **options))
-            spent[key] += seconds
-            return result
-
-        return run
-
-    call, entry = rbridge.call, session._session._entry
-    rbridge.call, session._session._entry = counted("bridge", call), counted("R", entry)
-    parts = []
-    for _ in range(rounds):
-        spent.update(bridge=0.0, R=0.0)
-        total = timed(work)[0]
-        parts.append([each / total for each in (spent["R"], spent["bridge"] - spent["R"], total - spent["bridge"])])
-    rbridge.call, session._session._entry = call, entry
-    in_lme4, transfer, in_numpy = map(statistics.median, zip(*parts, strict=True))
-    print(f"{name}: R and lme4 {in_lme4:.0%}, transfer {transfer:.0%}, numpy {in_numpy:.0%}")
+def compare(name, datasets, ours, theirs):
+    """The first round loads and warms both sides."""
+    report(name, [(timed(lambda data=data: ours(data)), theirs(data)) for data in datasets][1:])
 
 
-def whole_process(name, rounds, cores):
-    def run(*command):
-        pin = None if cores is None else lambda: os.sched_setaffinity(0, cores)
-        return timed(lambda: subprocess.run(command, capture_output=True, check=True, preexec_fn=pin))[0]
+def one_intercept():
+    toenail = gm.read_data("HSAUR3::toenail").assign(outcome=lambda d: (d["outcome"] != "none or mild").astype(int))
+    cases = {
+        "toenail": (TOENAIL, [toenail] * 12),
+        "3,000 rows": (FORMULAS["intercept"], trials("intercept", "binomial", 12)),
+    }
+    for name, (formula, datasets) in cases.items():
 
-    mine = ["means", "MASS::epil", "--formula", EPIL, "--family", "negative_binomial", "--by", "trt,period"]
-    theirs = f"library(lme4); summary(glmer.nb({EPIL}, MASS::epil))"
-    report(
-        name,
-        [(run(sys.executable, "-m", "pylme4gm", *mine), run("Rscript", "-e", theirs)) for _ in range(rounds)],
-    )
+        def ours(data, formula=formula):
+            return gm.glmer(formula, data, family="binomial", nagq=25)
 
-
-def main(rounds=9):
-    warnings.simplefilter("ignore")
-    by, toenail = ["treat", "t"], gm.read_data("HSAUR3::toenail")
-    toenail["outcome"] = (toenail["outcome"] == "moderate or severe").astype(int)
-    visits = ["treatment", "visit"]
-
-    def trials(design):
-        return [gm.simulate_trial(design, rng=seed) for seed in range(rounds)]
-
-    for family, design in (
-        ("binomial", "logistic_uniform_time"),
-        ("negative_binomial", "negbin_uniform_time"),
-    ):
-        data = trials(design)[0]
-        for _ in range(2):  # load and warm both sides
-            in_r(
-                FORMULA,
-                data,
-                family,
-                ours(FORMULA, data, family, by).nagq,
-                str(rbridge.r_folder() / "group_means.R"),
-            )
-    for design in ("logistic_bernoulli_time", "logistic_uniform_time"):
-        against_lme4(f"{design}: glmer", FORMULA, trials(design), "binomial", by)
-    against_lme4("toenail: glmer", TOENAIL, [toenail] * rounds, "binomial", visits)
-    for design in ("bernoulli_gender", "bernoulli_time", "uniform_gender", "uniform_time"):
-        against_lme4(f"negbin_{design}: glmer.nb", FORMULA, trials(f"negbin_{design}"), "negative_binomial", by)
-    for family, design in (
-        ("binomial", "logistic_uniform_time"),
-        ("negative_binomial", "negbin_uniform_time"),
-    ):
-        against_lme4(
-            f"{design}: plain fit and group_means.R",
-            FORMULA,
-            trials(design),
-            family,
-            by,
-            str(rbridge.r_folder() / "group_means.R"),
+        compare(f"{name}, 25 nodes, fit only: glmm", datasets, ours, lambda d, f=formula: by_glmm(f, d, "binomial", 25))
+        compare(
+            f"{name}, 25 nodes, fit only: glmer",
+            datasets[:3],
+            ours,
+            lambda d, f=formula: in_r("lme4", f, d, "binomial", 25),
         )
-    whole_process("means on epil, whole process: Rscript", rounds, None)
-    if hasattr(os, "sched_setaffinity"):
-        whole_process("the same, held to one core", rounds, {min(os.sched_getaffinity(0))})
-    if find_spec("glmm"):
-        import glmm
 
-        def theirs():
-            return glmm.fit(toenail, TOENAIL, "binomial", nagq=25)
 
-        theirs()
-        for name, grouping, options in (
-            ("fit only, 25 nodes", None, {"nagq": 25}),
-            ("default fit and means", visits, {}),
-        ):
+def quadrature():
+    for kind in ("sites", "slopes"):
+        for family in FAMILIES:
+            formula = FORMULAS[kind]
+            compare(
+                f"{kind}, {family}, default fit and means: glmmTMB",
+                trials(kind, family, 4),
+                lambda data, f=formula, family=family: gm.marginal_means(fit_family(f, data, family), ["arm", "time"]),
+                lambda data, f=formula, family=family: in_r("glmmTMB", f, data, family),
+            )
+
+
+def laplace():
+    for kind in ("sites", "slopes"):
+        for family in FAMILIES:
+            formula, datasets = FORMULAS[kind], trials(kind, family, 4)
+
+            def ours(data, formula=formula, family=family):
+                return fit_family(formula, data, family, nagq=1)
+
+            compare(
+                f"{kind}, {family}, nagq=1: glmm", datasets, ours, lambda d, f=formula, y=family: by_glmm(f, d, y, 1)
+            )
+            slow = family == "negative_binomial"  # glmer.nb takes a minute, so it has one round
             pairs = [
-                (
-                    timed(lambda g=grouping, o=options: ours(TOENAIL, toenail, "binomial", g, **o))[0],
-                    timed(theirs)[0],
-                )
-                for _ in range(3 * rounds)
+                (timed(lambda data=data: ours(data)), in_r("lme4", formula, data, family))
+                for data in datasets[: 1 if slow else 3]
             ]
-            report(f"toenail, {name}: glmm at 25 nodes", pairs)
-    shares("toenail", lambda: ours(TOENAIL, toenail, "binomial", visits), 3 * rounds)
-    for family, design in (
-        ("binomial", "logistic_uniform_time"),
-        ("negative_binomial", "negbin_uniform_time"),
+            report(f"{kind}, {family}, nagq=1: lme4", pairs)
+
+
+def process():
+    def run(*command):
+        return timed(lambda: subprocess.run(command, capture_output=True, check=True))
+
+    os.sched_setaffinity(0, timing.ALL_CORES)
+    mine = [
+        sys.executable,
+        "-m",
+        "pylme4gm",
+        "means",
+        "MASS::epil",
+        "--formula",
+        EPIL,
+        "--family",
+        "negative_binomial",
+        "--by",
+        "trt",
+    ]
+    pairs = [(run(*mine), run("Rscript", "-e", "library(lme4)")) for _ in range(8)][1:]
+    report("means on epil, two cores: Rscript loading lme4", pairs)
+    timing.one_core()
+
+
+def trial():
+    """Here "theirs" is our own fit, and the ratio that matters is its inverse."""
+    dropout = gm.Design(
+        "a", "binomial", (-0.6, 0.8, 0.7, 0.2), 1.5, baseline="normal", visits=4, dropout=(-1.5, -0.8, -1)
+    )
+    clusters = gm.Design(
+        "b",
+        "binomial",
+        (-0.5, 0.5, 0.6, 0),
+        0,
+        visits=1,
+        subjects=600,
+        clusters=20,
+        cluster_sigma=0.6,
+        randomized="clusters",
+    )
+    by_visit = "y ~ treat * factor(t) + x + (1 | id)"
+    for name, design, formula, work in (
+        ("trial_means, 300 subjects", dropout, by_visit, lambda fit: gm.trial_means(fit, "treat", visit="t")),
+        (
+            "trial_means, 20 clusters",
+            clusters,
+            "y ~ treat + x + (1 | cluster)",
+            lambda fit: gm.trial_means(fit, "treat"),
+        ),
+        (
+            "21 by 21 tipping grid",
+            dropout,
+            by_visit,
+            lambda fit: gm.tipping_point(fit, "treat", visit="t", reference=0),
+        ),
     ):
-        data = trials(design)[0]
-        shares(design, lambda data=data, family=family: ours(FORMULA, data, family, by), 3 * rounds)
+        pairs = []
+        for seed in range(8):
+            data, fits = gm.simulate_trial(design, rng=seed), []
+            fitting = timed(
+                lambda data=data, fits=fits, formula=formula: fits.append(gm.glmer(formula, data, family="binomial"))
+            )
+            pairs.append((timed(lambda fits=fits, work=work: work(fits[0])), fitting))
+        report(f"{name}: the fit", pairs[1:])
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    timing.run([one_intercept, quadrature, laplace, process, trial])

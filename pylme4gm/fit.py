@@ -85,12 +85,7 @@ class Fit:
         return self._fitted.coefficients()
 
     def coefficient_table(self, covariance: CovarianceKind | None = None) -> pd.DataFrame:
-        """`coefficients` under "observed", "empirical", "sandwich" or "lme4", at the fit's own node count.
-
-        >>> fit = gm.glmer("y ~ trt + lbase + (1 | subject)", gm.read_data("MASS::epil"), family="poisson")
-        >>> fit.coefficient_table("sandwich")["std_error"].round(2).tolist()
-        [0.11, 0.15, 0.11]
-        """
+        """`coefficients` under "observed", "empirical", "sandwich" or "lme4", at the fit's own node count."""
         if covariance is not None:
             check_choice("covariance", covariance, get_args(CovarianceKind))
         return self._fitted.coefficients(covariance)

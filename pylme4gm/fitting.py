@@ -31,7 +31,7 @@ def glmer(
     """Fit a binomial or Poisson mixed model with lme4.
 
     Args:
-        formula: An lme4 formula, such as "y ~ arm * visit + (1 | subject)".
+        formula: An lme4 formula, such as "y ~ arm * visit + (1 | subject)", with or without random terms.
         data: A pandas or Polars DataFrame. It is not changed.
         family: "binomial" or "poisson".
         link: "logit" (the default), "probit" or "cloglog" for the binomial; "log" for the Poisson.
@@ -42,6 +42,12 @@ def glmer(
         warm_start: Start lme4 at the optimum that numpy finds. With `nagq=1, warm_start=False` the fit
             is lme4's plain call, as the paper's authors make it.
         control: Arguments for lme4's glmerControl, such as {"optimizer": "bobyqa"}.
+
+    >>> import pylme4gm as gm
+    >>> data = gm.read_data("MASS::bacteria")
+    >>> fit = gm.glmer("y ~ ap + week + (1 | ID)", data, family="binomial", event="y")
+    >>> round(fit.sigma, 1)
+    1.2
     """
     if str(family) == "negative_binomial":
         raise DataError("family='negative_binomial' has its own function: use glmer_nb().")
@@ -72,6 +78,11 @@ def glmer_nb(
 
     `size` fixes the size; by default it is estimated jointly with the rest, and is infinite where the
     Poisson model fits as well. The other arguments are those of `glmer`.
+
+    >>> import pylme4gm as gm
+    >>> fit = gm.glmer_nb("Days ~ Eth + Sex", gm.read_data("MASS::quine"))
+    >>> round(fit.size, 1)
+    1.2
     """
     if size is not None and size != math.inf:
         size = check_between("size", size, 0)
@@ -87,10 +98,17 @@ def fit_family(formula: str, data: Any, family: str, **options: Any) -> Fit:
 
 
 def read_rds(path: str | os.PathLike[str], *, data: Any = None) -> Fit:
-    """Open a glmer or glmer.nb model saved by R's saveRDS or by `Fit.to_rds`, without refitting it.
+    """Open a glmer, glmer.nb, glm or glm.nb model saved by R's saveRDS or by `Fit.to_rds`, without refitting it.
 
     `data` is the table that was fitted; it supplies `by` columns that the model's frame lacks. An RDS
     file can run code, so open only files that you trust.
+
+    >>> import pylme4gm as gm
+    >>> data = gm.read_data("MASS::bacteria")
+    >>> fit = gm.glmer("y ~ ap + week + (1 | ID)", data, family="binomial", event="y")
+    >>> fit.to_rds("fit.rds")
+    >>> gm.read_rds("fit.rds").n_obs
+    220
     """
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"path is a {type(path).__name__}. Give the path of an RDS file; from_r() takes a live model.")
@@ -98,7 +116,14 @@ def read_rds(path: str | os.PathLike[str], *, data: Any = None) -> Fit:
 
 
 def from_r(model: Any, *, data: Any = None) -> Fit:
-    """Take a live glmer or glmer.nb model from rpy2, without refitting it. `data` is as in `read_rds`."""
+    """Take a live model from rpy2, without refitting it. `data` is as in `read_rds`.
+
+    >>> import pylme4gm as gm
+    >>> data = gm.read_data("MASS::bacteria")
+    >>> fit = gm.glmer("y ~ ap + week + (1 | ID)", data, family="binomial", event="y")
+    >>> gm.from_r(fit.to_r()).n_obs
+    220
+    """
     if not hasattr(model, "__sexp__"):
         raise DataError(
             f"model is a {type(model).__name__}. Give an rpy2 object from glmer(); read_rds() opens a file."

@@ -42,7 +42,9 @@ compare_terms <- function(serialized, tables, candidates) {
   home <- evaluation_home(frame, calls)
   calls <- Filter(function(call) is.call(call) && any(all.vars(call) %in% names(tables[[1]])), calls)
   lapply(candidates, function(rows) {
-    verdicts <- vapply(names(calls), function(name) term_matches(calls[[name]], variables[[name]], tables, rows, home), NA)
-    lapply(list(differing = FALSE, matching = TRUE, unknown = NA), function(v) as.character(names(calls)[verdicts %in% v]))
+    judge <- function(name) term_matches(calls[[name]], variables[[name]], tables, rows, home)
+    verdicts <- vapply(names(calls), judge, NA)
+    judged <- function(verdict) as.character(names(calls)[verdicts %in% verdict])
+    list(differing = judged(FALSE), matching = judged(TRUE), unknown = judged(NA))
   })
 }

@@ -22,6 +22,9 @@ encode <- function(value) {
   if (is.list(value)) lapply(Filter(Negate(is.null), value), encode) else value
 }
 
+# A list that is to reach Python as an R object, and not as a dict of its parts.
+as_it_is <- function(value) list2env(list(value = value))
+
 # `kind` selects the Python exception.
 refuse <- function(..., kind = "data") {
   stop(structure(class = c("refusal", "error", "condition"), list(message = paste0(...), kind = kind)))

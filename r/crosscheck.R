@@ -25,13 +25,13 @@ plain_lme4 <- function(path, formula, family, size, nagq) {
 }
 
 # Least-squares means with the last of `by` varying fastest, and the first one's ratios to its first level.
-by_emmeans <- function(model, by) {
+by_emmeans <- function(model, by, offset = NULL) {
   need_package("emmeans")
   numbers <- function(grid) {
     table <- confint(grid, type = "response", adjust = "none", df = Inf)
     unname(as.matrix(table[seq(ncol(table) - 4, ncol(table))[-3]]))
   }
-  grid <- suppressMessages(emmeans::emmeans(model, rev(by), cov.keep = character()))
+  grid <- suppressMessages(emmeans::emmeans(model, rev(by), cov.keep = character(), offset = offset))
   ratios <- emmeans::contrast(grid, "trt.vs.ctrl", by = if (length(by) > 1) rev(by[-1]))
   list(means = numbers(grid), ratios = numbers(ratios))
 }

@@ -17,7 +17,7 @@ rebuild_model <- function(recipe, estimates, nagq) {
   offset <- frame_offset(frame$fr)
   fixed <- as.double(frame$X %*% estimates$beta)
   # The modes and weights are the same under any node count, and one node cannot overflow.
-  devfun <- started_devfun(frame$fr, frame$X, parts, eval(family), 1L, offset + fixed, estimates$random)
+  devfun <- started_devfun(frame$fr, frame$X, parts, family_from(family), 1L, offset + fixed, estimates$random)
   state <- environment(devfun)
   state$baseOffset <- offset
   state$lp0 <- fixed + estimates$random
@@ -68,7 +68,7 @@ export_model <- function(origin, estimates, nagq, free_size, record, path = NULL
   }
   attr(model, "pylme4gm") <- record
   if (is.null(path)) {
-    return(model)
+    return(as_it_is(model))
   }
   saveRDS(model, path)
   NULL

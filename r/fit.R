@@ -1,6 +1,9 @@
 # The ways in which lme4 is run. Each returns theta, beta, the modes and lme4's deviance.
 
-frame_family <- function(frame, size) eval(family_call(frame$recipe$family, frame$recipe$link, size))
+# lme4's compiled objects keep a family alive. One made in a frame that leads back to them would never be freed.
+family_from <- function(call) eval(call, asNamespace("stats"))
+
+frame_family <- function(frame, size) family_from(family_call(frame$recipe$family, frame$recipe$link, size))
 
 # 1. From a start that is already close to the optimum. With no `scale`, lme4 only evaluates its deviance there.
 fit_from_start <- function(key, response, size, nagq, start, scale, random) {
@@ -8,7 +11,8 @@ fit_from_start <- function(key, response, size, nagq, start, scale, random) {
   model <- model_deviance(frame, response, frame_family(frame, size), nagq, start, random)
   answer <- function(par) {
     is_theta <- seq_along(frame$reTrms$theta)
-    list(theta = par[is_theta], beta = par[-is_theta], size = size, deviance = model$deviance(par), modes = model$modes())
+    list(theta = par[is_theta], beta = par[-is_theta], size = size, deviance = model$deviance(par),
+         modes = model$modes())
   }
   first <- answer(start)
   if (is.null(scale)) {

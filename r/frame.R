@@ -120,6 +120,14 @@ intercept_frame <- function(formula, fixed, variables, group) {
        formula = formula)
 }
 
+# The factor's name, if the one random term is its intercept.
+intercept_group <- function(bars, variables) {
+  if (length(bars) == 1 && identical(bars[[1]][[2]], 1) && is.name(bars[[1]][[3]])) {
+    name <- as.character(bars[[1]][[3]])
+    if (is.factor(variables[[name]])) name
+  }
+}
+
 checked_frame <- function(recipe, limits = NULL) {
   formula <- recipe_formula(recipe)
   variables <- evaluate_variables(formula)
@@ -132,12 +140,12 @@ checked_frame <- function(recipe, limits = NULL) {
     }
     check_widths(fixed, bars, variables, limits)
   }
-  group <- if (length(bars) == 1 && identical(bars[[1]][[2]], 1) && is.name(bars[[1]][[3]])) bars[[1]][[3]]
-  if (length(bars) > 0 && (is.null(group) || !is.factor(variables[[as.character(group)]]))) {
+  group <- intercept_group(bars, variables)
+  if (length(bars) > 0 && is.null(group)) {
     return(recipe_frame(recipe, formula))
   }
   if (!is.null(recipe$weights)) variables[["(weights)"]] <- environment(formula)$trial[[recipe$weights]]
-  intercept_frame(formula, terms(fixed), variables, if (!is.null(group)) as.character(group))
+  intercept_frame(formula, terms(fixed), variables, group)
 }
 
 open_frame <- function(key, recipe, limits) {

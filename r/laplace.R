@@ -126,7 +126,7 @@ profiled <- function(slopes) {
 # Derivatives at given estimates. `scale` is a square root of beta's covariance.
 deviance_derivatives <- function(origin, response, family, link, size, nagq, theta, beta, random, scale) {
   frame <- origin_frame(origin)
-  family <- eval(family_call(family, link, size))
+  family <- family_from(family_call(family, link, size))
   par <- c(theta, beta)
   model <- model_deviance(frame, response, family, max(nagq, 1), par, random)
   differences(model$deviance, par, difference_steps(theta, theta_layout(frame), scale))

@@ -99,7 +99,8 @@ frame_roles <- function(frame) {
   })
   is_factor <- vapply(names(calls), function(name) {
     values <- frame$fr[[name]]
-    coerced <- is.name(calls[[name]]) || called(calls[[name]], "factor", "as.factor", "ordered", "relevel", "interaction")
+    coerced <- is.name(calls[[name]]) ||
+      called(calls[[name]], "factor", "as.factor", "ordered", "relevel", "interaction")
     coerced && (is.factor(values) || is.character(values) || is.logical(values))
   }, NA)
   list(factors = names_in(calls[is_factor]),

@@ -102,7 +102,8 @@ new_variable <- function(call, old, request, context, name) {
     if (is.null(request$changes[[column]])) request$base else request$changes[[column]]$source
   }))
   if (length(sources) == 0) sources <- list(request$base)
-  if (length(sources) == 1 && all(sources[[1]] > 0)) take(old, sources[[1]]) else evaluated(call, old, request, context, name)
+  copied <- length(sources) == 1 && all(sources[[1]] > 0)
+  if (copied) take(old, sources[[1]]) else evaluated(call, old, request, context, name)
 }
 
 design_matrix <- function(layout, variables, contrasts) {

@@ -72,7 +72,9 @@ read_object <- function(path) {
 }
 
 as_table <- function(object, source) {
-  if (is_mixed_model(object) || is_plain_model(object)) refuse("'", source, "' holds a fitted model, not data. Open it with read_rds().")
+  if (is_mixed_model(object) || is_plain_model(object)) {
+    refuse("'", source, "' holds a fitted model, not data. Open it with read_rds().")
+  }
   if (isS4(object) || !is.data.frame(object)) {
     refuse("'", source, "' holds an R object of class ", class(object)[1], ". Give a data frame, or a model ",
            "from glmer() or glmer.nb().")
@@ -88,8 +90,8 @@ read_workspace <- function(path) {
   names <- tryCatch(load(path, found), error = fail, warning = fail)
   tables <- Filter(function(name) !isS4(found[[name]]) && is.data.frame(found[[name]]), names)
   if (length(tables) != 1) {
-    refuse("'", path, "' holds ", if (length(tables) == 0) "no data frame" else paste("the data frames", toString(tables)),
-           ". Save the one table alone, with saveRDS() or save().")
+    held <- if (length(tables) == 0) "no data frame" else paste("the data frames", toString(tables))
+    refuse("'", path, "' holds ", held, ". Save the one table alone, with saveRDS() or save().")
   }
   list(columns = plain_table(found[[tables]]))
 }

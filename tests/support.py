@@ -1,8 +1,12 @@
 """Trials and programs that several test files use. Nothing here calls the code under test to get an answer."""
 
+import contextlib
+import dataclasses
 import os
+import re
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +15,9 @@ from scipy import special
 from typer.testing import CliRunner
 
 import pylme4gm as gm
+from pylme4gm import rbridge
 from pylme4gm.cli import app
+from pylme4gm.likelihood import quadrature
 
 ROOT = Path(__file__).parents[1]
 NUMBERS = ["estimate", "std_error", "conf_low", "conf_high"]
@@ -88,3 +94,31 @@ def cli(*arguments, status=0):
     result = CliRunner().invoke(app, [str(argument) for argument in arguments], catch_exceptions=False)
     assert result.exit_code == status, result.output
     return result
+
+
+def lme4_version():
+    return tuple(map(int, re.split("[.-]", rbridge.call("versions")["lme4"][0])))
+
+
+def spoil_the_rule(monkeypatch):
+    """Make the numpy likelihood wrong by a constant."""
+
+    def spoilt(*counts, rule=quadrature.product_rule):
+        return dataclasses.replace(rule(*counts), inner_weights=rule(*counts).inner_weights + 1)
+
+    monkeypatch.setattr(quadrature, "product_rule", spoilt)
+
+
+def assert_matches(table, expected, rtol):
+    """Against [estimate, standard error] pairs: each estimate within 0.02 of its standard error."""
+    expected = np.atleast_2d(expected)
+    assert (np.abs(table["estimate"].to_numpy() - expected[:, 0]) <= 0.02 * expected[:, 1]).all()
+    assert_close(table["std_error"], expected[:, 1], rtol=rtol)
+
+
+@contextlib.contextmanager
+def no_warning(pattern):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield
+    assert not [str(each.message) for each in caught if re.search(pattern, str(each.message))]

@@ -1,6 +1,7 @@
 """The manual's examples run, and print what it shows."""
 
 import contextlib
+import doctest
 import inspect
 import io
 import re
@@ -68,6 +69,15 @@ def test_examples(page, tmp_path, monkeypatch):
             assert ours == pytest.approx(theirs, rel=2e-3, abs=2e-4)
 
 
+@pytest.mark.parametrize("name", [name for name in gm.__all__ if inspect.isfunction(getattr(gm, name))])
+def test_the_help_of_each_function_has_an_example_that_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    example = doctest.DocTestParser().get_doctest(getattr(gm, name).__doc__, {}, name, None, 0)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    pyplot.close("all")
+    assert attempted and not failed
+
+
 def test_links_and_source_files_exist():
     for page in PAGES:
         text = page.read_text(encoding="utf-8")
@@ -78,8 +88,10 @@ def test_links_and_source_files_exist():
                 assert anchor in [
                     title.lower().replace(" ", "-") for title in re.findall("^#+ (.*)", target.read_text("utf-8"), re.M)
                 ]
-    for function, path in re.findall(r"`(?:\w+\.)?(\w+)`\s+in\s+`([\w/]+\.py)`", page_text("methods.md")):
-        assert re.search(rf"(def |^){function}\b", (ROOT / "pylme4gm" / path).read_text(encoding="utf-8"), re.M)
+    for function, path in re.findall(
+        r"`(?:\w+\.)?(\w+)`\s+in\s+`([\w/]+\.py)`", page_text("methods.md") + page_text("trials.md")
+    ):
+        assert re.search(rf"(def |class |^){function}\b", (ROOT / "pylme4gm" / path).read_text(encoding="utf-8"), re.M)
 
 
 def test_the_reference_pages_are_complete():

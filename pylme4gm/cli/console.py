@@ -20,6 +20,10 @@ _ARGUMENTS = (
 )
 
 
+def flag(name: str) -> str:
+    return "--format" if name == "output_format" else "--" + name.replace("_", "-")
+
+
 def in_flags(message: str) -> str:
     """A message about Python's arguments, reworded for the flags of the same names."""
     message = message.replace("warm_start=True", "--warm-start").replace(

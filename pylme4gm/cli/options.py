@@ -10,6 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
+from pylme4gm.cli.console import flag
 from pylme4gm.errors import DataError, check_choice
 
 
@@ -84,10 +85,6 @@ class ModelOptions:
         bool, option("Whether NA and . mean missing (default).", "--keep-default-na/--no-keep-default-na")
     ] = True
     text_columns: Annotated[list[str] | None, option("Columns to keep as labels though they look like numbers.")] = None
-
-
-def flag(name: str) -> str:
-    return "--format" if name == "output_format" else "--" + name.replace("_", "-")
 
 
 def _command_text(name: str, options: dict[str, Any], defaults: dict[str, Any]) -> str:

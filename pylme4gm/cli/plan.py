@@ -6,7 +6,7 @@ import os
 from collections.abc import Sequence
 from typing import Any, get_args
 
-from pylme4gm.cli.options import flag
+from pylme4gm.cli.console import flag
 from pylme4gm.errors import DataError, suggestion, warn
 from pylme4gm.files.toml import read_toml
 
@@ -44,7 +44,7 @@ def with_plan(options: dict[str, Any], parameters: Sequence[inspect.Parameter]) 
     """Paths in the plan are from its own folder. An option on the command line wins, with a warning."""
     path, merged = options["plan"], dict(options)
     known = {flag(each.name)[2:].replace("-", "_"): each for each in parameters if each.name not in ("plan", "source")}
-    content = {}
+    content: dict[str, Any] = {}
     for key, value in read_toml(path).items():
         if content.setdefault(key.replace("-", "_"), value) is not value or key.replace("-", "_") not in known:
             advice = suggestion(key, set(known) - {key.replace("-", "_")}) or " The keys are the command's options."

@@ -49,12 +49,10 @@ class Outputs:
         if self.plot or self.tipping_plot:
             from pylme4gm.report.plots import save_plot
 
-            for path, shown in (
-                (self.plot, [results.asked_for[0], *results.contrasts[:1]]),
-                (self.tipping_plot, results.tipping),
-            ):
-                if path:
-                    save_plot(shown, path)
+            if self.plot:
+                save_plot([results.asked_for[0], *results.contrasts[:1]], self.plot)
+            if self.tipping_plot:
+                save_plot(results.tipping, self.tipping_plot)
         if self.report:
             from pylme4gm.files.source import described
             from pylme4gm.report.document import Context

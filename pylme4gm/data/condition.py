@@ -82,7 +82,8 @@ def _check_comparison(node: Node, columns: dict[str, Column], argument: str, not
 
 def select(frame: pd.DataFrame, condition: Condition, notes: list[str]) -> tuple[Array, int]:
     """Marks the rows where it is true, and counts those where it is missing."""
-    argument, own = condition.argument, []
+    argument = condition.argument
+    own: list[str] = []
     columns = {name: find_column(frame, name, own, argument, FormulaError) for name in condition.columns}
     for node in _nodes(condition.root):
         if node.is_call("==", "!=", "%in%", *_ORDERINGS) and len(node.arguments) == 2:

@@ -71,7 +71,7 @@ def import_model(data: object, **source: Any) -> Fitted:
     if "record" in reply:
         about, frame, unused = read_record(reply)
         family = _family(about["family"], family.link.name)
-        numbers = {
+        numbers: dict[str, Any] = {
             name: value if name in _ARRAYS else float(value[0]) for name, value in reply["recorded_numbers"].items()
         }
         estimates = replace(estimates.without_derivatives(), **numbers)

@@ -93,7 +93,7 @@ def write_record(fit: Fitted, notes: list[str]) -> dict[str, Any]:
         "source": fit.data.attrs.get(SOURCE),
         "unused_rows": None if unused is None else len(unused),
     }
-    numbers = {"modes": found.modes, "gradient": found.gradient, "hessian": found.hessian}
+    numbers: dict[str, Any] = {"modes": found.modes, "gradient": found.gradient, "hessian": found.hessian}
     numbers |= {"beta": found.beta, "size": found.size, "deviance": found.deviance}
     return {"json": json.dumps(description), "data": data, "numbers": numbers}
 

@@ -35,6 +35,7 @@ def _agreement(text: str, sep: str) -> tuple[float, int]:
     if header is None or len(rows[header]) < 2:
         return 0, 0
     width, count = Counter(map(len, rows[header:])).most_common(1)[0]
+    count += width == len(rows[header]) + 1  # R's row names have no name of their own
     fits = width > 1 and width - len(rows[header]) in (0, 1)
     return round(count / len(rows), 1) * (1 if fits else 0.5), width
 

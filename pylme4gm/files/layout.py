@@ -32,7 +32,7 @@ _LONGEST_SUM = 20_000  # rows
 class _Body:
     def __init__(self, names: Sequence[str], columns: Sequence[Cells], missing: frozenset[str]) -> None:
         self.names, self.columns = names, columns
-        self.count = sum(column.filled.astype(np.int32) for column in columns)
+        self.count: Array = np.asarray(sum(column.filled.astype(np.int32) for column in columns))
         self.used = np.flatnonzero(self.count)
         sample = self.used[:: len(self.used) // _SAMPLE + 1]
         self._numeric: dict[int, bool] = {}

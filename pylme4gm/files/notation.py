@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -45,7 +46,8 @@ class Numerals:
     """A column's texts, none of them missing, that may be numbers. A sample rules a mark out; all must fit it."""
 
     def __init__(self, texts: pa.Array, decimal: str | None) -> None:
-        self.texts, self._values = texts, {}
+        self.texts = texts
+        self._values: dict[str, Any] = {}
         self._signs = characters(texts).translate(None, b"0123456789")
         sample = texts[:_SAMPLE].to_pylist()
         marked = b"." in self._signs or b"," in self._signs
@@ -118,7 +120,7 @@ class Numerals:
 
 def decimal_mark(columns: Mapping[str, Numerals], sep: str | None, file: str) -> str | None:
     """Columns of numbers that can be read only one way show the mark of those that can be read both."""
-    votes = {own.marks[0]: name for name, own in reversed(columns.items()) if own.marked and len(own.marks) == 1}
+    votes = {own.marks[0]: name for name, own in list(columns.items())[::-1] if own.marked and len(own.marks) == 1}
     remedy = "Set decimal='.' or decimal=','."
 
     def shown(name: str) -> str:

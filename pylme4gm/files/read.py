@@ -63,6 +63,10 @@ def read_data(
         na_values: More values that mean missing, or a mapping of columns to theirs.
         keep_default_na: Whether "NA" and "." mean missing in text and workbooks. An empty cell always does.
         text_columns: Columns of text or a workbook to keep as labels though they look like numbers.
+
+    >>> import pylme4gm as gm
+    >>> gm.read_data("MASS::bacteria").shape
+    (220, 6)
     """
     if not isinstance(source, str | os.PathLike) and not hasattr(source, "read"):
         raise DataError(f"source is a {type(source).__name__}. Give a path, an open file or 'package::data set'.")

@@ -71,9 +71,9 @@ def _compacted(archive: zipfile.ZipFile, path: str, xml: bytes, reading: Reading
     reading.check_size(_CELL_BYTES * len(rows) * len(columns))
     row_of, column_of = ({old: new for new, old in enumerate(axis)} for axis in (rows, columns))
     lines: dict[int, list[bytes]] = {}
-    for (row, column), cell in sorted(cells.items()):
+    for (row, column), text in sorted(cells.items()):
         place = b'r="%s%d"' % (_column_letters(column_of[column]), row_of[row] + 1)
-        lines.setdefault(row_of[row] + 1, []).append(_PLACE.sub(place, cell, count=1))
+        lines.setdefault(row_of[row] + 1, []).append(_PLACE.sub(place, text, count=1))
     body = b"".join(b'<%srow r="%d">%s</%srow>' % (prefix, row, b"".join(own), prefix) for row, own in lines.items())
     start, end = xml.index(b"sheetData>") + len(b"sheetData>"), xml.rindex(b"</%ssheetData>" % prefix)
     out = io.BytesIO()

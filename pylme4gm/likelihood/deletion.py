@@ -106,15 +106,17 @@ def _single_steps(search: Search, point: Point, nodes: int, cluster: Array, coar
     scores = np.column_stack([np.bincount(cluster, column, count) for column in found.scores.T])
     steps, lengths = np.zeros((count, len(x))), np.zeros(count)
     guides = np.zeros((count if count <= REFIT_ALL else 0, len(x), len(x)))
-    for own, information in _cluster_information(point, max(nodes, rough_nodes(point)) if coarse else nodes, cluster):
+    louis_nodes = max(nodes, rough_nodes(point)) if coarse else nodes
+    for own, information in _cluster_information(point, louis_nodes, cluster):
         slopes = search.in_x(point, scores[own], information)
         left = total - slopes.information
         steps[own] = _bounded_steps(search, x, pressure - slopes.gradient, left)
         lengths[own] = np.sqrt(np.abs(np.einsum("sa,sa->s", steps[own] @ total, steps[own])))
         if len(guides):
             guides[own] = left
-    if not coarse and lengths.max() > _SHORT:
-        steps += _second_order(search, point, nodes, whole.information, steps, moving, total)
+    if lengths.max() > _SHORT and count > REFIT_ALL:
+        exact = search.louis_slopes(point, louis_nodes) if coarse else whole
+        steps += _second_order(search, point, louis_nodes, exact.information, steps, moving, total)
         steps = np.maximum(steps, search.lower - x)
     return steps, lengths, guides if len(guides) else np.broadcast_to(total, (count, *total.shape))
 

@@ -181,7 +181,8 @@ class Search:
     ) -> Summit:
         """Step until the next step is shorter than `tolerance`. `guide` is a guess at the information."""
         rule = nodes if callable(nodes) else lambda _: nodes
-        louis, lengths = curvature == "louis", []
+        louis = curvature == "louis"
+        lengths: list[float] = []
         slopes = None if guide is None else Slopes(self.gradient(point, rule(point)), guide)
         for _ in range(_ITERATIONS):
             count, fresh = rule(point), slopes is None

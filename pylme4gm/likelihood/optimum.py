@@ -121,7 +121,7 @@ def find_optimum(likelihood: Likelihood, plain: PlainFit, size: float | None, na
         found = _rough_summit(search, point, rough_nodes, _ROUGH)
         near = search.move(found.point, search.to_x(found.point.psi) + found.step)
         exact = exact_nodes(near)
-        found = search.climb(near, exact, FINE, guide=found.slopes.information)
+        found = search.climb(near, exact, FINE)
         nagq, node_shift = fewest_nodes(search, found.point, found.slopes, exact)
         if nagq != exact:
             found = search.climb(found.point, nagq, SHORT_STEP, "differences", found.slopes.information)

@@ -29,7 +29,7 @@ def _lower_root(root: Array) -> Array:
     """The lower-triangular factor, with no negative diagonal, of root root'."""
     if len(root) == 1:
         return np.abs(root)
-    upper = np.linalg.qr(root.T, mode="r")
+    upper = np.asarray(np.linalg.qr(root.T, mode="r"))
     return upper.T * np.where(np.diag(upper) < 0, -1, 1)
 
 

@@ -41,6 +41,12 @@ def marginal_means(
             "jackknife", which gives t intervals that hold with few independent units.
         standardize: A `by` column. All rows are predicted under each of its levels (g-computation).
         random_covariates: Add the variance from having sampled the subjects' covariates.
+
+    >>> import pylme4gm as gm
+    >>> data = gm.read_data("MASS::bacteria")
+    >>> fit = gm.glmer("y ~ ap + week + (1 | ID)", data, family="binomial", event="y")
+    >>> gm.marginal_means(fit, "ap", standardize="ap").table["estimate"].round(2).tolist()
+    [0.75, 0.88]
     """
     check_flag("at_mean", at_mean)
     check_flag("random_covariates", random_covariates)
@@ -66,6 +72,12 @@ def conditional_means(
     """Group means at the subjects' own random effects, with prediction intervals.
 
     The arguments are those of `marginal_means`.
+
+    >>> import pylme4gm as gm
+    >>> data = gm.read_data("MASS::bacteria")
+    >>> fit = gm.glmer("y ~ ap + week + (1 | ID)", data, family="binomial", event="y")
+    >>> gm.conditional_means(fit, "ap").table["estimate"].round(2).tolist()
+    [0.75, 0.88]
     """
     check_flag("at_mean", at_mean)
     analysis = Analysis(opened(fit), by, method, per)
@@ -87,6 +99,12 @@ def group_means(
 
     The arguments are those of `marginal_means`. "lognormal" applies to the marginal rows; the others
     then get the inverse interval. Notes on the results are in the table's `attrs["notes"]`.
+
+    >>> import pylme4gm as gm
+    >>> data = gm.read_data("MASS::bacteria")
+    >>> fit = gm.glmer("y ~ ap + week + (1 | ID)", data, family="binomial", event="y")
+    >>> gm.group_means(fit, "ap")["estimand"][:3].tolist()
+    ['observed', 'marginal', 'conditional']
     """
     analysis = Analysis(opened(fit), by, method, per)
     check_interval(interval, level, analysis.model.link_name == "log")

@@ -145,6 +145,13 @@ def contrast(
         alternative: "two-sided", "greater" or "less". Like `margin`, it changes the p-value alone.
         weights: Coefficients by level, for a dose trend or pooled arms. With `reference`, that level takes
             what makes them sum to zero. For a ratio they apply to the logs.
+
+    >>> import pylme4gm as gm
+    >>> data = gm.read_data("MASS::bacteria")
+    >>> fit = gm.glmer("y ~ ap + week + (1 | ID)", data, family="binomial", event="y")
+    >>> means = gm.trial_means(fit, "ap", visit="week")
+    >>> gm.contrast(means, "ap", reference="p").table["estimate"].round(2).tolist()
+    [-0.01, -0.08, -0.06, -0.32, -0.14]
     """
     own, strata = _strata(means, factor)
     asked = Question(measure=measure, level=means.level, adjust=adjust, margin=margin, alternative=alternative)
@@ -202,6 +209,13 @@ def joint_test(means: GroupMeans, factor: str, *, interaction: bool = False) -> 
 
     With `interaction`, the one test that their differences are the same in all those combinations. The table has
     `statistic`, `num_df` and `p_value`. The statistic is chi-squared or, if the means have a `df`, F.
+
+    >>> import pylme4gm as gm
+    >>> data = gm.read_data("MASS::bacteria")
+    >>> fit = gm.glmer("y ~ ap + week + (1 | ID)", data, family="binomial", event="y")
+    >>> means = gm.trial_means(fit, "ap", visit="week")
+    >>> gm.joint_test(means, "ap", interaction=True)["num_df"].tolist()
+    [4]
     """
     own, strata = _strata(means, factor)
     check_flag("interaction", interaction)

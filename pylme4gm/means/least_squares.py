@@ -66,9 +66,15 @@ def ls_means(
     Args:
         fit: A fitted model.
         by: A column of the model, or a list of them.
-        per: The exposure; by default its mean, as in emmeans. SAS uses 1.
+        per: The exposure; by default its mean. SAS uses 1, and the default of emmeans depends on its version.
         covariance: "observed", "empirical", "sandwich" or "lme4". By default that of `Fit.vcov`.
         level: The intervals' coverage.
+
+    >>> import pylme4gm as gm
+    >>> data = gm.read_data("MASS::bacteria")
+    >>> fit = gm.glmer("y ~ ap + week + (1 | ID)", data, family="binomial", event="y")
+    >>> gm.ls_means(fit, "ap").table["estimate"].round(2).tolist()
+    [0.81, 0.93]
     """
     fitted, level = opened(fit), check_between("level", level, 0, 1)
     if covariance is not None:
@@ -83,10 +89,10 @@ def ls_means(
         index = index * size + column.levels.codes
     groups = Groups(label_table(columns, [own.ravel() for own in np.meshgrid(*examples, indexing="ij")], count), index)
     X = rows.X.reshape(count, len(rows.X) // count, -1).mean(axis=1)
-    unknown = ~rows.known.reshape(count, -1).all(axis=1)
+    unknown = ~np.asarray(rows.known.reshape(count, -1).all(axis=1))
     eta = np.where(unknown, np.nan, X @ inference.estimates.beta + rows.offset.reshape(count, -1).mean(axis=1))
     mean, slope, _ = model.family.link.mean(eta)
-    withheld = separated(rows.X, inference.escape).reshape(count, -1).any(axis=1) & ~unknown
+    withheld: Array = separated(rows.X, inference.escape).reshape(count, -1).any(axis=1) & ~unknown
     parameters, gradient = inference.fit_covariance(covariance), X * np.where(withheld, np.nan, slope)[:, None]
     vcov = gradient @ parameters.matrix[: X.shape[1], : X.shape[1]] @ gradient.T
     warnings += [*parameters.warnings, *boundary_warnings(groups, withheld, withheld)]

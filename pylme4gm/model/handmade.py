@@ -47,10 +47,7 @@ def _varies_within_an_arm(codes: Array, arm: Array) -> Array:
 
 
 def _is_confined(column: Column, arm: Array, subjects: Array) -> bool:
-    """Whether its values keep to their arms in a way that chance would not give.
-
-    Either one arm has a single value that the others leave, or each value belongs to one arm.
-    """
+    """Whether one arm has a single value that the others leave, in a way that chance would not give."""
     codes, count = column.levels.codes, arm.max() + 1
     varies = _varies_within_an_arm(codes, arm)
     if not varies.any():  # it is the arm under another name, or a dose
@@ -60,10 +57,7 @@ def _is_confined(column: Column, arm: Array, subjects: Array) -> bool:
         others = len(np.unique(subjects[codes != codes[np.argmax(arm == fixed)]]))
         if (1 - share[fixed]) ** others < _CHANCE / count:
             return True
-    if column.kind == "number" or _varies_within_an_arm(arm, codes).any():
-        return False
-    pairs = len(np.unique(subjects.astype(np.int64) * (codes.max() + 1) + codes))
-    return bool(share.max() ** (min(pairs, len(np.unique(subjects))) - len(column.levels.values)) < _CHANCE)
+    return False
 
 
 def made_from_arm(fit: Fitted, arm: Column) -> list[str]:

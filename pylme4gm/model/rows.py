@@ -1,6 +1,6 @@
 """A model's rows under other values, rebuilt by R from the fitted terms and proved on the real rows."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -116,7 +116,7 @@ class _Coding:
 
     def carry(self, built: Array) -> tuple[Array, Array]:
         """The rows in the fitted coding, and which are determined."""
-        known = np.isfinite(built).all(axis=1)
+        known = np.asarray(np.isfinite(built).all(axis=1))
         built = np.ascontiguousarray(built if known.all() else np.where(known[:, None], built, 0))
         if self.same:
             return built, known
@@ -159,7 +159,7 @@ def rebuild(fit: Fitted, requests: Sequence[Request], exposure: OffsetPart | Non
     for reply in replies:
         X, known = fixed.carry(reply["X"])
         known &= np.isfinite(reply["offset"])
-        values = iter(())
+        values: Iterator[Array] = iter(())
         if random is not None:
             Z, determined = random.carry(reply["Z"])
             known &= determined

@@ -85,6 +85,8 @@ def from_r(value: Any) -> Any:
         return _array(value).tobytes()
     if kind in _STORAGE:
         return _array(value)
+    if kind == ri.RTYPES.ENVSXP:  # from as_it_is
+        return value["value"]
     if kind != ri.RTYPES.VECSXP:
         return value
     items = [from_r(item) for item in value]

@@ -90,11 +90,11 @@ def report_text(results: Sequence[Result], context: Context, rtf: bool, appendix
     means = [
         each.means if isinstance(each, Contrasts) else each for each in results if not isinstance(each, TippingPoint)
     ]
-    outcome = f"Analysis of {wording.outcome(means[0])}"
+    outcome = f"Outcome: {wording.outcome(means[0])}"
     titles = list(filter(None, [context.title or outcome, context.title and outcome, context.population]))
     warnings, remarks = _warnings(results, means, context)
     notes = [f"{topic}: {text}" for topic, text in table.notes]
-    notes += [f"Data: {'; '.join(context.steps)}."] if context.steps else []
+    notes += [f"Selection. {'; '.join(context.steps)}."] if context.steps else []
     notes += [f"Note: {text}" for text in remarks] + [f"Warning: {text}" for text in warnings]
     foot = _foot(means, context)
     if rtf:
@@ -114,6 +114,12 @@ def write_report(
             analysis, and later ones stand below as sensitivity analyses.
         title: The table's title. By default it names the outcome.
         population: The population's name, such as "Full analysis set".
+
+    >>> import pylme4gm as gm
+    >>> data = gm.read_data("MASS::bacteria")
+    >>> fit = gm.glmer("y ~ ap + week + (1 | ID)", data, family="binomial", event="y")
+    >>> means = gm.trial_means(fit, "ap", visit="week")
+    >>> gm.write_report("table.html", gm.contrast(means, "ap", reference="p"), title="Children with H. influenzae")
     """
     for argument, value in (("title", title), ("population", population)):
         if value is not None and not isinstance(value, str):

@@ -128,7 +128,7 @@ def _comparison(result: Contrasts, row: Any, in_column: bool) -> dict[str, str]:
 
 def _heading(means: GroupMeans, names: list[str], values: Sequence[str]) -> str:
     """A label such as "Week 8" speaks for itself; a bare number needs its variable."""
-    alone = len(names) == 1 and any(character.isalpha() for character in values[0]) and len(values[0]) > 3
+    alone = len(names) == 1 and any(character.isalpha() for character in values[0]) and len(values[0]) > 2
     return (
         values[0]
         if alone

@@ -157,9 +157,7 @@ def _draw_tipping(result: TippingPoint, ax: "Axes") -> None:
         patches.Patch(color=shade, label=name) for k, (name, shade) in enumerate(kinds.items()) if k in state
     ]
     if result.boundary["delta"].notna().any():
-        handles += ax.plot(
-            result.boundary["delta"], y, color="0.15", marker="." * (len(y) == 1), label="Conclusion changes"
-        )
+        handles += ax.plot(result.boundary["delta"], y, ".", color="0.15", label="Conclusion changes")
     handles += ax.plot([0], [0], "k+", markersize=11, label="No shift")
     if not math.isnan(result.delta):
         handles += ax.plot([result.delta], [0], "o", color=COLOURS[1], label=f"Tipping point, {result.delta:.2f}")
@@ -182,7 +180,13 @@ def _size(result: Result) -> tuple[float, float]:
 
 
 def plot(result: Result, *, ax: "Axes | None" = None) -> "Axes":
-    """Plot means with their intervals, contrasts as a forest, a tipping point, or a study's coverage or power."""
+    """Plot means with their intervals, contrasts as a forest, a tipping point, or a study's coverage or power.
+
+    >>> import pylme4gm as gm
+    >>> data = gm.read_data("MASS::bacteria")
+    >>> fit = gm.glmer("y ~ ap + week + (1 | ID)", data, family="binomial", event="y")
+    >>> gm.plot(gm.marginal_means(fit, ["ap", "week"])).figure.savefig("means.png")
+    """
     if not isinstance(result, Result):
         raise DataError(
             f"result is a {type(result).__name__}. Give means, or what contrast(), tipping_point() or "

@@ -73,7 +73,7 @@ def rtf_text(titles: Sequence[str], table: EfficacyTable, notes: Sequence[str], 
             border_first="single",
             border_last="single",
         ),
-        rtf_page_header=rtflite.RTFPageHeader(text_font_size=[_SMALL]),
+        rtf_page_header=rtflite.RTFPageHeader(text="Page \\chpgn", text_font_size=[_SMALL]),
         rtf_title=rtflite.RTFTitle(text=list(map(escaped, titles)), text_convert=[False], text_font_size=[11]),
         rtf_column_header=rtflite.RTFColumnHeader(text=heads, text_format=["b"], border_bottom=["single"], **shared),
         rtf_body=rtflite.RTFBody(

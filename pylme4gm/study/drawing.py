@@ -159,6 +159,10 @@ def simulate_trial(design: DesignSpec, *, rng: np.random.Generator | int) -> pd.
     A design with clusters adds `cluster`, and one with early withdrawal `exposure`. After dropout, y is missing.
 
     `design` is a Design, a built-in name or a TOML file with one design. `rng` is a numpy Generator or a seed.
+
+    >>> import pylme4gm as gm
+    >>> len(gm.simulate_trial("logistic_uniform_time", rng=1))
+    740
     """
     chosen, *others = resolve(design)
     if others:

@@ -98,6 +98,10 @@ def run_study(
         level: The intervals' nominal coverage.
         progress: Whether to show a bar on standard error. By default, if that is a terminal.
         sizes: Numbers of subjects. Each design is run at each, which gives a power curve.
+
+    >>> import pylme4gm as gm
+    >>> gm.run_study("logistic_uniform_time", replicates=2, seed=1).table["estimand"].unique().tolist()
+    ['marginal', 'conditional']
     """
     chosen = resolve(designs)
     if sizes is not None:

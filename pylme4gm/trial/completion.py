@@ -99,7 +99,7 @@ class Completion:
         left = np.bincount(trial.subject, self.after)[trial.subject] > 0
 
         def under(switched: Array) -> Rows:
-            return chosen(trial.followed, np.where(switched, reference, trial.arm)) if switched.any() else self.own
+            return chosen(trial.followed, np.where(switched, reference or 0, trial.arm)) if switched.any() else self.own
 
         predicted = under(self.after & choices.predicts_reference)
         predicted = predicted if rest is None else at_exposure(predicted, rest)

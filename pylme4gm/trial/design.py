@@ -219,8 +219,8 @@ def build_trial(
     index = np.empty(pool.n_fitted, dtype=np.intp)
     index[fitted_row[seen]] = (row_arm * count + grid.visit)[seen]
     examples = [np.repeat(arm.examples[order], count), np.tile(grid.visit_rows, len(order))][: len(by)]
-    keys = [own and [codes[name] for name in own] for own in grouping]
-    group, unit = _nesting(inference, [key or None for key in keys], len(seen))
+    keys = [[codes[name] for name in own] if own else None for own in grouping]
+    group, unit = _nesting(inference, keys, len(seen))
     outermost = grouping[(inference.nesting.outer or inference.nesting.inner)[0]] if grouping else None
     cluster, cluster_names, cluster_column = _clusters(
         named, None if named is None else codes[named.name], unit, grid, subjects, [*map(pool.column, outermost or [])]

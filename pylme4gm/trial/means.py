@@ -78,6 +78,13 @@ def trial_means(
         planned: Complete each count that was followed for less to this exposure.
         interval: "inverse" (on the link scale), "direct" or, with a log link, "lognormal".
         level: The intervals' coverage.
+
+    >>> import pylme4gm as gm
+    >>> data = gm.read_data("MASS::bacteria")
+    >>> fit = gm.glmer("y ~ ap + week + (1 | ID)", data, family="binomial", event="y")
+    >>> table = gm.trial_means(fit, "ap", visit="week").table
+    >>> table[["subjects", "seen", "events"]].iloc[4].tolist()
+    [29, 24, 16]
     """
     fitted, columns = opened(fit), named_columns(arm, visit, subject, cluster, population)
     model = fitted.model

@@ -104,9 +104,10 @@ class Pool:
         )
 
     def of_fitted_rows(self, name: str, numbers: Array) -> Values:
-        """Numbers that are known for the fitted rows alone, as a column."""
+        """Numbers that are known for the fitted rows alone, as a column. If they are all alike, so are the rest."""
         column = Column(name, "number", pd.Series(numbers))
-        codes = np.append(column.levels.codes, np.full(self.size - self.n_fitted, -1))
+        rest = 0 if len(column.levels.values) == 1 else -1
+        codes = np.append(column.levels.codes, np.full(self.size - self.n_fitted, rest))
         return Values(name=name, codes=codes, labels=column.levels.values, numbers=None, fitted=column)
 
 

@@ -67,9 +67,10 @@ def lay_out(pool: Pool, subjects: Subjects, visit: Values | None) -> Grid:
     place, count = np.argsort(order)[codes[rows]], len(order)
     cell = owner[rows] * count + place
     if (repeated := np.bincount(cell) > 1).any():
-        own, at = divmod(int(np.argmax(repeated)), count)
+        own, twice = divmod(int(np.argmax(repeated)), count)
         raise DataError(
-            f"There are several rows for {subjects.name(own)} at {visit.name!r} {visit.text(order[at])}. Keep one for "
+            f"There are several rows for {subjects.name(own)} at {visit.name!r} {visit.text(order[twice])}. "
+            "Keep one for "
             "each subject and visit, or name the right column in subject=."
         )
     table, visit_of_row = np.full(len(subjects.labels) * count, -1), np.full(pool.size, -1)

@@ -51,7 +51,7 @@ class TippingPoint(Shown):
 
     @property
     def title(self) -> str:
-        where = "" if self.at is None else f" at {self.visit} {self.at}"
+        where = "" if self.at is None else f" at {self.at}" if self.at[:1].isalpha() else f" at {self.visit} {self.at}"
         return (
             f"Tipping point of the {self.measure.replace('_', ' ')}, {self.active} against {self.reference}{where} "
             f"({SCENARIO_NAMES[self.missing]}; {percent(self.level)} intervals)"
@@ -100,13 +100,15 @@ def _clearance(columns: dict[str, Array], asked: Question, side: int) -> Array:
     return side * (limit - null if asked.measure == "difference" else np.log(limit / null))
 
 
-def _crossing(deltas: Array, clearance: Array) -> float:
-    """The zero nearest to no shift, on a monotone cubic through the grid."""
+def _crossing(deltas: Array, clearances: Array) -> float:
+    """The zero of any row that is nearest to no shift, on a monotone cubic through the grid."""
+    crossed = [row for row in clearances if np.isfinite(row).all() and (row > 0).any() and (row <= 0).any()]
+    if not crossed:
+        return math.nan
     from scipy.interpolate import PchipInterpolator  # slow to import, and rarely needed
 
-    if len(deltas) < 2 or not np.isfinite(clearance).all() or (clearance > 0).all() or (clearance <= 0).all():
-        return math.nan
-    return float(min(PchipInterpolator(deltas, clearance).roots(extrapolate=False), key=abs, default=math.nan))
+    roots = [root for row in crossed for root in PchipInterpolator(deltas, row).roots(extrapolate=False)]
+    return float(min(roots, key=abs, default=math.nan))
 
 
 def tipping_point(
@@ -140,6 +142,12 @@ def tipping_point(
         active: The arm to compare with `reference`, if there are several.
 
     The other arguments are those of `trial_means` and `contrast`.
+
+    >>> import pylme4gm as gm
+    >>> data = gm.read_data("MASS::bacteria")
+    >>> fit = gm.glmer("y ~ ap + week + (1 | ID)", data, family="binomial", event="y")
+    >>> gm.tipping_point(fit, "ap", visit="week", reference="p", deltas=[-2, 0, 2]).table.shape
+    (9, 8)
     """
     fitted, columns = opened(fit), named_columns(arm, visit, subject, cluster, population)
     asked = Question(measure=measure, level=check_between("level", level, 0, 1), margin=margin, alternative=alternative)
@@ -168,16 +176,19 @@ def tipping_point(
 
     grid, line = compared(own, theirs), np.union1d(own, [0])
     unshifted = compared(line, np.zeros(1))
-    above = unshifted["estimate"][line == 0][0] > null_value(measure, margin)
-    side = {"greater": 1, "less": -1}.get(alternative, 1 if above else -1)
-    clearance = _clearance(unshifted, asked, side)
-    crossings = [_crossing(own, row) for row in _clearance(grid, asked, side).reshape(len(theirs), -1)]
-    delta, significant = _crossing(line, clearance), bool(clearance[line == 0][0] > 0)
+    sides = {"greater": [1], "less": [-1]}.get(alternative, [1, -1])
+    held = [side for side in sides if _clearance(unshifted, asked, side)[line == 0][0] > 0]
+    # A significant result is lost on its own side; one that is not can become so on either.
+    sides, significant = held or sides, bool(held)
+    by_row = np.array([_clearance(grid, asked, side).reshape(len(theirs), -1) for side in sides]).swapaxes(0, 1)
+    crossings = [_crossing(own, row) for row in by_row]
+    delta = _crossing(line, np.array([_clearance(unshifted, asked, side) for side in sides]))
     if not found.completion.after[np.isin(trial.cell, cells)].any():
         found.warnings.append("Nobody in these arms had dropped out by this visit, so no delta changes anything.")
     warn(dict.fromkeys(found.warnings))
     remark = (
-        f"With {trial.arms[base]} unshifted, the comparison {'is' if significant else 'is not'} significant, and "
+        f"With {trial.arms[base]} unshifted, its comparison with {trial.arms[chosen]} "
+        f"{'is' if significant else 'is not'} significant, and "
         + (
             "stays so over these deltas."
             if math.isnan(delta)

@@ -61,9 +61,10 @@ def genmod() -> Iterator[Check]:
     )
 
 
-def emmeans(fit: Fit, by: list[str], case: str) -> Iterator[Check]:
+def emmeans(fit: Fit, by: list[str], case: str, per: float | None = None) -> Iterator[Check]:
     """The means, and the first column's comparisons with its first level."""
-    theirs, means = rbridge.call("by_emmeans", model=fit.to_r(), by=by), ls_means(fit, by)
+    theirs = rbridge.call("by_emmeans", model=fit.to_r(), by=by, offset=None if per is None else np.log(per))
+    means = ls_means(fit, by, per=per)
     measure: Any = "odds_ratio" if fit.link == "logit" else "ratio"
     tables = {
         "mean": means.table,

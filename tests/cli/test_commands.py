@@ -104,7 +104,9 @@ def test_contrasts_say_which_means_they_used(file, count_fit):
 
 
 def test_a_richer_model(file):
-    result = cli("means", file, "--formula", BINARY + " + (1 | site)", "--family", "binomial", "--by", "arm")
+    options = ["--family", "binomial", "--by", "arm"]
+    assert "95% PI" in cli("means", file, "--formula", BINARY + " + (1 | site)", *options).stdout
+    result = cli("means", file, "--formula", BINARY + " + (1 | visit)", *options)  # crossed
     assert "95% CI" in result.stdout and "95% PI" not in result.stdout and "--method 'paper'" in result.stdout
 
 

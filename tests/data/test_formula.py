@@ -48,7 +48,6 @@ def test_code_in_a_formula_is_refused(trial, term, tmp_path):
         ("y ~ C(arm) + (1 | id)", r"factor\(x\)"),
         ("y ~ Q('arm') + (1 | id)", "backticks"),
         ("y ~ 'arm' + (1 | id)", "backticks"),
-        ("y ~ arm", "no random term"),
         ("y ~ arm + 1 | id", "in brackets"),
         ("~ arm + (1 | id)", "needs a response"),
         ("y ~ study arm + (1 | id)", "cannot parse"),

@@ -7,7 +7,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from support import BINARY, COUNT, EPIL, ROOT, assert_close, binomial, cli, make_trial, numbers, rscript
+from support import BINARY, COUNT, EPIL, ROOT, assert_close, binomial, cli, lme4_version, make_trial, numbers, rscript
 
 import pylme4gm as gm
 
@@ -58,7 +58,7 @@ def saved(tmp_path_factory):
         ("sums", BINARY, {"family": "binomial"}),
         ("bare", BINARY, {"family": "binomial"}),
         ("nb", COUNT, {"nagq": 1}),
-        ("rich", "count ~ arm + (x | id)", {"family": "poisson"}),
+        ("rich", "count ~ arm + (x | id)", {"family": "poisson", "nagq": 1}),
     ],
 )
 def test_a_model_from_r_is_used_as_it_is(saved, name, formula, options):
@@ -92,7 +92,12 @@ def test_data_is_aligned_or_refused(saved):
         gm.group_means(gm.read_rds(saved / "gaps.rds"), "site")
 
 
-def test_a_wrong_size_from_glmer_nb_is_reported(saved):
+def test_glmer_nb_under_quadrature_is_reported_where_it_is_wrong(saved):
+    if lme4_version() >= (2, 1):
+        fit, own = gm.read_rds(saved / "wrong.rds"), gm.glmer_nb(EPIL, gm.read_data("MASS::epil"))
+        assert fit.converged and not fit.messages
+        assert (fit.size, fit.loglik) == pytest.approx((own.size, own.loglik), abs=5e-3)
+        return
     with pytest.warns(gm.FitWarning) as caught:
         fit = gm.read_rds(saved / "wrong.rds")
     assert any("is not at the maximum" in str(w.message) for w in caught)
@@ -169,6 +174,10 @@ FITS = {
         untidy_trial(), "I(events / trials) ~ `study arm` + (1 | id)", weights="trials", link="probit"
     ),
     "rich": lambda: gm.glmer("count ~ `study arm` + (1 | site) + (visit | id)", untidy_trial(), family="poisson"),
+    "nested": lambda: gm.glmer_nb("count ~ `study arm` + (1 | site) + (1 | id)", untidy_trial()),
+    "slope": lambda: gm.glmer("count ~ `study arm` + (`âge` | id)", untidy_trial(), family="poisson"),
+    "no random term": lambda: gm.glmer_nb("count ~ `study arm` + `âge` + offset(log(days))", untidy_trial()),
+    "logistic": lambda: binomial(untidy_trial(), "y ~ `study arm` + `âge`", event="ill"),
 }
 
 
@@ -179,7 +188,7 @@ def test_a_saved_fit_comes_back_whole(name, tmp_path):
     again = gm.read_rds(tmp_path / "fit.rds")
     again.to_rds(tmp_path / "twice.rds")
     for back in (again, gm.read_rds(tmp_path / "twice.rds"), gm.from_r(fit.to_r())):
-        for method in ("exact", "paper", "authors")[: 2 if name == "rich" else 3]:
+        for method in ("exact", "paper", "authors")[: 2 if name in ("rich", "nested", "slope") else 3]:
             by = ["study arm", "dose", "flag", "day", "visit"]
             pd.testing.assert_frame_equal(
                 *(gm.group_means(f, by, method=method) for f in (back, fit)), rtol=1e-5, check_dtype=False
@@ -199,7 +208,7 @@ def test_a_saved_fit_comes_back_whole(name, tmp_path):
         assert back.aic == pytest.approx(fit.aic, abs=1e-8)
         pd.testing.assert_series_equal(back.fitted, fit.fitted)
         assert back.r_code() == fit.r_code()
-    if name != "rich":
+    if fit.sigma is not None:
         pd.testing.assert_series_equal(again.modes, fit.modes)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["fit.rds", "twice.rds"]
 
@@ -242,6 +251,27 @@ def test_format_1_still_opens():
     assert gm.marginal_means(fit, "dose").table["dose"].tolist() == [20, 10]
 
 
+def test_format_1_does_not_know_its_dropped_rows():
+    with pytest.warns(gm.FitWarning, match="does not hold the 1 rows that it dropped"):
+        gm.trial_means(gm.read_rds(ROOT / "tests/stored/fit-format-1.rds"), "arm", per=30)
+
+
+def test_a_laplace_fit_of_format_1_opens_to_the_same_figures():
+    fit = gm.read_rds(ROOT / "tests/stored/fit-format-1-slopes.rds")
+    expected = pd.read_csv(ROOT / "tests/stored/fit-format-1-slopes.csv")
+    tables = [gm.marginal_means(fit, "arm").table, gm.group_means(fit, "arm", method="paper"), fit.coefficients]
+    assert_close(pd.concat(tables)[["estimate", "std_error"]], expected, rtol=1e-8)
+
+
+def test_format_2_still_opens():
+    fit = gm.read_rds(ROOT / "tests/stored/fit-format-2.rds")
+    table = gm.trial_means(fit, "arm", visit="visit", per=30).table
+    pd.testing.assert_frame_equal(
+        table, pd.read_csv(ROOT / "tests/stored/fit-format-2.csv"), rtol=1e-5, check_dtype=False
+    )
+    assert fit.n_dropped == 9 and fit.nagq > 1 and table["subjects"].tolist() == [12] * 6
+
+
 def test_r_code_reproduces_the_fit(saved, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     name = 'odd "name\\.csv'
@@ -250,7 +280,7 @@ def test_r_code_reproduces_the_fit(saved, tmp_path, monkeypatch):
     trial = gm.read_data(name)
     fits = [
         binomial(trial, "y ~ `study arm` + ns(`âge`, 2) + flag + (1 | id)", event="ill"),
-        binomial(trial, "I(events / trials) ~ `study arm` + (1 | site/id)", weights="trials"),
+        binomial(trial, "I(events / trials) ~ `study arm` + (1 | site/id)", weights="trials", nagq=1),
         gm.glmer_nb(EPIL, gm.read_data("MASS::epil")),
         binomial(gm.read_data(saved / "trial.csv"), nagq=1, warm_start=False),
         gm.read_rds(saved / "offset.rds", data=gm.read_data(saved / "trial.csv")),

@@ -46,7 +46,7 @@ def test_loglik_is_the_integral_of_scipys_densities(fit):
         return density.prod() * stats.norm.pdf(b, scale=fit.sigma)
 
     expected = [
-        np.log(integrate.quad(joint, -8, 8, args=(model.subject.codes == k,), points=[mode], epsabs=0, epsrel=1e-8)[0])
+        np.log(integrate.quad(joint, -8, 8, args=(model.subjects == k,), points=[mode], epsabs=0, epsrel=1e-8)[0])
         for k, mode in enumerate(fit.modes[:6])
     ]
     assert_close(opened(fit).inference.exact.logliks[:6], expected, rtol=0, atol=1e-5)
@@ -61,7 +61,7 @@ def test_gradient_is_that_of_the_finite_rule(fit, nodes):
 
 def test_louis_information_and_fishers_scores(fit):
     likelihood, psi = opened(fit).inference.likelihood, away_from_optimum(fit)
-    found = likelihood.at(psi).evaluate(71, information=True)
+    found = likelihood.at(psi).evaluate(71, information=True, scores=True)
     hessian = differences(lambda at: likelihood.at(at).evaluate(71).gradient, psi)
     count = len(hessian)
     assert_close(found.information[:count], -hessian, rtol=1e-4, atol=1e-4)
@@ -69,7 +69,7 @@ def test_louis_information_and_fishers_scores(fit):
 
 
 def test_lme4s_modes_are_numpys(fit):
-    assert_close(fit.modes, fit.sigma * opened(fit).inference.point.modes, rtol=0, atol=1e-4)
+    assert_close(fit.modes, fit.sigma * opened(fit).inference.point.modes[0], rtol=0, atol=1e-4)
 
 
 @given(st.integers(0, 10**7), st.floats(1e-5, 10), st.floats(-3, 16))

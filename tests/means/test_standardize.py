@@ -3,6 +3,8 @@ import pytest
 from support import NUMBERS, assert_close, binomial, make_trial, rscript
 
 import pylme4gm as gm
+from pylme4gm.fit import opened
+from pylme4gm.model.handmade import made_from_arm
 
 FORMULAS = [
     ("arm", "count ~ arm * poly(x, 2) + offset(log(days))"),
@@ -73,7 +75,57 @@ def test_another_column_lost_to_rank_is_harmless(trial, binary_fit):
     assert_close(*(gm.marginal_means(each, "arm", standardize="arm").table[NUMBERS] for each in (fit, binary_fit)))
 
 
-def test_a_term_that_depends_on_the_sample_is_refused():
-    fit = binomial(dosed(), "y ~ I(dose - mean(dose)) + I(x - mean(x)) + (1 | id)")
+def test_a_term_that_depends_on_the_sample_keeps_its_constant_or_is_refused():
+    fits = [binomial(dosed(), f"y ~ I(dose - {centre}) + I(x - mean(x)) + (1 | id)") for centre in ("mean(dose)", 10)]
+    assert_close(*(gm.marginal_means(fit, "dose", standardize="dose").table[NUMBERS] for fit in fits))
+    fit = binomial(dosed(), "y ~ I((dose - mean(dose)) * x) + (1 | id)")
     with pytest.raises(gm.DataError, match="depends on the whole sample"):
         gm.marginal_means(fit, "dose", standardize="dose")
+
+
+@pytest.mark.parametrize("terms", ["arm * factor(visit)", "interaction(arm, visit)"])
+def test_an_empty_cell_spares_the_others(trial, terms):
+    fit = gm.glmer(f"count ~ {terms} + (1 | id)", trial.query("arm == 'control' or visit < 4"), family="poisson")
+    with pytest.warns(gm.FitWarning, match="do not determine the mean of '4 / drug'"):
+        means = gm.marginal_means(fit, ["visit", "arm"], standardize="arm")
+    assert_close(means.table[NUMBERS][:7], gm.marginal_means(fit, ["visit", "arm"]).table[NUMBERS])
+    assert means.table[NUMBERS].iloc[7].isna().all()
+    assert gm.contrast(means, "arm").table["p_value"].isna().tolist() == [False, False, False, True]
+
+
+MADE = {
+    "product": (lambda d, a: a * d["visit"], "write arm:visit in place of made"),
+    "other arm": (lambda d, a: (1 - a) * d["x"], "write arm:x in place of made"),
+    "centred": (lambda d, a: (a - 0.5) * d["x"], "write arm:x in place of made"),
+    "one visit": (lambda d, a: (a == 1) & (d["visit"] == 3), r"write arm:factor\(visit\)"),
+    "no partner": (lambda d, a: a * np.log(d["days"]), "'made' seems to be made from 'arm'"),
+}
+
+
+@pytest.mark.parametrize("how", MADE)
+def test_a_column_made_from_the_arm_is_named(trial, how):
+    make, message = MADE[how]
+    trial["made"] = make(trial, (trial["arm"] == "drug").astype(int))
+    fit = gm.glmer("count ~ arm + visit + x + made + (1 | id)", trial, family="poisson")
+    with pytest.warns(gm.FitWarning, match=message):
+        gm.marginal_means(fit, "arm", standardize="arm")
+
+
+@pytest.mark.parametrize(
+    ("name", "response", "arms", "group"),
+    [
+        ("MASS::epil", "y", ["trt"], "subject"),
+        ("MASS::bacteria", "y", ["ap", "hilo"], "ID"),
+        ("HSAUR3::toenail", "outcome", ["treatment"], "patientID"),
+        ("HSAUR3::respiratory", "status", ["treatment", "gender", "centre"], "subject"),
+        ("geepack::ohio", "resp", ["smoke"], "id"),
+        ("mlmRev::guImmun", "immun", ["rural", "kid2p", "momWork"], "comm"),
+        ("mlmRev::Contraception", "use", ["urban"], "district"),
+    ],
+)
+def test_no_false_alarm_on_public_data(name, response, arms, group):
+    data = gm.read_data(name)
+    others = set(data) - {response, group, "kid", "mom", "woman"} - ({"trt"} if "ap" in arms else set())
+    data["event"] = (data[response] == data[response].iloc[0]).astype(int)
+    fitted = opened(binomial(data, f"event ~ {' + '.join(sorted(others))} + (1 | {group})", nagq=3))
+    assert [made_from_arm(fitted, fitted.column(arm, [], "")) for arm in arms] == [[]] * len(arms)

@@ -4,12 +4,12 @@ import dataclasses
 
 import numpy as np
 import pytest
-from support import BINARY, COUNT, assert_close, binomial, make_trial, numbers
+from support import BINARY, COUNT, assert_close, binomial, make_trial, numbers, rscript
 
 import pylme4gm as gm
 from pylme4gm.fit import opened
 from pylme4gm.model.diagnosis import diagnose
-from pylme4gm.model.inference import Inference
+from pylme4gm.model.structures import inference_for
 
 
 @pytest.mark.parametrize(
@@ -121,9 +121,12 @@ def test_a_response_that_never_varies_within_a_subject(trial):
 def test_a_collapsed_hessian_is_reported_and_not_used(trial):
     sound = opened(binomial(trial, nagq=1, warm_start=False)).inference
     hessian = sound.estimates.hessian + np.diag(np.full(5, 3e4))  # as noise in the deviance does
-    broken = Inference(sound.model, dataclasses.replace(sound.estimates, hessian=hessian), False, None, sound.origin)
-    assert any("has collapsed" in message for message in diagnose(broken)[1])
-    assert (sound.default_covariance, broken.default_covariance) == ("lme4", "observed")
+    broken = inference_for(
+        sound.model, dataclasses.replace(sound.estimates, hessian=hessian), False, None, sound.origin
+    )
+    assert any("has collapsed" in message for message in diagnose(broken, BINARY)[1])
+    assert sound.fit_covariance() is sound.covariance("lme4")
+    assert_close(broken.fit_covariance().matrix, sound.fit_covariance("observed").matrix, rtol=1e-12)
     assert "too narrow" in broken.covariance("lme4").warnings[0]
 
 
@@ -136,3 +139,30 @@ def test_badly_scaled_covariates(shift, scale, random):
     assert fit.converged and fit.messages == expected.messages
     for method in ("exact", "paper"):
         assert_close(numbers(fit, method=method), numbers(expected, method=method), rtol=1e-4)
+
+
+def test_a_singular_fit_is_reassured_only_if_nothing_else_is_wrong(trial):
+    trial["y"] = trial["visit"] % 2
+    assert binomial(trial, "y ~ arm + x + (1 | id)").messages == (
+        "Singular fit: sigma is estimated as 0. The means and their intervals remain valid.",
+    )
+    separated = binomial(trial.assign(y=trial["y"] * (trial["arm"] == "drug")), "y ~ arm + (1 | id)")
+    for fit in (separated, binomial(trial, "y ~ arm + x + (1 | site)")):
+        assert fit.singular and "Singular fit: sigma is estimated as 0." in fit.messages
+
+
+def test_an_imported_fit_that_stuck_at_zero_is_not_reassured(trial, tmp_path):
+    trial.to_csv(tmp_path / "trial.csv", index=False)
+    rscript(
+        """library(lme4); trial <- read.csv("trial.csv")
+        stay <- function(fn, par, lower, upper, control) list(par = par, fval = fn(par), conv = 0)
+        control <- glmerControl(optimizer = stay, nAGQ0initStep = FALSE)
+        beta <- coef(glm(count ~ arm, poisson, trial))
+        saveRDS(glmer(count ~ arm + (1 | id), trial, poisson, control, list(theta = 0, fixef = beta)), "one.rds")
+        saveRDS(glmer(count ~ arm + (1 | id) + (1 | visit), trial, poisson, control,
+                      list(theta = c(0, 0), fixef = beta)), "crossed.rds")""",
+        tmp_path,
+    )
+    for name in ("one", "crossed"):
+        fit = gm.read_rds(tmp_path / f"{name}.rds")
+        assert fit.singular and not fit.converged and "remain valid" not in " ".join(fit.messages)

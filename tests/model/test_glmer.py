@@ -5,10 +5,21 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import special
-from support import BINARY, COUNT, EPIL, TOENAIL, assert_close, binomial, make_trial, numbers, public_data, rscript
+from support import (
+    BINARY,
+    COUNT,
+    EPIL,
+    TOENAIL,
+    assert_close,
+    binomial,
+    make_trial,
+    numbers,
+    public_data,
+    rscript,
+    spoil_the_rule,
+)
 
 import pylme4gm as gm
-from pylme4gm.likelihood import quadrature as likelihood
 
 
 @pytest.fixture(scope="module")
@@ -53,9 +64,7 @@ def test_every_route_reaches_lme4s_quadrature_fit(trial, from_r, options):
 
 def test_lme4_starts_cold_if_the_two_likelihoods_disagree(trial, monkeypatch):
     expected = gm.glmer(COUNT, trial, family="poisson")
-    monkeypatch.setattr(
-        likelihood, "gauss_hermite", lambda nodes, rule=likelihood.gauss_hermite: (rule(nodes)[0], rule(nodes)[1] + 1)
-    )
+    spoil_the_rule(monkeypatch)
     with pytest.warns(gm.FitWarning, match="started cold.*differs from the numpy likelihood"):
         fit = gm.glmer(COUNT, trial, family="poisson")
     assert_close(fit.beta, expected.beta, rtol=1e-3)
@@ -149,7 +158,7 @@ def test_one_row_for_each_subject(method):
 
 
 def test_laplace_finds_the_higher_end_of_the_ridge():
-    from pylme4gm.validation.checks import REFERENCE
+    from pylme4gm.validation.check import REFERENCE
 
     trial = gm.read_data(REFERENCE / "negbin_bernoulli_gender.csv")
     fit = gm.glmer_nb("y ~ x + treat + t + (1 | id)", trial, nagq=1)
@@ -211,7 +220,8 @@ def test_no_fixed_effects(trial):
     [
         ({"family": "gaussian"}, "family='gaussian' is not one of"),
         ({"family": "negative_binomial"}, "glmer_nb"),
-        ({"link": "log"}, "link='log'"),
+        ({"link": "log"}, "link='log' is not supported for the binomial.*measure='ratio'"),
+        ({"link": "logti"}, "Did you mean 'logit'"),
         ({"nagq": 0}, "nagq=0"),
         ({"nagq": 101}, "from 1 to 100"),
         ({"nagq": 2.5}, "nagq=2.5"),

@@ -1,4 +1,4 @@
-"""More than one random intercept."""
+"""Laplace fits with more than one random intercept."""
 
 import numpy as np
 import pytest
@@ -35,7 +35,7 @@ def formula(name):
 
 @pytest.fixture(scope="module")
 def fits():
-    return {name: binomial(rich_trial(), formula(name)) for name in TERMS}
+    return {name: binomial(rich_trial(), formula(name), nagq=1) for name in TERMS}
 
 
 def test_fits_match_lme4(fits, tmp_path):
@@ -68,7 +68,7 @@ def test_fits_match_lme4(fits, tmp_path):
 
 def test_negative_binomial_matches_glmer_nb(trial):
     model = "count ~ arm + x + offset(log(days)) + (1 | site) + (1 | id)"
-    fit, plain = gm.glmer_nb(model, trial), gm.glmer_nb(model, trial, warm_start=False)
+    fit, plain = gm.glmer_nb(model, trial, nagq=1), gm.glmer_nb(model, trial, warm_start=False)
     assert fit.size == pytest.approx(plain.size, rel=0.01)
     assert fit.loglik == pytest.approx(plain.loglik, abs=0.01)
     assert_close(
@@ -95,23 +95,18 @@ def test_marginal_means_match_monte_carlo(fits, name):
         assert abs(estimate - each.mean()) < 4 * each.std() / np.sqrt(draws)
 
 
-def test_the_error_carries_every_variance_parameter(fits):
-    fit = fits["slope"]
-    targets = Analysis(opened(fit), "arm", "exact").targets
+def test_the_error_carries_every_variance_parameter():
+    fit = binomial(rich_trial(), formula("slope"), warm_start=False)  # whose Hessian is in lme4's own theta
+    targets, inference = Analysis(opened(fit), "arm", "exact").targets, opened(fit).inference
 
     def mean(parameters):
-        a, b, c = parameters[3:]
-        x = targets.X[:, 2]
-        return (
-            targets.averaging
-            @ exact_integral(
-                opened(fit).inference.model.family.link, targets.X @ parameters[:3], (a + b * x) ** 2 + (c * x) ** 2
-            )[0]
-        )
+        (a, b, c), X = parameters[3:], targets.rows.X
+        variance = (a + b * X[:, 2]) ** 2 + (c * X[:, 2]) ** 2
+        return targets.average(exact_integral(inference.model.family.link, X @ parameters[:3], variance)[0])
 
-    at = np.append(fit.beta, opened(fit).inference.estimates.theta)
+    at = np.append(fit.beta, inference.estimates.theta)
     gradient = np.array([(mean(at + step) - mean(at - step)) / 2e-6 for step in 1e-6 * np.eye(6)])
-    covariance = opened(fit).inference.covariance("lme4").matrix
+    covariance = inference.covariance("lme4").matrix[:6, :6]
     assert (np.diag(covariance) > 0).all()
     assert_close(gm.marginal_means(fit, "arm").vcov, gradient.T @ covariance @ gradient, rtol=1e-5)
 
@@ -144,16 +139,27 @@ def test_standardizing_over_a_random_slope():
 
 
 def test_what_is_not_defined_is_refused(fits):
-    fit = fits["sites"]
+    fit = fits["crossed"]
     for call, working in [
         (lambda: gm.conditional_means(fit, "arm"), "method='paper'"),
         (lambda: gm.marginal_means(fit, "arm", method="authors"), "method='exact'"),
         (lambda: gm.marginal_means(fit, "arm", covariance="sandwich"), "covariance='lme4'"),
         (lambda: gm.marginal_means(fit, "arm", random_covariates=True), "Leave it out"),
-        (lambda: binomial(rich_trial(), formula("sites"), nagq=5), "nagq='auto'"),
+        (lambda: binomial(rich_trial(), formula("crossed"), nagq=5), "nagq='auto'"),
+        (lambda: binomial(rich_trial(), formula("sites"), nagq=5, warm_start=False), "nagq=1"),
+        (lambda: binomial(rich_trial(), formula("slope"), nagq=90), "at most 71"),
+        (lambda: gm.marginal_means(fit, "arm", covariance="jackknife"), "Simplify"),
+        (lambda: gm.trial_means(fit, "arm"), "Simplify"),
     ]:
         with pytest.raises(gm.DataError, match=working):
             call()
     with pytest.warns(gm.FitWarning, match="conditional means are left out"):
         assert set(gm.group_means(fit, "arm")["estimand"]) == {"observed", "marginal", "marginal_at_mean"}
     assert gm.group_means(fit, "arm", method="paper")["estimand"].nunique() == 5
+
+
+def test_laplace_warns_where_it_is_known_to_be_poor(fits):
+    trial = make_trial(subjects=80, sigma=2.5)
+    with pytest.warns(gm.FitWarning, match="Laplace's approximation, which is poor here: 'id'"):
+        binomial(trial, "y ~ arm + (1 | id) + (1 | visit)")
+    assert not any("poor" in text for text in fits["crossed"].messages)  # many trials to a level

@@ -2,16 +2,19 @@
 
 import gc
 import multiprocessing
+import os
 import pickle
 import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from support import COUNT, assert_close, binomial, make_trial, numbers, python, run
+from rpy2 import rinterface
+from support import COUNT, assert_close, binomial, make_trial, numbers, python, rscript, run
 
 import pylme4gm as gm
 from pylme4gm import rbridge
+from pylme4gm.rbridge import host, installation
 
 
 def test_importing_and_help_do_not_start_r(tmp_path):
@@ -160,3 +163,45 @@ fit = gm.from_r(model)
 assert list(robjects.r("lme4::fixef")(model)) == list(robjects.r("lme4::fixef")(fit.to_r())) == list(fit.beta)
 print(len(gm.group_means(fit, "trt")))"""
     assert python(code, tmp_path).strip() == "10"
+
+
+def test_inside_r_it_refuses_and_r_lives_on(tmp_path):
+    code = f"""Sys.setenv(RETICULATE_PYTHON = "{sys.executable}")
+    gm <- reticulate::import("pylme4gm")
+    cat(tryCatch(gm$read_data("MASS::epil"), error = conditionMessage), "alive")"""
+    printed = rscript(code, tmp_path)
+    assert "SetupError" in printed and "saveRDS" in printed and printed.endswith("alive")
+
+
+def test_the_hosts_double_bar_option_does_not_change_a_fit(tmp_path):
+    code = """from rpy2 import rinterface
+from support import *
+rinterface.initr()
+rinterface.evalr('options(lme4.doublevert.default = "diag_special")')
+fit = gm.glmer("count ~ (x || id)", make_trial(), family="poisson")
+print(len(fit.variance_components), fit.loglik, rinterface.evalr('getOption("lme4.doublevert.default")')[0])"""
+    count, loglik, option = python(code, tmp_path).split()
+    assert (count, option) == ("2", "diag_special")
+    assert float(loglik) == pytest.approx(gm.glmer("count ~ (x || id)", make_trial(), family="poisson").loglik)
+
+
+def test_what_windows_and_macos_need(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / ".RData").touch()
+    with host.in_empty_folder():
+        assert os.listdir() == []
+    assert os.listdir() == [".RData"]
+    advice = installation.broken_rpy2("any")
+    assert "--no-binary rpy2-rinterface" in advice and "'rpy2" not in advice  # cmd.exe has no single quotes
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_r_keeps_nothing_of_a_finished_fit(trial, family):
+    def cells_after(fits):
+        for _ in range(fits):
+            gm.glmer("y ~ arm + x + (1 | id)", trial, family=family).to_r()
+        rbridge.call("versions")
+        return [rinterface.evalr("gc()[2, 1]")[0] for _ in range(3)][-1]
+
+    before = cells_after(3)
+    assert cells_after(5) - before < 5 * len(trial)  # less than one column a fit

@@ -79,24 +79,17 @@ def test_the_report_is_whole_escaped_and_self_contained(trial, tmp_path):
     outputs = ["--report", tmp_path / "out.html", "--plot", tmp_path / "out.svg"]
     cli("means", tmp_path / "<trial>.csv", *options, "--standardize", "arm", "--contrast", "arm", *outputs)
     page = (tmp_path / "out.html").read_text(encoding="utf-8")
-    assert re.findall("<h2>(.*?)</h2>", page) == [
-        "Data",
-        "Model",
-        "Warnings",
-        "Means",
-        "Contrasts",
-        "Methods",
-        "Versions",
-    ]
+    assert re.findall("<h2>(.*?)</h2>", page) == ["Data", "Model", "Warnings", "Figures"]
+    assert not re.search("(?i)conditional|method exact|inverse interval", page)
     for text in (
         "239 rows used, 1 dropped",
         "&lt;ill&gt;",
         "&lt;script&gt;",
         "&lt;trial&gt;",
         "lme4 ",
-        "standardized",
+        "each predicted under that level of arm",
     ):
         assert text in page
     assert not re.search("<script|<ill|<trial|href=|https?:", page)
-    assert re.findall('src="(.{15})', page) == ["data:image/png;"] * 3
+    assert re.findall('src="(.{15})', page) == ["data:image/png;"] * 2
     assert "<svg" in (tmp_path / "out.svg").read_text(encoding="utf-8")

@@ -17,7 +17,7 @@ def missed(found):
 
 @pytest.mark.parametrize("file", checks.reference_cases())
 def test_every_figure_of_the_authors_script(file):
-    assert missed(checks.authors_figures(file)) == []
+    assert missed([*checks.authors_figures(file), *checks.authors_fit(file)]) == []
     case, fit = checks.reference_cases()[file], checks.reference_fit(file, plain=True)
     if fit.versions["lme4"] == "1.1-31":  # the version that made the figures, so the optimiser stops where it did
         assert [*fit.beta, fit.sigma, fit.size or 0] == pytest.approx(
@@ -30,14 +30,24 @@ def test_validate_passes_and_writes_its_record(tmp_path):
     record = json.loads((tmp_path / "record.json").read_text())
     assert record["verdict"] == "pass" and "FAIL" not in result.stdout
     assert {"R", "lme4", "rpy2", "numpy", "pylme4gm"} <= set(record["versions"])
-    assert {check["suite"] for check in record["checks"]} == {"authors' script", "R program", "plain lme4"}
+    assert {check["suite"] for check in record["checks"]} == {
+        "authors' script",
+        "authors' fit",
+        "R program",
+        "plain lme4",
+        "SAS",
+        "emmeans",
+    }
+    assert record["not_run"] == []
     assert all({"expected", "result", "tolerance", "verdict"} <= set(check) for check in record["checks"])
 
 
-def test_a_wrong_formula_fails_validation(tmp_path, monkeypatch):
-    first = dict([next(iter(checks.reference_cases().items()))])
+@pytest.mark.parametrize("constant", [0.364, 0.3458])  # the second is the constant unrounded
+def test_a_wrong_formula_fails_validation(tmp_path, monkeypatch, constant):
+    first = {name: case for name, case in checks.reference_cases().items() if name == "logistic_uniform_time_wide.csv"}
     monkeypatch.setattr(checks, "reference_cases", lambda: first)
-    monkeypatch.setattr(integral, "ZEGER", 0.364)
+    monkeypatch.setattr(integral, "ZEGER", constant)
+    monkeypatch.setattr(checks, "peer_checks", lambda *_: [])
     cli("validate", "--out", tmp_path / "record.json", status=1)
     record = json.loads((tmp_path / "record.json").read_text())
     assert record["verdict"] == "FAIL"
@@ -45,6 +55,15 @@ def test_a_wrong_formula_fails_validation(tmp_path, monkeypatch):
         "authors' script",
         "R program",
     }
+
+
+def test_a_fit_a_hundredth_of_a_standard_error_away_fails(monkeypatch):
+    file = "logistic_uniform_time.csv"
+    case, error = dict(checks.reference_cases()[file]), checks.reference_fit(file, plain=True).coefficients["std_error"]
+    checks.at_stored_estimates(file)
+    case["beta"] = list(case["beta"] + 0.01 * error * [0, 1, 0, 0])
+    monkeypatch.setattr(checks, "reference_cases", lambda: {file: case})
+    assert [check.quantity for check in missed(checks.authors_fit(file))] == ["coefficient x"]
 
 
 def test_a_missing_result_is_a_miss():
