@@ -46,7 +46,7 @@ FROM runtime AS test
 USER root
 RUN apt-get update \
     && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends \
-        git r-cran-mlmrev r-cran-haven r-cran-reticulate libpython3-dev \
+        git r-cran-mlmrev r-cran-haven \
     && apt-get clean && rm -rf /var/lib/apt/lists/*
 COPY docker/requirements-test.txt /tmp/
 RUN --mount=type=secret,id=pip_conf,target=/etc/pip.conf --mount=type=secret,id=pip_cert \

@@ -45,12 +45,19 @@ def _candidate_rows(reply: dict[str, Any], own: pd.DataFrame, data: pd.DataFrame
     return options
 
 
-def _differing_column(own: pd.DataFrame, part: pd.DataFrame, shared: list[str], codes: dict[str, Any]) -> str | None:
-    """A labelled column may be given by its labels or by its codes."""
+def _forms(column: Column, table: pd.DataFrame) -> list[Column]:
+    """A labelled column by its labels and by its codes."""
+    codes = table.attrs.get(SOURCE, {}).get("codes", {}).get(column.name)
+    return [column, *([typed_column(column.name, column.values.astype(object).map(codes), [])] if codes else [])]
+
+
+def _differing_column(own: pd.DataFrame, part: pd.DataFrame, shared: list[str]) -> str | None:
     for name in shared:
-        kept, given = typed_column(name, own[name], []), find_column(part, name, [], "The model")
-        forms = [kept, *([typed_column(name, own[name].astype(object).map(codes[name]), [])] if name in codes else [])]
-        if not any(_same_values(form, given) for form in forms):
+        kept, given = (
+            _forms(typed_column(name, own[name], []), own),
+            _forms(find_column(part, name, [], "The model"), part),
+        )
+        if not any(_same_values(one, other) for one in kept for other in given):
             return name
     return None
 
@@ -96,9 +103,8 @@ def align(
         tables=tables_for_r(given, table),
         candidates=[(rows + 1).astype(np.int32) for rows in candidates],
     )
-    codes = own.attrs.get(SOURCE, {}).get("codes", {})
     for rows, verdict in zip(candidates, verdicts, strict=True):
-        if column := _differing_column(own, table.iloc[rows], shared, codes):
+        if column := _differing_column(own, table.iloc[rows], shared):
             problem = f"its column {column!r} differs from the model's"
         elif verdict["differing"]:
             problem = f"the term {verdict['differing'][0]} computed from it differs from the model's"

@@ -72,8 +72,8 @@ def _compacted(archive: zipfile.ZipFile, path: str, xml: bytes, reading: Reading
     row_of, column_of = ({old: new for new, old in enumerate(axis)} for axis in (rows, columns))
     lines: dict[int, list[bytes]] = {}
     for (row, column), text in sorted(cells.items()):
-        place = b'r="%s%d"' % (_column_letters(column_of[column]), row_of[row] + 1)
-        lines.setdefault(row_of[row] + 1, []).append(_PLACE.sub(place, text, count=1))
+        address = b'r="%s%d"' % (_column_letters(column_of[column]), row_of[row] + 1)
+        lines.setdefault(row_of[row] + 1, []).append(_PLACE.sub(address, text, count=1))
     body = b"".join(b'<%srow r="%d">%s</%srow>' % (prefix, row, b"".join(own), prefix) for row, own in lines.items())
     start, end = xml.index(b"sheetData>") + len(b"sheetData>"), xml.rindex(b"</%ssheetData>" % prefix)
     out = io.BytesIO()

@@ -114,7 +114,7 @@ def _single_steps(search: Search, point: Point, nodes: int, cluster: Array, coar
         lengths[own] = np.sqrt(np.abs(np.einsum("sa,sa->s", steps[own] @ total, steps[own])))
         if len(guides):
             guides[own] = left
-    if lengths.max() > _SHORT and count > REFIT_ALL:
+    if lengths.max() > _SHORT:
         exact = search.louis_slopes(point, louis_nodes) if coarse else whole
         steps += _second_order(search, point, louis_nodes, exact.information, steps, moving, total)
         steps = np.maximum(steps, search.lower - x)

@@ -46,7 +46,7 @@ def _paper_trial(design: Design, rng: np.random.Generator) -> pd.DataFrame:
         subject = np.concatenate(
             [first + np.arange(n) for first, n in zip((0, 0, sizes[0], sizes[0]), sizes, strict=True)]
         )
-    count = subject.max() + 1
+    count = int(subject.max()) + 1
     x = _baseline(design, count, rng)
     effect = design.sigma * rng.standard_normal(count)
     y = _responses(design, design.link.mean(fixed_predictor(design, x[subject], treat, t) + effect[subject])[0], rng)

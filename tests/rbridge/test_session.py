@@ -165,7 +165,15 @@ print(len(gm.group_means(fit, "trt")))"""
     assert python(code, tmp_path).strip() == "10"
 
 
+def test_it_refuses_a_process_that_r_has_marked_as_its_own(monkeypatch):
+    monkeypatch.setenv("R_SESSION_INITIALIZED", f'PID={os.getpid()}:NAME="reticulate"')
+    with pytest.raises(gm.SetupError, match="saveRDS"):
+        gm.read_data("MASS::epil")
+
+
 def test_inside_r_it_refuses_and_r_lives_on(tmp_path):
+    if not rscript('cat(system.file(package = "reticulate"))', tmp_path):
+        pytest.skip("reticulate is not installed; Debian testing does not have it")
     code = f"""Sys.setenv(RETICULATE_PYTHON = "{sys.executable}")
     gm <- reticulate::import("pylme4gm")
     cat(tryCatch(gm$read_data("MASS::epil"), error = conditionMessage), "alive")"""

@@ -205,7 +205,7 @@ def test_format_1_still_opens_and_other_settings_are_refused(tmp_path):
             gm.run_study(**{**settings, **change})
     with pytest.raises(gm.DataError, match="not a study folder"):
         gm.run_study(**{**settings, "out": tmp_path})
-    (folder / "study.json").write_text(json.dumps({"format": 2}))
+    (folder / "study.json").write_text(json.dumps({"format": 3}))
     with pytest.raises(gm.DataError, match="upgrade"):
         gm.run_study(**settings)
 

@@ -56,7 +56,7 @@ def test_dropout_and_the_jump_to_reference():
     trial = gm.simulate_trial(design, rng=0)
     first, second = (trial[trial["t"] == t].reset_index() for t in (0, 1))
     leaving = gm.glmer("left ~ x + y", first.assign(left=second["y"].isna())[:40_000], family="binomial").coefficients
-    assert (abs(leaving["estimate"] - design.dropout) < 4 * leaving["std_error"]).all()
+    assert (abs(leaving["estimate"] - list(design.dropout)) < 4 * leaving["std_error"]).all()
     completed = second["y"].fillna(special.expit(-0.5 + 0.2 + 0.8 * second["x"] + second["effect"]))
     assert_close(completed.groupby(second["treat"]).mean(), population_means(design)[:, 1], atol=0.005)
 
