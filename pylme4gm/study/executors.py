@@ -1,5 +1,6 @@
 """The executors that the command line offers: local processes and a Dask cluster."""
 
+import logging
 import multiprocessing
 import os
 import signal
@@ -54,5 +55,12 @@ def dask_cluster(address: str) -> Iterator[Executor]:
         raise DataError(
             f"No Dask scheduler answers at scheduler={address!r} ({error}). Start one, or correct it."
         ) from error
-    with client:
-        yield client.get_executor(pure=False)
+    # A client that loses its scheduler logs a traceback. The study reports that loss, and how to resume.
+    log = logging.getLogger("distributed.client")
+    level = log.level
+    log.setLevel(logging.CRITICAL)
+    try:
+        with client:
+            yield client.get_executor(pure=False)
+    finally:
+        log.setLevel(level)
