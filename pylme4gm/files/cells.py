@@ -17,12 +17,17 @@ _ESCAPED_SPACE = re.compile("_x000([9AD])_", re.IGNORECASE)  # as Excel writes t
 _UNTIDY = r"(?i)[^ -~]|_x000"
 
 
+def is_plain(text: str) -> bool:
+    """Whether it needs no cleaning but of the spaces around it."""
+    return text.isascii() and text.isprintable() and "_x000" not in text
+
+
 def clean(cell: Any) -> Any:
     if not isinstance(cell, str):
         return "" if cell is None else cell
-    if "_x000" in cell:
-        cell = _ESCAPED_SPACE.sub(lambda found: chr(int(found[1], 16)), cell)
-    return cell.strip() if cell.isascii() and cell.isprintable() else tidy_text(cell.translate(_INVISIBLE))
+    if is_plain(cell):
+        return cell.strip()
+    return tidy_text(_ESCAPED_SPACE.sub(lambda found: chr(int(found[1], 16)), cell).translate(_INVISIBLE))
 
 
 def flags(array: pa.Array) -> Array:

@@ -64,6 +64,9 @@ class _Body:
             ends = quoted_line_ends(self.data, ",")
         assert ends is not None
         self._first_line, self._quoted_ends = first_line, ends
+        # A block that stays in the processor's cache is parsed sooner, but each must hold whole rows.
+        is_short = not len(ends) and content.find(b"\n", start, start + _HEAD_BYTES // 64) >= 0
+        self._block = _HEAD_BYTES if is_short else 4 * _HEAD_BYTES
 
     def lines(self, count: int) -> Array:
         """The line on which each record starts."""
@@ -85,7 +88,7 @@ class _Body:
         with self.reading.damage_reported("delimited text", "Check its separator and its quotes."):
             table = csv.read_csv(
                 pa.BufferReader(pa.py_buffer(self.data)),
-                csv.ReadOptions(column_names=list(types), use_threads=False, block_size=4 * _HEAD_BYTES),
+                csv.ReadOptions(column_names=list(types), use_threads=False, block_size=self._block),
                 csv.ParseOptions(
                     delimiter=self.sep,
                     newlines_in_values=len(self._quoted_ends) > 0,

@@ -7,7 +7,7 @@ from typing import Any
 
 from pylme4gm.data.columns import label_text
 from pylme4gm.errors import DataError
-from pylme4gm.files.cells import clean
+from pylme4gm.files.cells import clean, is_plain
 from pylme4gm.files.notation import looks_numeric
 
 SAMPLE_ROWS = 200
@@ -17,6 +17,8 @@ Row = Sequence[Any]
 
 
 def filled(row: Row) -> list[Any]:
+    if set(map(type, row)) == {str} and is_plain("".join(row)):
+        return list(filter(None, map(str.strip, row)))
     return [cell for cell in map(clean, row) if cell != ""]
 
 

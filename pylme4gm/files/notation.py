@@ -16,6 +16,7 @@ from pylme4gm.files.cells import characters, flags, offsets_of
 _SPACES = " '’\u00a0\u202f\u2009"
 _OTHER = {".": ",", ",": "."}
 _SAMPLE = 200
+_SCATTER = 0x1E3779B97F4A7C15  # odd, so that multiplying by it keeps distinct keys distinct
 _LONGEST_WHOLE = 18  # digits that a 64-bit integer always holds
 
 
@@ -104,7 +105,7 @@ class Numerals:
             plain = np.count_nonzero(np.diff(np.sort(keys))) + 1
             if (
                 plain == len(keys)
-                or plain == np.count_nonzero(np.diff(np.sort(keys * 64 + np.diff(offsets_of(self.texts))))) + 1
+                or plain == np.count_nonzero(np.diff(np.sort(keys * _SCATTER + np.diff(offsets_of(self.texts))))) + 1
             ):
                 return None
         distinct = self.texts.dictionary_encode()
