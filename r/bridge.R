@@ -23,7 +23,7 @@ encode <- function(value) {
 }
 
 # A list that is to reach Python as an R object, and not as a dict of its parts.
-as_it_is <- function(value) list2env(list(value = value))
+as_it_is <- function(value) list2env(list(as_it_is = value))
 
 # `kind` selects the Python exception.
 refuse <- function(..., kind = "data") {

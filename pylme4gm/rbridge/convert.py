@@ -11,7 +11,7 @@ import numpy as np
 from rpy2 import rinterface as ri
 from rpy2.rinterface_lib import openrlib
 
-_TEXT = ".text"
+_TEXT, _WHOLE = ".text", "as_it_is"
 _STORAGE: dict[Any, tuple[Any, str]] = {
     ri.RTYPES.REALSXP: (openrlib.REAL, "float64"),
     ri.RTYPES.INTSXP: (openrlib.INTEGER, "int32"),
@@ -85,8 +85,8 @@ def from_r(value: Any) -> Any:
         return _array(value).tobytes()
     if kind in _STORAGE:
         return _array(value)
-    if kind == ri.RTYPES.ENVSXP:  # from as_it_is
-        return value["value"]
+    if kind == ri.RTYPES.ENVSXP and _WHOLE in list(value.keys()):
+        return value[_WHOLE]
     if kind != ri.RTYPES.VECSXP:
         return value
     items = [from_r(item) for item in value]
