@@ -7,8 +7,9 @@ import numpy as np
 
 from pylme4gm.errors import FitError
 from pylme4gm.families import Array
+from pylme4gm.likelihood.evaluation import Evaluation
 from pylme4gm.likelihood.newton import SINGULAR
-from pylme4gm.likelihood.quadrature import Evaluation, Point
+from pylme4gm.likelihood.quadrature import Point
 from pylme4gm.likelihood.spread import Spread
 
 CovarianceKind = Literal["observed", "empirical", "sandwich", "lme4"]

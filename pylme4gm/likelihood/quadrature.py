@@ -7,13 +7,13 @@ basis, and alpha = 1 / size. Units are worked through in blocks, so memory does 
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from pylme4gm.families import Array, rising_terms
 from pylme4gm.likelihood.arrays import Model
+from pylme4gm.likelihood.evaluation import Evaluation
 from pylme4gm.likelihood.modes import Effects
 from pylme4gm.likelihood.nesting import Block, Nesting, sorted_block
 from pylme4gm.likelihood.placement import Centre, Placement, place
@@ -27,22 +27,6 @@ _PIECE_ROWS = (16_384, 2048, 512, 128)  # for work at the nodes, by the number o
 _MANY_GROUPS = 5
 _CENTRING_NODES = 9
 _CENTRED = 0.1  # on the last step to the outer posterior's mode, in its SDs
-
-
-@dataclass(frozen=True, kw_only=True)
-class Evaluation:
-    logliks: Array
-    """(K,) by unit."""
-    gradient: Array
-    """That of the finite rule."""
-    information: Array
-    """Observed, by Louis's identity; zero unless asked for."""
-    scores: Array
-    """(K, P) each unit's share of the gradient; empty unless asked for."""
-
-    @property
-    def loglik(self) -> float:
-        return float(self.logliks.sum())
 
 
 class Chunk:
