@@ -13,6 +13,12 @@ formula_tool <- function(name) {
   getExportedValue(if (isNamespaceLoaded("reformulas")) "reformulas" else "lme4", name)
 }
 
+# Given the whole of cbind(a, b) ~ (1 | id), nobars would return the response alone.
+fixed_formula <- function(formula) {
+  formula[[3]] <- formula_tool("nobars")(formula[[3]])
+  formula
+}
+
 # The data live beside the formula and are called by name, which keeps the stored call short and
 # lets update() and emmeans find them. The user's workspace comes last in the search.
 recipe_formula <- function(recipe) {
@@ -131,7 +137,7 @@ intercept_group <- function(bars, variables) {
 checked_frame <- function(recipe, limits = NULL) {
   formula <- recipe_formula(recipe)
   variables <- evaluate_variables(formula)
-  fixed <- formula_tool("nobars")(formula)
+  fixed <- fixed_formula(formula)
   bars <- formula_tool("findbars")(formula)
   if (!is.null(limits)) {
     bad <- first_bad_value(variables)

@@ -123,7 +123,7 @@ rebuild_rows <- function(origin, tables, requests, slopes, exposure) {
   variables <- model_variables(frame)
   context <- list(count = nrow(frame$fr), home = evaluation_home(frame, calls),
                   tables = source_tables(frame, calls, tables))
-  fixed <- delete.response(terms(formula_tool("nobars")(frame$formula)))
+  fixed <- delete.response(terms(fixed_formula(frame$formula)))
   sides <- lapply(side_terms(frame$formula[[3]])$random, function(side) terms(eval(call("~", side))))
   build <- function(columns, count) {
     columns <- structure(columns, class = "data.frame", row.names = c(NA, -count), terms = attr(frame$fr, "terms"))

@@ -177,6 +177,14 @@ def test_many_subjects_do_not_overflow():
     assert fit.sigma == pytest.approx(3, abs=0.15)
 
 
+@pytest.mark.parametrize("random", ["(1 | id)", "(1 | site/id)"])
+@pytest.mark.parametrize("response", ["cbind(events, trials - events)", "I(count > 2)"])
+def test_a_computed_response_with_only_random_terms(trial, response, random):
+    fit, expected = (binomial(trial, f"{response} ~ {one}{random}") for one in ("", "1 + "))
+    assert_close(fit.beta, expected.beta, rtol=1e-12)
+    assert_close(*(gm.marginal_means(each, "arm").table["estimate"] for each in (fit, expected)))
+
+
 def test_one_subject_with_many_rows():
     trial = make_trial(subjects=2600, sigma=0)
     trial["id"] = np.maximum(trial["id"], 2500)
