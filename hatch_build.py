@@ -1,14 +1,21 @@
-"""Build-time metadata: the dependencies, with an rpy2 that can load the R on this machine."""
+"""What depends on the machine that builds the package: an rpy2 that can load its R, and the compiled kernel."""
 
 import os
 import re
+import shlex
 import shutil
 import subprocess
+import zlib
+from pathlib import Path
 from typing import Any
 
+from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 from hatchling.metadata.plugin.interface import MetadataHookInterface
 
 CORE = ["numpy>=1.26", "pandas>=2.1", "pyarrow>=15", "scipy>=1.11", "typer>=0.16", "rich>=13"]
+KERNEL = "pylme4gm/likelihood/kernel.c"
+# For any processor of this architecture, and with no flag that would change what NaN and infinity mean.
+C_FLAGS = ["-std=c99", "-O3", "-fopenmp-simd", "-fno-math-errno", "-fno-trapping-math", "-shared", "-fPIC"]
 
 
 def r_version() -> tuple[int, int] | None:
@@ -34,3 +41,22 @@ def rpy2_requirements(version: tuple[int, int] | None) -> list[str]:
 class Dependencies(MetadataHookInterface):
     def update(self, metadata: dict[str, Any]) -> None:
         metadata["dependencies"] = CORE + rpy2_requirements(r_version())
+
+
+class Kernel(BuildHookInterface):
+    """The package gives the same results without the kernel, so a missing compiler does not stop the build."""
+
+    def initialize(self, version: str, build_data: dict[str, Any]) -> None:
+        source = Path(self.root, KERNEL)
+        for stale in source.parent.glob("kernel-*.so"):
+            stale.unlink()
+        library = source.with_name(f"kernel-{zlib.crc32(source.read_bytes()):08x}.so")
+        try:
+            subprocess.run(
+                [*shlex.split(os.environ.get("CC") or "cc"), *C_FLAGS, "-o", library, source, "-lm"], check=True
+            )
+        except (OSError, subprocess.CalledProcessError) as error:
+            self.app.display_warning(f"The kernel was not compiled, so fits will be slower: {error}")
+            return
+        build_data["artifacts"].append(library.relative_to(self.root).as_posix())
+        build_data.update(pure_python=False, infer_tag=True)

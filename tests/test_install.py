@@ -14,7 +14,7 @@ from pylme4gm.rbridge import installation
 def source(tmp_path_factory):
     folder = tmp_path_factory.mktemp("source")
     for name in ("pylme4gm", "r"):
-        shutil.copytree(ROOT / name, folder / name, ignore=shutil.ignore_patterns("__pycache__"))
+        shutil.copytree(ROOT / name, folder / name, ignore=shutil.ignore_patterns("__pycache__", "*.so"))
     for name in ("pyproject.toml", "hatch_build.py", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, folder)
     for command in ("init -q", "add .", "-c user.name=test -c user.email=test@example.invalid commit -qm test"):
@@ -23,7 +23,8 @@ def source(tmp_path_factory):
 
 
 @pytest.mark.parametrize("way", ["wheel", "git"])
-def test_the_installed_package_runs_the_main_job(source, tmp_path, way):
+def test_the_installed_package_runs_the_main_job(source, tmp_path, monkeypatch, way):
+    monkeypatch.setenv("CC", "cc" if way == "wheel" else "no-such-compiler")
     wanted = f"git+{source.as_uri()}"
     if way == "wheel":
         run([sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, source])
@@ -51,12 +52,15 @@ print(len(gm.group_means(gm.glmer_nb({EPIL!r}, gm.read_data("MASS::epil")), "trt
 file = "logistic_uniform_time.csv"
 found = [*checks.authors_figures(file), *checks.second_program(checks.reference_fit(file, True), "t", file)]
 print(all(check.passed for check in found))
-print(gm.run_study("logistic_uniform_time", replicates=1, seed=1).table["published_truth"][0])"""
+print(gm.run_study("logistic_uniform_time", replicates=1, seed=1).table["published_truth"][0])
+from pylme4gm.likelihood import compiled
+print(compiled.library() is not None)"""
     assert python(code, tmp_path, env={"PYTHONPATH": str(site)}).split() == [
         str(site / "pylme4gm/r"),
         "10",
         "True",
         "0.541",
+        str(way == "wheel" and shutil.which("cc") is not None),
     ]
     assert (site / "pylme4gm/py.typed").exists() and (site / "bin/pylme4gm").exists()
     hook = runpy.run_path(ROOT / "hatch_build.py")

@@ -15,6 +15,10 @@ from pylme4gm.likelihood.rule import Rule
 _SHARP = 1e5
 
 
+def may_be_sharp(block: Block) -> bool:
+    return bool(block.by_group(block.y + block.trials).max() > _SHARP / 10)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Layout:
     """The P parameters: p coefficients, the t cells of Lambda, and alpha."""
@@ -45,7 +49,7 @@ class Piece:
 
     @cached_property
     def may_be_sharp(self) -> bool:
-        return bool(self.block.by_group(self.block.y + self.block.trials).max() > _SHARP / 10)
+        return may_be_sharp(self.block)
 
     @cached_property
     def totals(self) -> sparse.csc_array:

@@ -12,12 +12,14 @@ from functools import cached_property
 import numpy as np
 
 from pylme4gm.families import Array, rising_terms
+from pylme4gm.likelihood import compiled
+from pylme4gm.likelihood.alike import first_alike
 from pylme4gm.likelihood.arrays import Model
 from pylme4gm.likelihood.evaluation import Evaluation
-from pylme4gm.likelihood.modes import Effects
+from pylme4gm.likelihood.modes import Effects, dot
 from pylme4gm.likelihood.nesting import Block, Nesting, sorted_block
 from pylme4gm.likelihood.placement import Centre, Placement, place
-from pylme4gm.likelihood.posterior import Layout, Piece, Posterior
+from pylme4gm.likelihood.posterior import Layout, Piece, Posterior, may_be_sharp
 from pylme4gm.likelihood.rule import Rule, product_rule
 from pylme4gm.likelihood.spread import Spread
 
@@ -62,10 +64,26 @@ class Likelihood:
         )
         self.d, self.units = len(block.Z), int(block.unit[-1]) + 1
         self._halved = len(self.nesting.outer) and nesting.group.max() >= _MANY_GROUPS * nesting.unit.max()
-        self.chunks = [
+
+    @cached_property
+    def chunks(self) -> list[Chunk]:
+        return [
             Chunk(part, groups, self.layout, self.family.constant(part.y, part.trials))
-            for _, groups, part in block.split(_CHUNK_ROWS)
+            for _, groups, part in self.block.split(_CHUNK_ROWS)
         ]
+
+    @cached_property
+    def alike(self) -> Array | None:
+        """For one intercept, each subject's first identical one, if enough of them repeat."""
+        return first_alike(self.block) if self.model.has_one_intercept else None
+
+    @cached_property
+    def subjects(self) -> compiled.Subjects | None:
+        """For the compiled kernel, if it is installed and covers this model."""
+        kernel = compiled.library()
+        if kernel is None or not self.model.has_one_intercept or self.family.link.name not in compiled.LINKS:
+            return None
+        return None if may_be_sharp(self.block) else compiled.Subjects(kernel, self.block, self.family, self.alike)
 
     def whitened(self, random: list[Array], count: int) -> Array:
         """(d, count) the terms' model matrices as the likelihood holds them."""
@@ -97,7 +115,8 @@ class Likelihood:
 
     def at(self, psi: Array, start: Array | None = None) -> "Point":
         """`start` is a guess at the (d, groups) modes of u."""
-        return Point(self, psi, np.zeros((self.d, len(self.block.unit))) if start is None else start)
+        start = np.zeros((self.d, len(self.block.unit))) if start is None else start
+        return Point(self, psi, start) if self.subjects is None else CompiledPoint(self, psi, start)
 
 
 class Point:
@@ -107,9 +126,13 @@ class Point:
         self.likelihood, self.family, self.psi = likelihood, likelihood.family, psi
         self.gamma, self.cells, self.alpha = psi[: likelihood.p], psi[likelihood.p : -1], float(psi[-1])
         self.factor = likelihood.factor(psi)
-        self._centres = [Centre(self._effects(chunk.block), start[:, chunk.groups]) for chunk in likelihood.chunks]
+        self._start = start
         self._evaluations: dict[int, list[Evaluation]] = {}
         self._logliks: dict[int, float] = {}
+
+    @cached_property
+    def _centres(self) -> list[Centre]:
+        return [Centre(self._effects(chunk.block), self._start[:, chunk.groups]) for chunk in self.likelihood.chunks]
 
     def _effects(self, block: Block) -> Effects:
         return Effects(
@@ -127,8 +150,9 @@ class Point:
 
     def random_part(self) -> Array:
         """(N,) Z b at the modes, in the model's order."""
-        result = np.empty(len(self.likelihood.block.rows))
-        result[self.likelihood.block.rows] = np.concatenate([each.eta - each.effects.fixed for each in self._centres])
+        block = self.likelihood.block
+        result = np.empty(len(block.rows))
+        result[block.rows] = dot(block.Z, (self.factor @ self.modes).take(block.group, axis=1))
         return result
 
     def _posteriors(self, chunk: Chunk, placement: Placement, rule: Rule, curved: bool) -> Iterator[Posterior]:
@@ -240,18 +264,35 @@ class Point:
         for each in known:
             if (each.information.any() or not information) and (each.scores.size or not scores):
                 return each
-        parts = [self._chunk(k, nodes, information, scores) for k in range(len(self._centres))]
-        known.append(
-            parts[0]
-            if len(parts) == 1
-            else Evaluation(
-                logliks=np.concatenate([part.logliks for part in parts]),
-                gradient=np.sum([part.gradient for part in parts], axis=0),
-                information=np.sum([part.information for part in parts], axis=0),
-                scores=np.concatenate([part.scores for part in parts]),
-            )
-        )
+        known.append(self._evaluate(nodes, information, scores))
         return known[-1]
+
+    def _evaluate(self, nodes: int, information: bool, scores: bool) -> Evaluation:
+        parts = [self._chunk(k, nodes, information, scores) for k in range(len(self._centres))]
+        if len(parts) == 1:
+            return parts[0]
+        return Evaluation(
+            logliks=np.concatenate([part.logliks for part in parts]),
+            gradient=np.sum([part.gradient for part in parts], axis=0),
+            information=np.sum([part.information for part in parts], axis=0),
+            scores=np.concatenate([part.scores for part in parts]),
+        )
+
+
+class CompiledPoint(Point):
+    """Modes and evaluations come from the kernel. Posteriors are still numpy's, started at those modes."""
+
+    def __init__(self, likelihood: Likelihood, psi: Array, start: Array) -> None:
+        assert likelihood.subjects is not None
+        self._at_modes = compiled.AtModes(likelihood.subjects, psi, start[0])
+        self.modes = self._at_modes.modes[None]
+        super().__init__(likelihood, psi, self.modes)
+
+    def loglik(self, nodes: int) -> float:
+        return self.evaluate(nodes).loglik
+
+    def _evaluate(self, nodes: int, information: bool, scores: bool) -> Evaluation:
+        return self._at_modes.evaluate(self.likelihood.rule(nodes), information, scores)
 
 
 def saturated_loglik(model: Model, alpha: float) -> float:
