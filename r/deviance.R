@@ -8,10 +8,6 @@ inner_tolerance <- 1e-10
 # Fisher scoring converges slowly under a link that is not canonical.
 inner_iterations <- 1000L
 
-# lme4 multiplies one quadrature factor for each subject before it takes the log, which overflows
-# with many subjects. This many keep the product finite unless the factors average over 2.
-block_subjects <- 1000L
-
 # What every fit needs of lme4, made on first use.
 templates <- new.env()
 
@@ -22,110 +18,106 @@ with_theta <- function(parts, theta) {
   parts
 }
 
-# lme4's second-stage deviance function, with its inner iteration started at the fixed part `eta`
+# With counts in the millions, rounding in the deviance is coarser than the usual tolerance.
+tolerance_for <- function(y, trials) max(inner_tolerance, 1e-14 * mean(c(y, trials)))
+
+# lme4's second-stage deviance function for one node, with its inner iteration started at the fixed part `eta`
 # and the random part `random`. lme4 adds the offset to etastart, so that is the random part alone.
-started_devfun <- function(variables, design, parts, family, nagq, eta, random) {
+started_devfun <- function(variables, design, parts, family, eta, random) {
   variables <- model.frame(y ~ 1, list(y = variables[[1]]), weights = variables[["(weights)"]],
                            offset = eta + 0, etastart = random)
-  if (is.null(templates$control)) templates$control <- lme4::glmerControl(nAGQ0initStep = FALSE)
+  if (is.null(templates$control)) {
+    # The response of one block may well be constant.
+    templates$control <- lme4::glmerControl(nAGQ0initStep = FALSE, check.response.not.const = "ignore")
+  }
   control <- templates$control
-  # With counts in the millions, rounding in the deviance is coarser than the usual tolerance.
-  typical <- mean(c(unclass(variables[[1]]), variables[["(weights)"]]))
-  control[["tolPwrss"]] <- max(inner_tolerance, 1e-14 * typical)
+  control[["tolPwrss"]] <- tolerance_for(unclass(variables[[1]]), variables[["(weights)"]])
   devfun <- lme4::mkGlmerDevfun(variables, design, parts, family, maxit = inner_iterations, control = control)
-  lme4::updateGlmerDevfun(devfun, parts, nAGQ = nagq)
+  lme4::updateGlmerDevfun(devfun, parts, nAGQ = 1L)
 }
 
 # X beta enters as the offset, so a block needs no full-rank X of its own and lme4 does no work
-# that grows with the number of coefficients.
-lme4_piece <- function(y, trials, eta, random, parts, family, nagq) {
+# that grows with the number of coefficients. lme4 will write into the response, so it is given copies.
+block_devfun <- function(block, eta, parts, family) {
   # lme4's compiled probit reaches exactly 1 at far nodes, which gives NaN. Under another name, the
   # link is taken from R's family object, which stops short of 1.
   if (family$link == "probit") family$link <- "bounded probit"
-  variables <- list(y, `(weights)` = trials)
-  devfun <- started_devfun(variables, matrix(0, length(y), 0), parts, family, nagq, eta, random)
-  state <- environment(devfun)
-  start <- state$lp0
+  variables <- list(block$y + 0, `(weights)` = block$trials + 0)
+  started_devfun(variables, matrix(0, length(eta), 0), parts, family, eta, block$random)
+}
+
+# A block's deviance and modes. All that `devfun` holds but its Z is set anew, so blocks of one shape can share it.
+block_deviance <- function(block, theta, eta, setting) {
+  state <- environment(block$devfun)
+  state$resp$setResp(block$y)
+  state$resp$setWeights(block$trials)
+  if (is.finite(setting$size)) {
+    state$resp$setTheta(setting$size)
+    assign(".Theta", setting$size, environment(state$resp$family$aic))
+  }
+  list2env(list(baseOffset = eta, lp0 = block$random, tolPwrss = block$tolerance, GQmat = setting$rule), state)
+  value <- block$devfun(theta)
+  for (pass in seq_len(setting$passes)) {
+    state$lp0 <- state$pp$linPred(1)
+    before <- value
+    value <- block$devfun(theta)
+    if (abs(value - before) < 1e-7) break
+  }
+  list(deviance = value, modes = state$pp$b(1))
+}
+
+deviance_setting <- function(family, nagq) {
   # Laplace's determinant uses weights that are one inner iteration old, which makes the deviance jump
   # by about 1e-4. Passes started at the modes just found make it smooth: one, under a canonical link.
   passes <- if (nagq > 1) 0 else if (family$link == "logit" || family$family == "poisson") 1 else 5
-  list(
-    deviance = function(theta, eta) {
-      state$baseOffset <- eta
-      state$lp0 <- start
-      value <- devfun(theta)
-      for (pass in seq_len(passes)) {
-        state$lp0 <- state$pp$linPred(1)
-        before <- value
-        value <- devfun(theta)
-        if (abs(value - before) < 1e-7) break
-      }
-      value
-    },
-    modes = function() state$pp$b(1)
-  )
+  list(rule = GHrule(nagq), passes = passes, size = family_size(family))
 }
 
-# lme4's random-effect structures for one intercept. A tiny model supplies whatever else the
-# installed version keeps in them.
-intercept_parts <- function(subject) {
-  if (is.null(templates$parts)) {
-    templates$parts <- lme4::glFormula(y ~ (1 | g), data.frame(y = 1:4, g = gl(2, 2)), poisson())$reTrms
-  }
-  parts <- templates$parts
-  count <- max(subject)
-  ones <- function(template, rows) {
-    template@Dim <- c(count, length(rows))
-    template@Dimnames <- list(NULL, NULL) # nolint: object_name_linter.
-    template@i <- rows - 1L
-    template@p <- c(0L, seq_along(rows))
-    template@x <- rep(1, length(rows))
-    template
-  }
-  parts$Zt <- ones(parts$Zt, subject)
-  parts$Lambdat <- ones(parts$Lambdat, seq_len(count))
-  parts$Lind <- rep(1L, count)
-  parts$Gp <- c(0L, count)
-  parts$flist[[1]] <- structure(subject, levels = as.character(seq_len(count)), class = "factor")
-  parts
+block_data <- function(rows, response, random) {
+  y <- response$y[rows]
+  trials <- response$trials[rows]
+  list(rows = rows, y = y, trials = trials, random = random[rows], tolerance = tolerance_for(y, trials))
 }
 
-subject_blocks <- function(parts) {
-  subject <- as.integer(parts$flist[[1]])
-  if (!identical(unname(parts$cnms), list("(Intercept)"))) {
-    return(list(list(rows = seq_along(subject), parts = parts)))
-  }
-  lapply(split(seq_along(subject), (subject - 1L) %/% block_subjects), function(rows) {
-    list(rows = rows, parts = intercept_parts((subject[rows] - 1L) %% block_subjects + 1L))
-  })
+# Any random terms, as one block. `random` may be a rough guess, so each evaluation starts where lme4's first ended.
+whole_block <- function(parts, response, family, theta, eta, random) {
+  block <- block_data(seq_along(eta), response, random)
+  block$devfun <- block_devfun(block, eta, with_theta(parts, theta), family)
+  block$random <- environment(block$devfun)$lp0
+  c(block, list(copies = 1, effects = seq_len(nrow(parts$Zt))))
 }
 
-# `response` holds y (a proportion, for the binomial) and trials. `start` is c(theta, beta),
-# and `random` a guess at Z b there.
+# `response` holds y (a proportion, for the binomial), trials and, for one intercept, maybe `alike`: each subject's
+# first identical one. `start` is c(theta, beta), and `random` a guess at Z b there.
 model_deviance <- function(frame, response, family, nagq, start, random) {
-  is_theta <- seq_along(frame$reTrms$theta)
+  parts <- frame$reTrms
+  is_theta <- seq_along(parts$theta)
   offset <- frame_offset(frame$fr)
   design <- unname(frame$X)
   predictor <- function(par) offset + drop(design %*% par[-is_theta])
-  blocks <- subject_blocks(frame$reTrms)
-  eta <- predictor(start)
-  pieces <- lapply(blocks, function(block) {
-    rows <- block$rows
-    lme4_piece(response$y[rows], response$trials[rows], eta[rows], random[rows],
-               with_theta(block$parts, start[is_theta]), family, nagq)
-  })
+  setting <- deviance_setting(family, nagq)
+  blocks <- if (identical(unname(parts$cnms), list("(Intercept)"))) {
+    subject_blocks(as.integer(parts$flist[[1]]), response, family, start[1], predictor(start), random)
+  } else {
+    list(whole_block(parts, response, family, start[is_theta], predictor(start), random))
+  }
+  last <- new.env()
   list(
     deviance = function(par) {
       eta <- predictor(par)
       # Quadrature needs sigma >= 0; the deviance is even in it.
       theta <- if (length(is_theta) == 1) abs(par[1]) else par[is_theta]
-      total <- 0
-      for (k in seq_along(pieces)) total <- total + pieces[[k]]$deviance(theta, eta[blocks[[k]]$rows])
-      total
+      last$found <- lapply(blocks, function(block) block_deviance(block, theta, eta[block$rows], setting))
+      sum(gathered(blocks, "copies") * gathered(last$found, "deviance"))
     },
-    modes = function() unlist(lapply(pieces, function(piece) piece$modes()), use.names = FALSE)
+    modes = function() {
+      modes <- replace(numeric(), gathered(blocks, "effects"), gathered(last$found, "modes"))
+      if (is.null(response$alike)) modes else modes[response$alike]
+    }
   )
 }
+
+gathered <- function(items, name) unlist(lapply(items, function(item) item[[name]]), use.names = FALSE)
 
 # lme4's optimiser, bobyqa, on par = start + scale z. With `scale` a square root of the covariance,
 # the deviance is a sphere in z: bad scaling disappears and the steps are in standard errors.

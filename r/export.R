@@ -17,7 +17,7 @@ rebuild_model <- function(recipe, estimates, nagq) {
   offset <- frame_offset(frame$fr)
   fixed <- as.double(frame$X %*% estimates$beta)
   # The modes and weights are the same under any node count, and one node cannot overflow.
-  devfun <- started_devfun(frame$fr, frame$X, parts, family_from(family), 1L, offset + fixed, estimates$random)
+  devfun <- started_devfun(frame$fr, frame$X, parts, family_from(family), offset + fixed, estimates$random)
   state <- environment(devfun)
   state$baseOffset <- offset
   state$lp0 <- fixed + estimates$random

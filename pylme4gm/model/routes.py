@@ -153,7 +153,10 @@ class Fitter:
             control = {"nAGQ0initStep": False, "tolPwrss": 1e-10, **self.settings.control}
             return self._inference(self._by_call(size, found.nagq, control, found), found)
         in_r = found.nagq if model.has_one_intercept else 1
-        shared = {"key": self.key, "response": model.response_for_r(), "size": size}
+        response, alike = model.response_for_r(), found.point.likelihood.alike
+        if alike is not None:
+            response["alike"] = (alike + 1).astype(np.int32)
+        shared = {"key": self.key, "response": response, "size": size}
         if model.terms:
             reply = rbridge.call(
                 "fit_from_start",

@@ -41,6 +41,7 @@ _SOURCES = (
     "alignment",
     "import",
     "deviance",
+    "blocks",
     "fit",
     "laplace",
     "export",

@@ -185,6 +185,29 @@ def test_a_computed_response_with_only_random_terms(trial, response, random):
     assert_close(*(gm.marginal_means(each, "arm").table["estimate"] for each in (fit, expected)))
 
 
+def test_a_block_of_subjects_may_have_a_constant_response():
+    trial = make_trial(subjects=1001, visits=2)
+    trial.loc[trial["id"] == 1001, "y"] = 0
+    assert not binomial(trial).messages
+
+
+@pytest.mark.parametrize("nagq", [1, 7])
+def test_a_fit_does_not_depend_on_those_before_it(nagq):
+    """Fits of one shape share lme4's objects."""
+
+    def results(seed):
+        trial = make_trial(seed, subjects=37)
+        fits = (
+            gm.glmer_nb(COUNT, trial, nagq=nagq),
+            binomial(trial, "cbind(events, trials - events) ~ (1 | id)", nagq=nagq),
+        )
+        assert not any("warm start" in message for fit in fits for message in fit.messages)
+        return [[fit.loglik, *fit.beta, *fit.modes] for fit in fits]
+
+    first, other, again = map(results, (1, 2, 1))
+    assert first == again != other
+
+
 def test_one_subject_with_many_rows():
     trial = make_trial(subjects=2600, sigma=0)
     trial["id"] = np.maximum(trial["id"], 2500)
