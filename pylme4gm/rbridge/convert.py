@@ -1,99 +1,131 @@
-"""Python values to R and back, on plain `rinterface`. `r/bridge.R` holds the other half.
+"""Python values to R and back. `r/bridge.R` holds the other half. Call these only on the R thread.
 
-pandas2ri is avoided: it recodes missing booleans and large integers, and is slow. Text crosses as
-NUL-terminated UTF-8 bytes, so that no locale can change it. Call these only on the R thread.
+pandas2ri is avoided: it recodes missing booleans and large integers, and is slow. The parts of a request or
+reply are "cells" of R's C interface, because an rpy2 object for each would be a tenth of a small fit's time.
+Text crosses as NUL-terminated UTF-8 bytes, so that no locale can change it.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 from rpy2 import rinterface as ri
-from rpy2.rinterface_lib import openrlib
+from rpy2.rinterface_lib import conversion, openrlib
 
+_R, _FFI = openrlib.rlib, openrlib.ffi
 _TEXT, _WHOLE = ".text", "as_it_is"
-_STORAGE: dict[Any, tuple[Any, str]] = {
-    ri.RTYPES.REALSXP: (openrlib.REAL, "float64"),
-    ri.RTYPES.INTSXP: (openrlib.INTEGER, "int32"),
-    ri.RTYPES.LGLSXP: (openrlib.LOGICAL, "int32"),
-    ri.RTYPES.RAWSXP: (openrlib.RAW, "uint8"),
+_NIL, _LIST, _NAMES, _ENVIRONMENT, _REAL, _INTEGER, _LOGICAL, _RAW = (
+    int(ri.RTYPES[f"{name}SXP"]) for name in ("NIL", "VEC", "STR", "ENV", "REAL", "INT", "LGL", "RAW")
+)
+_STORAGE: dict[int, tuple[Any, str]] = {
+    _REAL: (openrlib.REAL, "float64"),
+    _INTEGER: (openrlib.INTEGER, "int32"),
+    _LOGICAL: (openrlib.LOGICAL, "int32"),
+    _RAW: (openrlib.RAW, "uint8"),
 }
 
 
-def _vector(kind: Any, values: Any) -> Any:
-    return kind.from_memoryview(memoryview(values)) if len(values) else kind([])
+@contextmanager
+def _protected(cell: Any) -> Iterator[Any]:
+    """R may collect any object that is not protected, or part of one that is, whenever it makes another."""
+    _R.Rf_protect(cell)
+    try:
+        yield cell
+    finally:
+        _R.Rf_unprotect(1)
 
 
-def _list(values: list[Any], names: list[str] | None = None) -> Any:
-    result = ri.ListSexpVector(values)
-    if names:
-        result.names = ri.StrSexpVector(names)
-    return result
+def _vector(kind: int, values: Any) -> Any:
+    pointer, dtype = _STORAGE[kind]
+    values = np.asarray(values, dtype)
+    flat = values.ravel(order="F")
+    cell = _R.Rf_allocVector(kind, flat.size)
+    if flat.size:
+        _FFI.memmove(pointer(cell), flat, flat.nbytes)
+    if values.ndim == 2:
+        with _protected(cell), _protected(_vector(_INTEGER, values.shape)) as shape:
+            _R.Rf_setAttrib(cell, _R.R_DimSymbol, shape)
+    return cell
 
 
-def _text(strings: list[str]) -> Any:
-    joined = ("\0".join(strings) + "\0").encode("utf-8", "surrogateescape")
-    return _list([_vector(ri.ByteSexpVector, joined)], [_TEXT])
+def _list(values: Collection[Any], names: Collection[str] = ()) -> Any:
+    with _protected(_R.Rf_allocVector(_LIST, len(values))) as cell:
+        for k, value in enumerate(values):
+            _R.SET_VECTOR_ELT(cell, k, _cell(value))
+        if names:
+            with _protected(_R.Rf_allocVector(_NAMES, len(names))) as labels:
+                for k, name in enumerate(names):
+                    _R.SET_STRING_ELT(labels, k, _R.Rf_mkCharCE(name.encode(), _R.CE_UTF8))
+                _R.Rf_setAttrib(cell, _R.Rf_install(b"names"), labels)
+    return cell
 
 
-def to_r(value: Any) -> Any:
+def _text(strings: Collection[str]) -> Any:
+    return _list([("\0".join(strings) + "\0").encode("utf-8", "surrogateescape")], [_TEXT])
+
+
+def _cell(value: Any) -> Any:
     if value is None:
-        return ri.NULL
-    if isinstance(value, ri.Sexp):
-        return value
+        return _R.R_NilValue
     if isinstance(value, str):
         return _text([value])
     if isinstance(value, bytes):
-        return _vector(ri.ByteSexpVector, value)
+        return _vector(_RAW, np.frombuffer(value, "uint8"))
     if isinstance(value, bool | np.bool_):
-        return ri.BoolSexpVector([bool(value)])
-    if isinstance(value, Mapping):
-        return _list([to_r(item) for item in value.values()], list(value))
+        return _vector(_LOGICAL, value)
     if isinstance(value, list | tuple):
-        if value and isinstance(value[0], str):
-            return _text(list(value))
-        return _list([to_r(item) for item in value])
+        return _text(value) if value and isinstance(value[0], str) else _list(value)
+    if isinstance(value, ri.Sexp):
+        return value.__sexp__._cdata
+    if isinstance(value, Mapping):
+        return _list(value.values(), value.keys())
     array = np.asarray(value)
-    if array.dtype == np.int32:
-        return _vector(ri.IntSexpVector, np.ascontiguousarray(array))
-    result = _vector(ri.FloatSexpVector, array.astype(np.float64, copy=False).ravel(order="F"))
-    if array.ndim == 2:
-        result.do_slot_assign("dim", ri.IntSexpVector(array.shape))
-    return result
+    return _vector(_INTEGER if array.dtype == np.int32 else _REAL, array)
 
 
-def _array(value: Any) -> Any:
+def _wrapped(cell: Any) -> Any:
+    with _protected(cell):
+        return conversion._cdata_to_rinterface(cell)
+
+
+def to_r(value: Any) -> Any:
+    return _wrapped(_cell(value))
+
+
+def _array(cell: Any, kind: int) -> Any:
     """A copy of R's memory.
 
     rpy2's own memoryview() gives up a reference to None at each call, and Python 3.11 aborts when the
     last one goes, after a few thousand fits.
     """
-    pointer, dtype = _STORAGE[value.typeof]
-    result = np.empty(len(value), dtype)
+    pointer, dtype = _STORAGE[kind]
+    result = np.empty(_R.Rf_xlength(cell), dtype)
     if result.size:
-        openrlib.ffi.memmove(result, pointer(value.__sexp__._cdata), result.nbytes)
-    is_matrix = openrlib.rlib.Rf_getAttrib(value.__sexp__._cdata, openrlib.rlib.R_DimSymbol) != openrlib.rlib.R_NilValue
-    return result.reshape(tuple(value.do_slot("dim")), order="F") if is_matrix else result
+        _FFI.memmove(result, pointer(cell), result.nbytes)
+    shape = _R.Rf_getAttrib(cell, _R.R_DimSymbol)
+    return result if shape == _R.R_NilValue else result.reshape(_array(shape, _INTEGER), order="F")
+
+
+def _value(cell: Any) -> Any:
+    kind = cell.sxpinfo.type
+    if kind == _NIL:
+        return None
+    if kind in _STORAGE:
+        return _array(cell, kind).tobytes() if kind == _RAW else _array(cell, kind)
+    if kind != _LIST:
+        value = _wrapped(cell)
+        return value[_WHOLE] if kind == _ENVIRONMENT and _WHOLE in list(value.keys()) else value
+    items = [_value(_R.VECTOR_ELT(cell, k)) for k in range(_R.Rf_xlength(cell))]
+    names = _R.Rf_getAttrib(cell, _R.Rf_install(b"names"))
+    if names == _R.R_NilValue:
+        return items
+    result = {
+        _FFI.string(_R.R_CHAR(_R.STRING_ELT(names, k))).decode(errors="replace"): item for k, item in enumerate(items)
+    }
+    return result[_TEXT].decode("utf-8", "replace").split("\0")[:-1] if _TEXT in result else result
 
 
 def from_r(value: Any) -> Any:
     """Numbers and logicals become arrays, text a list of str, raw bytes, and a named list a dict."""
-    kind = value.typeof
-    if kind == ri.RTYPES.NILSXP:
-        return None
-    if kind == ri.RTYPES.RAWSXP:
-        return _array(value).tobytes()
-    if kind in _STORAGE:
-        return _array(value)
-    if kind == ri.RTYPES.ENVSXP and _WHOLE in list(value.keys()):
-        return value[_WHOLE]
-    if kind != ri.RTYPES.VECSXP:
-        return value
-    items = [from_r(item) for item in value]
-    names = value.names
-    if names.typeof == ri.RTYPES.NILSXP:
-        return items
-    result = dict(zip(names, items, strict=True))
-    if _TEXT in result:
-        return result[_TEXT].decode("utf-8", "replace").split("\0")[:-1]
-    return result
+    return _value(value.__sexp__._cdata)
