@@ -19,7 +19,7 @@ encode <- function(value) {
   if (is.character(value)) {
     return(list(.text = writeBin(enc2utf8(as.vector(value)), raw(), useBytes = TRUE)))
   }
-  if (is.list(value)) lapply(Filter(Negate(is.null), value), encode) else value
+  if (is.list(value)) lapply(value[!vapply(value, is.null, NA)], encode) else value
 }
 
 # A list that is to reach Python as an R object, and not as a dict of its parts.

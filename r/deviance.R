@@ -1,7 +1,11 @@
 # lme4's deviance as a function of (theta, beta), and its minimum and derivatives.
 
-# lme4's deviance function looks this up from the frame that made it.
-GHrule <- function(...) lme4::GHrule(...) # nolint: object_name_linter.
+# lme4's deviance function looks this up from the frame that made it. Each rule is made once.
+GHrule <- function(...) { # nolint: object_name_linter.
+  key <- paste("rule", ...)
+  if (is.null(templates[[key]])) templates[[key]] <- lme4::GHrule(...)
+  templates[[key]]
+}
 
 # At lme4's default of 1e-7 the deviance is too rough to difference.
 inner_tolerance <- 1e-10

@@ -113,17 +113,26 @@ keep_columns <- function(design, kept) {
   structure(design[, kept, drop = FALSE], col.dropped = dropped, contrasts = attr(design, "contrasts"))
 }
 
+# lme4's rule for rank deficiency. Cross-products are enough to show that most designs are far from it.
+independent_columns <- function(design) {
+  products <- crossprod(design)
+  left <- tryCatch(diag(chol(products))^2 / diag(products), error = function(e) 0)
+  if (isTRUE(all(left > 1e-3))) {
+    return(seq_len(ncol(design)))
+  }
+  pivoted <- qr(design, tol = 1e-7)
+  sort(pivoted$pivot[seq_len(pivoted$rank)])
+}
+
 # The frame of a model with one random intercept or none, without Z. glFormula would give the same X, but
 # takes most of a small fit's time, and grows faster than the rows.
 intercept_frame <- function(formula, fixed, variables, group) {
   design <- model.matrix(fixed, variables)
   rownames(design) <- NULL
-  pivoted <- qr(design, tol = 1e-7) # lme4's rule for rank deficiency
   parts <- if (!is.null(group)) {
     list(theta = 1, flist = structure(variables[group], assign = 1L), cnms = setNames(list("(Intercept)"), group))
   }
-  list(fr = variables, X = keep_columns(design, sort(pivoted$pivot[seq_len(pivoted$rank)])), reTrms = parts,
-       formula = formula)
+  list(fr = variables, X = keep_columns(design, independent_columns(design)), reTrms = parts, formula = formula)
 }
 
 # The factor's name, if the one random term is its intercept.

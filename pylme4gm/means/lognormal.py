@@ -6,6 +6,7 @@ groups' k-th moments of g, so a few moments replace the double sum.
 """
 
 import math
+from functools import cache
 
 import numpy as np
 
@@ -32,16 +33,21 @@ def _series_order(a: Array, g: Array, group: Array, count: int) -> int | None:
     return None
 
 
+@cache
+def _next_degree(variables: int, degree: int) -> tuple[Array, Array, Array]:
+    """For each monomial of this degree: the one of the degree below, the variable it gains, and that one's power."""
+    last, powers = _next_degree(variables, degree - 1)[1:] if degree > 1 else (np.zeros(1, dtype=np.intp), np.zeros(1))
+    parent, variable = np.nonzero(last[:, None] <= np.arange(variables))
+    return parent, variable, np.where(last[parent] == variable, powers[parent] + 1, 1)
+
+
 def _monomials(g: Array, degree: int) -> Array:
-    """Columns whose inner product is the sum over k <= degree of (g_i . g_j)^k / (k + 1)!."""
-    layer, last, repeats = np.ones((len(g), 1)), np.zeros(1, dtype=np.intp), np.zeros(1)
-    layers = [layer]
+    """Rows whose inner product, for columns i and j of g, is the sum over k <= degree of (g_i . g_j)^k / (k + 1)!."""
+    layers = [np.ones((1, g.shape[1]))]
     for k in range(1, degree + 1):
-        parent, variable = np.nonzero(last[:, None] <= np.arange(g.shape[1]))
-        repeats = np.where(last[parent] == variable, repeats[parent] + 1, 1)
-        layer, last = layer[:, parent] * g[:, variable] / np.sqrt(repeats), variable
-        layers.append(layer / math.sqrt(k + 1))
-    return np.hstack(layers)
+        parent, variable, powers = _next_degree(len(g), k)
+        layers.append(layers[-1][parent] * g[variable] / np.sqrt(powers * (k + 1) / k)[:, None])
+    return np.vstack(layers)
 
 
 def _by_series(a: Array, g: Array, group: Array, count: int, order: int, width: int) -> Array:
@@ -49,7 +55,7 @@ def _by_series(a: Array, g: Array, group: Array, count: int, order: int, width: 
     members = np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group, minlength=count))[:-1])
     for q, own in enumerate(members):
         for rows in np.array_split(own, len(own) * width // _CHUNK + 1):
-            moments[q] += _monomials(g[rows], order - 1).T @ (a[rows, None] * g[rows])
+            moments[q] += _monomials(g[rows].T.copy(), order - 1) @ (a[rows, None] * g[rows])
     flat = moments.reshape(count, -1)
     return flat @ flat.T
 
