@@ -16,7 +16,7 @@ from typer.testing import CliRunner
 
 import pylme4gm as gm
 from pylme4gm import rbridge
-from pylme4gm.cli import app
+from pylme4gm.cli.commands import app
 from pylme4gm.likelihood import quadrature
 
 ROOT = Path(__file__).parents[1]

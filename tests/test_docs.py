@@ -15,7 +15,7 @@ from support import ROOT, cli, public_data, rscript
 
 import pylme4gm as gm
 from pylme4gm import limits
-from pylme4gm.cli import app
+from pylme4gm.cli.commands import app
 from pylme4gm.data.formula import FUNCTIONS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -1,34 +1,10 @@
-"""The command line. Each command imports the numerical code only when it runs, so --help is quick."""
+"""The command line's process."""
 
 import gc
 import os
 import sys
-from typing import Annotated
 
-import typer
-
-from pylme4gm.cli import doctor, fit, means, simulate, trial, validate
-from pylme4gm.cli.console import reporting
-from pylme4gm.version import __version__
-
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (trial.trial, means.means, fit.fit, simulate.simulate, validate.validate, doctor.doctor):
-    app.command()(reporting(command))
-
-
-def _show_version(wanted: bool) -> None:
-    if wanted:
-        print(f"pylme4gm {__version__}")
-        raise typer.Exit
-
-
-@app.callback()
-def _root(
-    version: Annotated[
-        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
-    ] = False,
-) -> None:
-    """Treatment-group means with intervals for generalized linear mixed models, fitted by lme4."""
+from pylme4gm.cli.commands import app
 
 
 def main() -> None:
