@@ -5,6 +5,7 @@
 It needs the benchmark extra, and glmmTMB in R.
 """
 
+import compileall
 import os
 import subprocess
 import sys
@@ -60,9 +61,13 @@ def compare(name, datasets, ours, theirs):
 
 def one_intercept():
     toenail = gm.read_data("HSAUR3::toenail").assign(outcome=lambda d: (d["outcome"] != "none or mild").astype(int))
+    # A fit of the same shape as an earlier one would reuse lme4's objects, so each table is a row shorter.
     cases = {
-        "toenail": (TOENAIL, [toenail] * 12),
-        "3,000 rows": (FORMULAS["intercept"], trials("intercept", "binomial", 12)),
+        "toenail": (TOENAIL, [toenail.iloc[k:] for k in range(12)]),
+        "3,000 rows": (
+            FORMULAS["intercept"],
+            [data.iloc[k:] for k, data in enumerate(trials("intercept", "binomial", 12))],
+        ),
     }
     for name, (formula, datasets) in cases.items():
 
@@ -113,6 +118,7 @@ def process():
     def run(*command):
         return timed(lambda: subprocess.run(command, capture_output=True, check=True))
 
+    compileall.compile_dir(gm.__path__[0], quiet=1)  # as pip does
     os.sched_setaffinity(0, timing.ALL_CORES)
     mine = [
         sys.executable,
@@ -127,7 +133,7 @@ def process():
         "--by",
         "trt",
     ]
-    pairs = [(run(*mine), run("Rscript", "-e", "library(lme4)")) for _ in range(8)][1:]
+    pairs = [(run(*mine), run("Rscript", "-e", "library(lme4)")) for _ in range(22)][1:]
     report("means on epil, two cores: Rscript loading lme4", pairs)
     timing.one_core()
 

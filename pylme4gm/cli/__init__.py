@@ -4,7 +4,9 @@ import gc
 import os
 import sys
 
-from pylme4gm.cli.commands import app
+from pylme4gm import rbridge
+
+_FITTING = (["trial"], ["means"], ["fit"])
 
 
 def main() -> None:
@@ -12,6 +14,11 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(encoding="utf-8", errors="backslashreplace")  # type: ignore[union-attr]
+    if sys.argv[1:2] in _FITTING and sys.argv[2:] and "--help" not in sys.argv:
+        os.environ.setdefault("R_ENABLE_JIT", "0")  # every call to R turns it off
+        rbridge.start_for_this_process()
+    from pylme4gm.cli.commands import app
+
     try:
         app(prog_name="pylme4gm")
     finally:

@@ -6,6 +6,7 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import chdir, contextmanager, suppress
+from typing import Any
 
 # rpy2 runs Rscript twice as it starts. Those runs must not read the user's profile, and need few packages.
 _START_SETTINGS = {"R_PROFILE_USER": os.devnull, "R_DEFAULT_PACKAGES": "utils"}
@@ -54,3 +55,17 @@ def utf8_characters() -> Iterator[str | None]:
         yield locale.setlocale(locale.LC_CTYPE)
     finally:
         locale.setlocale(locale.LC_CTYPE, saved)
+
+
+@contextmanager
+def no_event_calls(openrlib: Any) -> Iterator[None]:
+    """rpy2 has R call Python every few steps, for a host's windows. Each call waits for any other Python thread."""
+    if os.name == "nt":  # R has no such pointer there
+        yield
+        return
+    rlib = openrlib.rlib
+    saved, rlib.ptr_R_ProcessEvents = rlib.ptr_R_ProcessEvents, openrlib.ffi.NULL
+    try:
+        yield
+    finally:
+        rlib.ptr_R_ProcessEvents = saved

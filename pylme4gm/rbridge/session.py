@@ -4,18 +4,20 @@ R is not re-entrant, so the queue is also the lock. The caller only waits, which
 take Ctrl-C through the host program's own handler and pass the interrupt on to R.
 """
 
+import atexit
 import os
 import queue
 import threading
 import warnings
 from contextlib import nullcontext
 from dataclasses import dataclass, field
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from pylme4gm.errors import DataError, FitError, FormulaError, SetupError
 from pylme4gm.rbridge import installation
-from pylme4gm.rbridge.host import host_state_kept, in_empty_folder, inside_r, utf8_characters
+from pylme4gm.rbridge.host import host_state_kept, in_empty_folder, inside_r, no_event_calls, utf8_characters
 
 # rpy2 turns off R's check on the C stack, so the stack must outlast R's limit on nested calls.
 _STACK_BYTES = 128 * 2**20
@@ -71,6 +73,8 @@ class _Session:
     def __init__(self) -> None:
         self._entry: Any = None
         self._openrlib: Any = None
+        self.is_shared = True
+        """Whether the program around this package may use R too."""
         self.reset()
 
     def reset(self) -> None:
@@ -139,6 +143,9 @@ class _Session:
                     warnings.filterwarnings("ignore", "R is not initialized by the main thread")
                     with in_empty_folder() if os.name == "nt" else nullcontext():
                         rinterface.initr(interactive=False)
+                    if not self.is_shared:  # rpy2's own exit collects R's garbage first, for a fifth of a second
+                        atexit.unregister(rinterface.endr)
+                        atexit.register(openrlib.rlib.R_CleanTempDir)
                     for package in _DEFAULT_PACKAGES:
                         rinterface.baseenv["library"](package)
             except Exception as error:
@@ -153,7 +160,7 @@ class _Session:
     def _run(self, job: _Job) -> Any:
         from pylme4gm.rbridge import convert
 
-        with self._openrlib.rlock, utf8_characters() as lent:
+        with self._openrlib.rlock, no_event_calls(self._openrlib), utf8_characters() as lent:
             request = convert.to_r({"name": job.name, "arguments": job.arguments, "locale": lent})
             with self._guard:
                 if job.abandoned:
@@ -195,9 +202,24 @@ def call(name: str, /, notes: list[str] | None = None, **arguments: Any) -> Any:
     return job.reply.get("value")
 
 
+def start_for_this_process() -> None:
+    """Start R in the background, in a process that is the command line's alone. A failure is left to the first call."""
+    if not inside_r():
+        _session.is_shared = False
+        _session.submit(_Job("invisible", {}))
+
+
 def warm_up() -> None:
-    """Start R and load lme4 in the background. Any failure recurs, and is raised, at the next call."""
+    """Start R, then load lme4 in the background. Any failure recurs, and is raised, at the next call.
+
+    R's start needs Python's lock at each step, and takes twice as long if the caller goes on with its imports.
+    """
+    started = _Job("invisible", {})
+    _session.submit(started)
     _session.submit(_Job("versions", {}))
+    import_module("numpy")  # which R's thread needs next
+    while not started.done.wait(0.1):
+        pass
 
 
 def forget(key: str) -> None:

@@ -10,6 +10,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import numpy as np
 import pytest
 from rpy2 import rinterface
+from rpy2.rinterface_lib import callbacks
 from support import COUNT, assert_close, binomial, make_trial, numbers, python, rscript, run
 
 import pylme4gm as gm
@@ -213,3 +214,13 @@ def test_r_keeps_nothing_of_a_finished_fit(trial, family):
 
     before = cells_after(3)
     assert cells_after(5) - before < 5 * len(trial)  # less than one column a fit
+
+
+def test_r_calls_the_hosts_event_handler_only_outside_a_fit(trial, monkeypatch):
+    calls = []
+    binomial(trial)
+    monkeypatch.setattr(callbacks, "processevents", lambda: calls.append(1))
+    binomial(trial)
+    assert not calls
+    rinterface.evalr("Sys.sleep(0.01); for (k in 1:1e5) identity(k)")
+    assert calls
