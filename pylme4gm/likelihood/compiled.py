@@ -5,6 +5,7 @@ hatch_build.py compiles it where there is a C compiler. Without it, numpy does t
 
 import ctypes
 import zlib
+from dataclasses import fields
 from functools import cache, cached_property
 from pathlib import Path
 
@@ -12,6 +13,7 @@ import numpy as np
 
 from pylme4gm.families import Array, Family, rising_terms
 from pylme4gm.likelihood.evaluation import Evaluation
+from pylme4gm.likelihood.moments import Moments, Sums
 from pylme4gm.likelihood.nesting import Block
 from pylme4gm.likelihood.rule import Rule
 
@@ -33,6 +35,13 @@ class _Centre(ctypes.Structure):
     ]
 
 
+class _Targets(ctypes.Structure):
+    _fields_ = [
+        ("groups", ctypes.c_int64),
+        *((name, _Address) for name in ("group", "fixed", "share", *(field.name for field in fields(Moments)))),
+    ]
+
+
 @cache
 def library() -> ctypes.CDLL | None:
     """Its name holds the source's checksum, so that one built from other source is never loaded."""
@@ -44,6 +53,7 @@ def library() -> ctypes.CDLL | None:
     rows, centre = ctypes.POINTER(_Rows), ctypes.POINTER(_Centre)
     found.find_modes.argtypes, found.find_modes.restype = [rows, centre], None
     found.evaluate.argtypes = [rows, centre, ctypes.c_int64, *[_Address] * 6]
+    found.moments.argtypes = [rows, centre, ctypes.c_int64, _Address, _Address, ctypes.POINTER(_Targets)]
     return found
 
 
@@ -121,3 +131,16 @@ class AtModes:
             total[-1, -1] -= second @ subjects.copies * information
         own = own[subjects.each] if scores else own
         return Evaluation(logliks=logliks[subjects.each], gradient=gradient, information=total, scores=own)
+
+    def moments(self, rule: Rule, sums: Sums) -> Moments:
+        """Every subject must be distinct."""
+        subjects, rows, found = self.subjects, self.subjects.block.rows, Moments.zeros(sums, self.size)
+        assert len(rows) == len(sums.fixed) and 0 <= sums.group.min() <= sums.group.max() < sums.count
+        arrays = {"group": sums.group[rows].astype(np.int64), "fixed": sums.fixed[rows], "share": sums.share[rows]}
+        targets = _Targets(groups=sums.count, **{name: _address(own) for name, own in (arrays | vars(found)).items()})
+        nodes = len(rule.inner_weights), _address(rule.z[1]), _address(rule.inner_weights)
+        if not subjects.kernel.moments(subjects.rows, self._centre, *nodes, targets):
+            raise MemoryError
+        for by_row in (found.slope, found.slope_times_u[0]):
+            by_row[rows] = by_row.copy()
+        return found

@@ -1,6 +1,6 @@
 /* The likelihood of one random intercept, under the logit or the log link, one subject at a time.
  *
- * It gives what `Point.evaluate` in quadrature.py gives, and the tests hold the two together. compiled.py calls
+ * It gives what `Point.evaluate` and `Point.moments` give, and the tests hold the two together. compiled.py calls
  * it, and adds the terms of the density that have no eta. The parameters are p coefficients, sigma and alpha.
  *
  * A subject's rows share their effect, so exp(eta) at a node is a row's own factor times the node's. That takes
@@ -36,6 +36,15 @@ typedef struct {
     double *eta, *exp_eta; /* n */
 } Centre;
 
+/* A row to predict for each fitted row, and what `moments` gives: the fields of `Moments` in moments.py. */
+typedef struct {
+    int64_t groups;
+    const int64_t *group;
+    const double *fixed, *share;
+    double *mean, *covariance, *with_scores; /* by group; zero on entry */
+    double *slope, *slope_times_u; /* by row */
+} Targets;
+
 /* One row's log density: its slope in eta, minus its second derivative, and the working weight with its slope. */
 typedef struct {
     double first, curvature, weight, weight_slope;
@@ -51,6 +60,7 @@ typedef struct {
     double *total_first, *alpha_curvature; /* summed over the rows */
     double *scores; /* by parameter */
     double *first, *curvature, *mixed; /* by row; `mixed` is minus the derivative in eta and alpha */
+    double *by_parameter; /* p + 2 values to work in */
 } Nodes;
 
 static inline double lesser(double a, double b) { return a > b ? b : a; }
@@ -60,6 +70,16 @@ static inline double dot(const double *a, const double *b, int64_t m) {
 #pragma omp simd reduction(+ : total)
     for (int64_t k = 0; k < m; k++) total += a[k] * b[k];
     return total;
+}
+
+static inline void multiply(double *result, const double *a, const double *b, int64_t m) {
+#pragma omp simd
+    for (int64_t k = 0; k < m; k++) result[k] = a[k] * b[k];
+}
+
+static inline void add_times(double *total, const double *values, double times, int64_t m) {
+#pragma omp simd
+    for (int64_t k = 0; k < m; k++) total[k] += times * values[k];
 }
 
 static inline Slopes row_slopes(const Rows *rows, int64_t j, double exp_eta, double alpha) {
@@ -119,16 +139,20 @@ static void place(const Nodes *nodes, const double *z, const double *log_weights
     }
 }
 
-/* Adds the term y eta, which all the densities share, and sets `exp_eta`. */
-static void start_row(const Nodes *nodes, double y, double eta, double exp_eta) {
+/* Sets `exp_eta` for a row with these values at the mode. */
+static inline void exp_at_nodes(const Nodes *nodes, double eta, double exp_eta) {
 #pragma omp simd
-    for (int64_t k = 0; k < nodes->m; k++) {
-        nodes->joint[k] += y * lesser(eta + nodes->shift[k], ETA_CAP);
-        nodes->exp_eta[k] = lesser(exp_eta * nodes->factor[k], EXP_CAP);
-    }
+    for (int64_t k = 0; k < nodes->m; k++) nodes->exp_eta[k] = lesser(exp_eta * nodes->factor[k], EXP_CAP);
     if (fabs(eta) > FINITE_ETA || fabs(nodes->shift[0]) > FINITE_ETA) {
         for (int64_t k = 0; k < nodes->m; k++) nodes->exp_eta[k] = exp(lesser(eta + nodes->shift[k], ETA_CAP));
     }
+}
+
+/* Adds the term y eta, which all the densities share, and sets `exp_eta`. */
+static void start_row(const Nodes *nodes, double y, double eta, double exp_eta) {
+#pragma omp simd
+    for (int64_t k = 0; k < nodes->m; k++) nodes->joint[k] += y * lesser(eta + nodes->shift[k], ETA_CAP);
+    exp_at_nodes(nodes, eta, exp_eta);
 }
 
 /* These add the rest of a row's density, and keep its derivatives from position `own` on. */
@@ -192,8 +216,7 @@ static double integrate(const Rows *rows, const Centre *at, int64_t i, const Nod
         if (rows->is_logit) add_logit(nodes, own, rows->y[j], rows->trials[j]);
         else if (at->alpha > 0) add_negative_binomial(nodes, own, rows->y[j], at->alpha, alpha_score);
         else add_poisson(nodes, own, rows->y[j]);
-#pragma omp simd
-        for (int64_t k = 0; k < m; k++) nodes->total_first[k] += nodes->first[own + k];
+        add_times(nodes->total_first, nodes->first + own, 1, m);
     }
     for (int64_t k = 0; k < m; k++) top = nodes->joint[k] > top ? nodes->joint[k] : top;
     for (int64_t k = 0; k < m; k++) mass += nodes->weights[k] = exp(nodes->joint[k] - top) / nodes->divisor[k];
@@ -232,25 +255,38 @@ static void subject_score(const Rows *rows, const Centre *at, int64_t i, const N
     }
 }
 
+/* Takes the posterior mean from m values, and returns it. */
+static double centre(double *values, const Nodes *nodes) {
+    double mean = dot(values, nodes->weights, nodes->m);
+#pragma omp simd
+    for (int64_t k = 0; k < nodes->m; k++) values[k] -= mean;
+    return mean;
+}
+
+/* Sets `scores` to the complete-data scores' deviations from their posterior means. */
+static void centred_scores(const Rows *rows, int64_t i, const Nodes *nodes) {
+    int64_t m = nodes->m, p = rows->p, n = rows->starts[rows->subjects];
+    double *scores = nodes->scores;
+    memset(scores, 0, p * m * sizeof(double));
+    for (int64_t j = rows->starts[i], own = 0; j < rows->starts[i + 1]; j++, own += m) {
+        for (int64_t a = 0; a < p; a++) add_times(scores + a * m, nodes->first + own, rows->X[a * n + j], m);
+    }
+    multiply(scores + p * m, nodes->total_first, nodes->u, m);
+    for (int64_t a = 0; a < p + 2; a++) centre(scores + a * m, nodes);
+}
+
 /* Louis's identity, added to the lower triangle of the (p + 2) by (p + 2) `information`. */
-static void add_information(const Rows *rows, const Centre *at, int64_t i, const Nodes *nodes, double *x,
-                            double *information) {
+static void add_information(const Rows *rows, const Centre *at, int64_t i, const Nodes *nodes, double *information) {
     int64_t m = nodes->m, p = rows->p, size = p + 2, n = rows->starts[rows->subjects];
     double copies = rows->copies[i], *by_sigma = information + p * size, *by_alpha = by_sigma + size;
-    double *scores = nodes->scores, *weighted = nodes->scratch;
-    memset(scores, 0, p * m * sizeof(double));
-    for (int64_t k = 0; k < m; k++) {
-        scores[p * m + k] = nodes->total_first[k] * nodes->u[k];
-        weighted[k] = nodes->times_u[k] * nodes->u[k];
-    }
+    double *weighted = nodes->scratch, *x = nodes->by_parameter;
+    multiply(weighted, nodes->times_u, nodes->u, m);
     for (int64_t j = rows->starts[i], own = 0; j < rows->starts[i + 1]; j++, own += m) {
         const double *curvature = nodes->curvature + own;
         double bend = copies * dot(curvature, nodes->weights, m), with_u = copies * dot(curvature, nodes->times_u, m);
         double with_alpha = at->alpha > 0 ? copies * dot(nodes->mixed + own, nodes->weights, m) : 0;
         for (int64_t a = 0; a < p; a++) {
             double value = x[a] = rows->X[a * n + j];
-#pragma omp simd
-            for (int64_t k = 0; k < m; k++) scores[a * m + k] += value * nodes->first[own + k];
             for (int64_t b = 0; b <= a; b++) information[a * size + b] += bend * value * x[b];
             by_sigma[a] += with_u * value;
             by_alpha[a] += with_alpha * value;
@@ -259,56 +295,131 @@ static void add_information(const Rows *rows, const Centre *at, int64_t i, const
         if (at->alpha > 0) by_alpha[p] += copies * dot(nodes->mixed + own, nodes->times_u, m);
     }
     by_alpha[p + 1] += copies * dot(nodes->alpha_curvature, nodes->weights, m);
+    centred_scores(rows, i, nodes);
     for (int64_t a = 0; a < p + 1 + (at->alpha > 0); a++) {
-        double *own = scores + a * m, mean = dot(own, nodes->weights, m);
-#pragma omp simd
-        for (int64_t k = 0; k < m; k++) {
-            own[k] -= mean;
-            weighted[k] = own[k] * nodes->weights[k];
-        }
-        for (int64_t b = 0; b <= a; b++) information[a * size + b] -= copies * dot(weighted, scores + b * m, m);
+        multiply(weighted, nodes->scores + a * m, nodes->weights, m);
+        for (int64_t b = 0; b <= a; b++) information[a * size + b] -= copies * dot(weighted, nodes->scores + b * m, m);
     }
+}
+
+/* Room for the longest subject, in one block that starts at `u`. That is NULL if there is no memory. */
+static Nodes new_nodes(const Rows *rows, int64_t m) {
+    int64_t size = rows->p + 2, longest = 0;
+    for (int64_t i = 0; i < rows->subjects; i++) {
+        if (rows->starts[i + 1] - rows->starts[i] > longest) longest = rows->starts[i + 1] - rows->starts[i];
+    }
+    double *space = malloc(((11 + size + 3 * longest) * m + size) * sizeof(double));
+    if (!space) return (Nodes){.u = NULL};
+    double *by_row = space + (11 + size) * m;
+    return (Nodes){
+        .m = m, .u = space, .shift = space + m, .factor = space + 2 * m, .joint = space + 3 * m,
+        .divisor = space + 4 * m, .weights = space + 5 * m, .times_u = space + 6 * m, .scratch = space + 7 * m,
+        .total_first = space + 8 * m, .alpha_curvature = space + 9 * m, .exp_eta = space + 10 * m,
+        .scores = space + 11 * m, .first = by_row, .curvature = by_row + longest * m,
+        .mixed = by_row + 2 * longest * m, .by_parameter = by_row + 3 * longest * m,
+    };
+}
+
+static Slopes subject_slopes(const Rows *rows, const Centre *at, int64_t i) {
+    Slopes sums = {0, 0, 0, 0};
+    for (int64_t j = rows->starts[i]; j < rows->starts[i + 1]; j++) {
+        Slopes row = row_slopes(rows, j, at->exp_eta[j], at->alpha);
+        sums.first += row.first;
+        sums.curvature += row.curvature;
+        sums.weight += row.weight;
+        sums.weight_slope += row.weight_slope;
+    }
+    return sums;
+}
+
+/* The scale of the nodes comes from the working weights, as in lme4. */
+static inline double node_scale(const Centre *at, Slopes sums) {
+    return 1 / sqrt(1 + at->sigma * at->sigma * sums.weight);
 }
 
 /* Fills each subject's `logliks` and `scores`, and adds to `gradient` and `information`. `scores` and `information`
  * may be NULL. Returns 0 if there is no memory. */
 int evaluate(const Rows *rows, const Centre *at, int64_t m, const double *z, const double *log_weights,
              double *logliks, double *gradient, double *information, double *scores) {
-    int64_t size = rows->p + 2, longest = 0;
+    int64_t size = rows->p + 2;
+    const Nodes nodes = new_nodes(rows, m);
+    if (!nodes.u) return 0;
     for (int64_t i = 0; i < rows->subjects; i++) {
-        if (rows->starts[i + 1] - rows->starts[i] > longest) longest = rows->starts[i + 1] - rows->starts[i];
-    }
-    double *space = malloc(((11 + size + 3 * longest) * m + 2 * size) * sizeof(double));
-    if (!space) return 0;
-    double *by_row = space + (11 + size) * m, *score = by_row + 3 * longest * m, *x = score + size;
-    const Nodes nodes = {
-        .m = m, .u = space, .shift = space + m, .factor = space + 2 * m, .joint = space + 3 * m,
-        .divisor = space + 4 * m, .weights = space + 5 * m, .times_u = space + 6 * m, .scratch = space + 7 * m,
-        .total_first = space + 8 * m, .alpha_curvature = space + 9 * m, .exp_eta = space + 10 * m,
-        .scores = space + 11 * m, .first = by_row, .curvature = by_row + longest * m,
-        .mixed = by_row + 2 * longest * m,
-    };
-    for (int64_t i = 0; i < rows->subjects; i++) {
-        Slopes sums = {0, 0, 0, 0};
-        for (int64_t j = rows->starts[i]; j < rows->starts[i + 1]; j++) {
-            Slopes row = row_slopes(rows, j, at->exp_eta[j], at->alpha);
-            sums.first += row.first;
-            sums.curvature += row.curvature;
-            sums.weight += row.weight;
-            sums.weight_slope += row.weight_slope;
-        }
-        /* The scale of the nodes comes from the working weights, as in lme4. */
-        double scale = 1 / sqrt(1 + at->sigma * at->sigma * sums.weight);
+        Slopes sums = subject_slopes(rows, at, i);
+        double scale = node_scale(at, sums), *score = scores ? scores + i * size : nodes.by_parameter;
         place(&nodes, z, log_weights, at->modes[i], scale, at->sigma);
         logliks[i] = integrate(rows, at, i, &nodes) + log(scale);
         subject_score(rows, at, i, &nodes, sums, scale, score);
-        for (int64_t a = 0; a < size; a++) gradient[a] += rows->copies[i] * score[a];
-        if (scores) memcpy(scores + i * size, score, size * sizeof(double));
-        if (information) add_information(rows, at, i, &nodes, x, information);
+        add_times(gradient, score, rows->copies[i], size);
+        if (information) add_information(rows, at, i, &nodes, information);
     }
     for (int64_t a = 0; information && a < size; a++) {
         for (int64_t b = 0; b < a; b++) information[b * size + a] = information[a * size + b];
     }
-    free(space);
+    free(nodes.u);
+    return 1;
+}
+
+/* Adds row j's mean at the nodes, times its share, to `part`, and sets the row's two slopes. */
+static void add_target(const Rows *rows, const Centre *at, int64_t i, int64_t j, const Nodes *nodes,
+                       const Targets *to, double *part) {
+    double eta = to->fixed[j] + at->sigma * at->modes[i], *mean = nodes->exp_eta, *slope = mean;
+    exp_at_nodes(nodes, eta, exp(eta));
+    if (rows->is_logit) {
+        slope = nodes->scratch;
+#pragma omp simd
+        for (int64_t k = 0; k < nodes->m; k++) {
+            double rest = 1 / (1 + mean[k]);
+            mean[k] *= rest;
+            slope[k] = mean[k] * rest;
+        }
+    }
+    add_times(part, mean, to->share[j], nodes->m);
+    to->slope[j] = dot(slope, nodes->weights, nodes->m);
+    to->slope_times_u[j] = dot(slope, nodes->times_u, nodes->m);
+}
+
+/* The posterior moments of each group's sum over the targets. Returns 0 if there is no memory. */
+int moments(const Rows *rows, const Centre *at, int64_t m, const double *z, const double *log_weights,
+            const Targets *to) {
+    int64_t size = rows->p + 2, count = to->groups;
+    const Nodes nodes = new_nodes(rows, m);
+    /* A subject's groups, in the order met, and each group's place there plus one. */
+    int64_t *met = nodes.u ? calloc(2 * count, sizeof(int64_t)) : NULL;
+    if (!met) {
+        free(nodes.u);
+        return 0;
+    }
+    int64_t *places = met + count;
+    double *parts = nodes.curvature, *weighted = nodes.scratch; /* the curvatures are not needed here */
+    for (int64_t i = 0; i < rows->subjects; i++) {
+        int64_t own = 0;
+        place(&nodes, z, log_weights, at->modes[i], node_scale(at, subject_slopes(rows, at, i)), at->sigma);
+        integrate(rows, at, i, &nodes);
+        centred_scores(rows, i, &nodes);
+        for (int64_t j = rows->starts[i]; j < rows->starts[i + 1]; j++) {
+            int64_t q = to->group[j];
+            if (!places[q]) {
+                memset(parts + own * m, 0, m * sizeof(double));
+                met[own++] = q;
+                places[q] = own;
+            }
+            add_target(rows, at, i, j, &nodes, to, parts + (places[q] - 1) * m);
+        }
+        for (int64_t a = 0; a < own; a++) {
+            int64_t q = met[a];
+            places[q] = 0;
+            to->mean[q] += centre(parts + a * m, &nodes);
+            multiply(weighted, parts + a * m, nodes.weights, m);
+            for (int64_t b = 0; b < size; b++) to->with_scores[q * size + b] += dot(weighted, nodes.scores + b * m, m);
+            for (int64_t b = 0; b <= a; b++) {
+                double covariance = dot(weighted, parts + b * m, m);
+                to->covariance[q * count + met[b]] += covariance;
+                if (b < a) to->covariance[met[b] * count + q] += covariance;
+            }
+        }
+    }
+    free(met);
+    free(nodes.u);
     return 1;
 }

@@ -17,6 +17,7 @@ from pylme4gm.likelihood.alike import first_alike
 from pylme4gm.likelihood.arrays import Model
 from pylme4gm.likelihood.evaluation import Evaluation
 from pylme4gm.likelihood.modes import Effects, dot
+from pylme4gm.likelihood.moments import Moments, Sums, posterior_moments
 from pylme4gm.likelihood.nesting import Block, Nesting, sorted_block
 from pylme4gm.likelihood.placement import Centre, Placement, place
 from pylme4gm.likelihood.posterior import Layout, Piece, Posterior, may_be_sharp
@@ -199,6 +200,9 @@ class Point:
         for k, chunk in enumerate(self.likelihood.chunks):
             yield from self._posteriors(chunk, self._placement(k, nodes)[0], self.likelihood.rule(nodes), curved)
 
+    def moments(self, nodes: int, sums: Sums) -> Moments:
+        return posterior_moments(self.posteriors(nodes), self.factor, sums, len(self.psi))
+
     @cached_property
     def _rising(self) -> list[Array]:
         """(3, s) for each chunk: the negative binomial's terms in alpha alone, with two derivatives."""
@@ -280,7 +284,7 @@ class Point:
 
 
 class CompiledPoint(Point):
-    """Modes and evaluations come from the kernel. Posteriors are still numpy's, started at those modes."""
+    """Modes, evaluations and moments come from the kernel. Posteriors are still numpy's, started at those modes."""
 
     def __init__(self, likelihood: Likelihood, psi: Array, start: Array) -> None:
         assert likelihood.subjects is not None
@@ -293,6 +297,13 @@ class CompiledPoint(Point):
 
     def _evaluate(self, nodes: int, information: bool, scores: bool) -> Evaluation:
         return self._at_modes.evaluate(self.likelihood.rule(nodes), information, scores)
+
+    def moments(self, nodes: int, sums: Sums) -> Moments:
+        likelihood, at_modes = self.likelihood, self._at_modes
+        if likelihood.alike is not None:  # subjects that are alike in the fit may be in different sums
+            everyone = compiled.Subjects(at_modes.subjects.kernel, likelihood.block, self.family, None)
+            at_modes = compiled.AtModes(everyone, self.psi, self.modes[0])
+        return at_modes.moments(likelihood.rule(nodes), sums)
 
 
 def saturated_loglik(model: Model, alpha: float) -> float:

@@ -4,66 +4,32 @@ Each function takes one target for each fitted row, and returns the (Q,) predict
 covariance of their errors.
 """
 
-from typing import Any
-
 import numpy as np
-from scipy import sparse
 
 from pylme4gm.families import Array
 from pylme4gm.likelihood.henderson import Henderson
-from pylme4gm.means.groups import Targets, summing_matrix
+from pylme4gm.likelihood.moments import Sums
+from pylme4gm.means.groups import Targets
 from pylme4gm.model.inference import Inference
 from pylme4gm.model.integrated import Integrated
-
-_DENSE_GROUPS = 16  # up to this many, dense products are quicker than sparse ones
-
-
-def _spread_over(deviation: Array, group: Array, share: Array, owner: Array, count: int, vcov: Array) -> Any:
-    """(Q, owners times nodes): each owner's share of each group's deviation. Its square is added to `vcov`."""
-    owners, nodes = owner[-1] + 1, deviation.shape[1]
-    if count <= _DENSE_GROUPS:
-        h = (summing_matrix(group * owners + owner, share, count * owners) @ deviation).reshape(count, -1)
-        vcov += h @ h.T
-        return h
-    cells, pointers = (owner[:, None] * nodes + np.arange(nodes)).ravel(), np.arange(len(owner) + 1) * nodes
-    by_row = sparse.csr_array((deviation.ravel(), cells, pointers), shape=(len(owner), owners * nodes))
-    h = summing_matrix(group, share, count).tocsr() @ by_row
-    product = (h @ h.T).tocoo()
-    vcov[product.row, product.col] += product.data
-    return h
 
 
 def posterior_mean(inference: Inference, targets: Targets) -> tuple[Array, Array]:
     """Sum of E[h_i | y_i], with variance sum of Var[h_i | y_i] + a' Sigma a (Booth and Hobert)."""
     assert isinstance(inference, Integrated)
-    model, point, count, X = inference.model, inference.point, targets.count, targets.rows.X
-    p, layout = len(model.names), inference.likelihood.layout
-    fixed = targets.rows.offset + X @ inference.estimates.beta
-    Z = inference.likelihood.whitened(targets.rows.random, len(X))
-    estimate, vcov = np.zeros(count), np.zeros((count, count))
-    direct, through_posterior = np.zeros((2, count, len(point.psi)))
-    for post in point.posteriors(inference.nodes):
-        block, rows = post.block, post.block.rows
-        group, share, own = targets.group[rows], targets.share[rows], Z[:, rows]
-        weights = post.weights.take(block.group, axis=0)
-        mean, slope, _ = model.family.link.mean(post.predictor(fixed[rows], point.factor.T @ own, block.group))
-        estimate += np.bincount(group, share * np.einsum("nm,nm->n", weights, mean), count)
-        # The posterior mean of the slope, and of the slope times each effect.
-        slope = post.rule.z @ (slope * weights).T
-        with_effects = np.einsum("dan,an->dn", post.placement.u.take(block.group, axis=2), slope)
-        by_row = np.hstack([X[rows] * slope[0, :, None], (own[layout.rows] * with_effects[layout.columns]).T])
-        direct[:, :-1] += summing_matrix(group, share, count) @ by_row
-        owners = (block.group, block.unit[block.group])
-        for deviation, owner, scores in zip(
-            post.deviations(mean, block.group), owners, post.centred_scores, strict=False
-        ):
-            assert deviation is not None
-            through_posterior += (
-                _spread_over(deviation, group, share, owner, count, vcov) @ scores.reshape(len(scores), -1).T
-            )
-    through_posterior[:, :p] = np.linalg.solve(model.basis.T, through_posterior[:, :p].T).T
-    a = direct + through_posterior
-    return estimate, vcov + a @ inference.covariance("observed").matrix @ a.T
+    model, layout, X = inference.model, inference.likelihood.layout, targets.rows.X
+    sums = Sums(
+        fixed=targets.rows.offset + X @ inference.estimates.beta,
+        Z=inference.likelihood.whitened(targets.rows.random, len(X)),
+        group=targets.group,
+        share=targets.share,
+        count=targets.count,
+    )
+    found, p = inference.point.moments(inference.nodes, sums), len(model.names)
+    a = found.with_scores
+    a[:, :p] = np.linalg.solve(model.basis.T, a[:, :p].T).T + targets.average(X * found.slope[:, None])
+    a[:, p:-1] += targets.average((sums.Z[layout.rows] * found.slope_times_u[layout.columns]).T)
+    return found.mean, found.covariance + a @ inference.covariance("observed").matrix @ a.T
 
 
 def _plug_in(inference: Inference, targets: Targets, equations: Henderson) -> tuple[Array, Array]:

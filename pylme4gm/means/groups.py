@@ -12,16 +12,12 @@ from pylme4gm import limits
 from pylme4gm.data.columns import Column, check_labels
 from pylme4gm.errors import DataError, listing
 from pylme4gm.families import Array
+from pylme4gm.likelihood.moments import summing_matrix
 from pylme4gm.model.fitted import Fitted
 from pylme4gm.model.rows import Rows
 
 By = str | Sequence[str] | None
 _RESULT_COLUMNS = {"n", "observed", "estimand", "estimate", "std_error", "conf_low", "conf_high"}
-
-
-def summing_matrix(group: Array, values: Array, count: int) -> sparse.csc_array:
-    """(count, rows): sums rows by group, each times its value."""
-    return sparse.csc_array((values, group, np.arange(len(group) + 1)), shape=(count, len(group)))
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from functools import cache
 import numpy as np
 
 from pylme4gm.families import Array
-from pylme4gm.means.groups import summing_matrix
+from pylme4gm.likelihood.moments import summing_matrix
 
 _TOLERANCE = 1e-9  # on the series' remainder, relative to each variance
 _CHUNK = 2**19

@@ -14,6 +14,7 @@ from pylme4gm.fit import opened
 from pylme4gm.fitting import fit_family
 from pylme4gm.likelihood import alike, compiled
 from pylme4gm.likelihood.arrays import Model, Term
+from pylme4gm.likelihood.moments import Sums
 from pylme4gm.likelihood.nesting import find_nesting
 from pylme4gm.likelihood.quadrature import CompiledPoint, Likelihood, Point
 from pylme4gm.likelihood.spread import Spread
@@ -49,11 +50,19 @@ def assert_as_numpy(likelihood, psi, nodes):
     assert isinstance(ours, CompiledPoint), "The kernel is not built. With a C compiler, run: pip install -e ."
     theirs = Point(likelihood, psi, np.zeros_like(ours.modes))
     assert_close(ours.modes, theirs.modes, rtol=0, atol=1e-8)
-    for wanted in ((False, False), (False, True), (True, True)):
-        found, expected = (dataclasses.asdict(point.evaluate(nodes, *wanted)) for point in (ours, theirs))
-        for name, values in expected.items():
-            assert found[name].shape == values.shape
-            assert_close(found[name], values, rtol=0, atol=1e-7 * (1 + np.abs(values).max(initial=0)))
+    rng, n = np.random.default_rng(0), len(likelihood.block.y)
+    fixed = likelihood.model.offset + likelihood.model.X @ likelihood.model.basis @ ours.gamma + rng.normal(size=n)
+    count = 30 if nodes == 13 else 3
+    sums = Sums(fixed=fixed, Z=np.ones((1, n)), group=rng.integers(0, count, n), share=rng.random(n), count=count)
+    found, expected = (
+        [point.evaluate(nodes, *wanted) for wanted in ((False, False), (False, True), (True, True))]
+        + [point.moments(nodes, sums)]
+        for point in (ours, theirs)
+    )
+    for one, other in zip(found, expected, strict=True):
+        for name, values in vars(other).items():
+            assert getattr(one, name).shape == values.shape
+            assert_close(getattr(one, name), values, rtol=0, atol=1e-7 * (1 + np.abs(values).max(initial=0)))
 
 
 @settings(max_examples=200)
