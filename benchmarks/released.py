@@ -18,7 +18,8 @@ from levels import FORMULAS, draw
 import pylme4gm as gm
 
 RELEASE, ROOT = "e9dd242", Path(__file__).parents[1]
-REPLICATES = 25  # of each of the eight designs, in each of three rounds
+ROUNDS = 5
+REPLICATES = 50  # of each of the eight designs, in a round
 
 
 def child(what, argument):
@@ -52,11 +53,11 @@ def csv():
         draw("intercept", "binomial", 1_000_000, np.random.default_rng(0)).iloc[:, :8].round(4).to_csv(
             file.name, index=False
         )
-        side_by_side("1,000,000 rows from a CSV file to means", "csv", [file.name])
+        side_by_side("1,000,000 rows from a CSV file to means", "csv", [file.name] * ROUNDS)
 
 
 def study():
-    side_by_side("the paper's study, processor time", "study", range(3))
+    side_by_side("the paper's study, processor time", "study", range(ROUNDS))
 
 
 if __name__ == "__main__":

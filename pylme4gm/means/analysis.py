@@ -222,15 +222,20 @@ class Analysis:
         if covariance is None and kind != method.covariance:
             self.notes.append("With this fit, the parameter covariance comes from the Hessian of its own deviance.")
         self.warnings += self._few_units()
-        targets = self.targets.at_mean() if at_mean else self.targets
+        targets = self.targets.at_mean if at_mean else self.targets
         parameters = self._parameters(kind)
         found = marginal_mean(inference, targets, method.integral, parameters, method.lognormal_sum, random_covariates)
         return self._finish(*found, kind)
+
+    def marginal_benchmark(self) -> Array:
+        """The values of `marginal(at_mean=True)`, without the work of their variance."""
+        inference, targets = with_scores(self.inference, "at_mean"), self.targets.at_mean
+        return targets.average(row_means(inference, targets.rows, self.method.integral)(inference.point.psi))
 
     def conditional(self, at_mean: bool = False) -> Estimate:
         self._require("conditional")
         kind = self.method.conditional_covariance
         if kind is not None:
             self._parameters(kind)
-        targets = self.targets.at_mean() if at_mean else self.targets
+        targets = self.targets.at_mean if at_mean else self.targets
         return self._finish(*self.method.conditional(self.inference, targets), kind)

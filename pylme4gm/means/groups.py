@@ -61,6 +61,7 @@ class Targets:
             np.bincount(self.group, self.share * values, self.count) if values.ndim == 1 else self._averaging @ values
         )
 
+    @cached_property
     def at_mean(self) -> "Targets":
         """Every row with its group's mean covariates."""
 

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from pylme4gm.errors import DataError, FitError, muted
+from pylme4gm.families import Array
 from pylme4gm.fit import Fit, opened
 from pylme4gm.fitting import fit_family
-from pylme4gm.means.analysis import Analysis
+from pylme4gm.means.analysis import Analysis, Estimate
 from pylme4gm.means.api import marginal_means
 from pylme4gm.means.contrast import contrast
 from pylme4gm.means.integral import exact_mean
@@ -45,15 +46,14 @@ def replicate_rng(seed: int, design: Design, number: int) -> np.random.Generator
 
 
 def _score(analysis: Analysis) -> Record:
-    scores = {}
-    for estimand, compute in (("marginal", analysis.marginal), ("conditional", analysis.conditional)):
-        found = compute()
-        scores[estimand] = {
-            "estimate": found.values[_ORDER].tolist(),
-            "std_error": standard_errors(found.vcov)[_ORDER].tolist(),
-            "at_mean": compute(at_mean=True).values[_ORDER].tolist(),
-        }
-    return scores
+    def scored(found: Estimate, at_mean: Array) -> Record:
+        values = {"estimate": found.values, "std_error": standard_errors(found.vcov), "at_mean": at_mean}
+        return {name: own[_ORDER].tolist() for name, own in values.items()}
+
+    return {
+        "marginal": scored(analysis.marginal(), analysis.marginal_benchmark()),
+        "conditional": scored(analysis.conditional(), analysis.conditional(at_mean=True).values),
+    }
 
 
 def formula_for(design: Design) -> str:
@@ -88,16 +88,20 @@ def _score_trial(fit: Fit, design: Design, method: str) -> Record:
 
 def _own_truths(design: Design, trial: pd.DataFrame) -> Record:
     """The paper's estimands, for this replicate's own covariates and subject effects."""
-    eta = fixed_predictor(design, *(trial[name].to_numpy() for name in ("x", "treat", "t")))
+    own = dict(zip(trial.columns.tolist(), trial.to_numpy(float).T, strict=True))
+    eta, cell = (
+        fixed_predictor(design, own["x"], own["treat"], own["t"]),
+        np.repeat(range(len(CELLS)), design.group_sizes),
+    )
 
-    def by_cell(values: np.ndarray) -> list[float]:
-        return [float(part.mean()) for part in np.split(values, np.cumsum(design.group_sizes)[:-1])]
+    def by_cell(values: Array) -> list[float]:
+        return (np.bincount(cell, values) / design.group_sizes).tolist()
 
     return {
-        "observed": by_cell(trial["y"].to_numpy()),
+        "observed": by_cell(own["y"]),
         "truth": {
             "marginal": by_cell(exact_mean(design.link, eta, np.full(len(eta), design.sigma**2))),
-            "conditional": by_cell(design.link.mean(eta + trial["effect"].to_numpy())[0]),
+            "conditional": by_cell(design.link.inverse(eta + own["effect"])),
         },
     }
 
