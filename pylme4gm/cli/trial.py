@@ -113,7 +113,7 @@ def trial(
     from pylme4gm.report.analysis import analyse_trial
     from pylme4gm.report.document import check_report_file
 
-    if report:
+    if report:  # `means` is not so strict: programs rely on its writing HTML under any name
         check_report_file(report)
     who = Subjects(column=subject, population=population, where=population_where)
     loaded = load(model, source, list(filter(None, [arm, visit, subject, cluster])), subjects=who)

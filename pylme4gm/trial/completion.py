@@ -99,7 +99,10 @@ class Completion:
         left = np.bincount(trial.subject, self.after)[trial.subject] > 0
 
         def under(switched: Array) -> Rows:
-            return chosen(trial.followed, np.where(switched, reference or 0, trial.arm)) if switched.any() else self.own
+            if not switched.any():
+                return self.own
+            assert reference is not None
+            return chosen(trial.followed, np.where(switched, reference, trial.arm))
 
         predicted = under(self.after & choices.predicts_reference)
         predicted = predicted if rest is None else at_exposure(predicted, rest)

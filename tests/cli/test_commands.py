@@ -122,15 +122,14 @@ def test_fit(file, binary_fit):
     assert os.path.getsize("fit.R") > 100
 
 
+def test_means_writes_an_html_report_under_any_name(file, tmp_path):
+    cli("means", file, *MODEL, "--report", "report.out")
+    assert "<html" in (tmp_path / "report.out").read_text(encoding="utf-8")
+
+
 def test_doctor():
     lines = {line.split()[0]: line.split()[1] for line in cli("doctor").stdout.splitlines()}
-    assert [lines[name] for name in ("Python", "R", "lme4", "rpy2", "fit")] == [
-        "ok",
-        "ok",
-        "ok",
-        "found",
-        "ok",
-    ]
+    assert {lines[name] for name in ("Python", "R", "lme4", "fit", "kernel")} == {"ok"} and lines["rpy2"] == "found"
 
 
 @pytest.mark.parametrize(
