@@ -1,4 +1,4 @@
-"""Memory over 500 fits, and how soon Ctrl-C frees R.
+"""Memory over 700 fits, and how soon Ctrl-C frees R.
 
 python benchmarks/embedding.py
 """
@@ -45,5 +45,5 @@ if __name__ == "__main__":
     signal.signal(signal.SIGINT, signal.default_int_handler)
     memory()
     interrupt("glmer.nb, 40,000 rows", 40_000, 3, nagq=1, warm_start=False)
-    for seconds in (1, 5, 14):
+    for seconds in (1, 4, 8):
         interrupt(f"default fit, 1,000,000 rows, at {seconds} s", 1_000_000, seconds)

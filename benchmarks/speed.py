@@ -10,6 +10,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from unittest import mock
 
 import timing
 from timing import report, timed
@@ -21,6 +22,7 @@ from levels import FORMULAS, draw
 
 import pylme4gm as gm
 from pylme4gm.fitting import fit_family
+from pylme4gm.likelihood import alike, compiled
 
 TOENAIL = "outcome ~ treatment * time + (1 | patientID)"
 EPIL = "y ~ trt + lbase + lage + V4 + (1 | subject)"
@@ -81,6 +83,25 @@ def one_intercept():
             ours,
             lambda d, f=formula: in_r("lme4", f, d, "binomial", 25),
         )
+
+
+def shortcuts():
+    """Here "theirs" is the same fit and means with one shortcut taken away."""
+
+    def without(module, name, value, work):
+        with mock.patch.object(module, name, value):
+            return timed(work)
+
+    for name, rows, formula, absent in (
+        ("the kernel, 3,000 rows", 3000, FORMULAS["intercept"], (compiled, "library", lambda: None)),
+        ("identical subjects, 100,000 rows", 100_000, "y ~ arm + time + (1 | id)", (alike, "FEWEST_ROWS", np.inf)),
+    ):
+        data = draw("intercept", "binomial", rows, np.random.default_rng(0))
+
+        def work(formula=formula, data=data):
+            return gm.group_means(gm.glmer(formula, data, family="binomial"), ["arm", "time"])
+
+        report(name, [(timed(work), without(*absent, work)) for _ in range(8)][1:])
 
 
 def quadrature():
@@ -181,4 +202,4 @@ def trial():
 
 
 if __name__ == "__main__":
-    timing.run([one_intercept, quadrature, laplace, process, trial])
+    timing.run([one_intercept, shortcuts, quadrature, laplace, process, trial])
