@@ -57,7 +57,7 @@ block_deviance <- function(block, theta, eta, setting) {
   state$resp$setWeights(block$trials)
   if (is.finite(setting$size)) {
     state$resp$setTheta(setting$size)
-    assign(".Theta", setting$size, environment(state$resp$family$aic))
+    list2env(list(.Theta = setting$size), environment(state$resp$family$aic))
   }
   list2env(list(baseOffset = eta, lp0 = block$random, tolPwrss = block$tolerance, GQmat = setting$rule), state)
   value <- block$devfun(theta)
