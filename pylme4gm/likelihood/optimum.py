@@ -16,6 +16,7 @@ from pylme4gm.likelihood.quadrature import Likelihood, Point
 _ROUGH, FINE = 0.1, 5e-3
 SHORT_STEP = 0.02
 _ENOUGH_FOR_LOUIS = 19  # to guide the search, whatever sigma is
+_LEVEL = 0.01  # in log-likelihood: between ends of a ridge that are this level, Newton's method can miss a peak
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,7 +73,7 @@ def _first_point(likelihood: Likelihood, plain: PlainFit, size: float | None) ->
 
 
 def _best_on_ridge(search: Search, climb: Callable[[Point], Summit], first: Point) -> Summit:
-    """The finest intercept and the size both explain extra variance, and their ridge can peak at each end."""
+    """The finest intercept and the size both explain extra variance, and their ridge can have several peaks."""
     likelihood, found = search.likelihood, climb(first)
     if not search.free[-1] or likelihood.layout.inner != 1:
         return found
@@ -80,13 +81,18 @@ def _best_on_ridge(search: Search, climb: Callable[[Point], Summit], first: Poin
     extra = x[own] + np.log1p(x[-1])
     if extra < 10 * search.floor:
         return found
-    summits = [found]
-    for end, is_here in (([extra, 0], x[-1]), ([0, np.expm1(min(extra, 5))], x[own])):
-        if is_here >= 2 * search.floor:
-            other = x.copy()
-            other[[own, -1]] = end
-            other[: likelihood.p] += (x[own] - end[0]) / 2 * likelihood.constant_gamma
-            summits.append(climb(search.move(found.point, other)))
+
+    def climb_from(variance: float) -> Summit:
+        other = x.copy()
+        other[[own, -1]] = variance, np.expm1(min(extra - variance, 5))
+        other[: likelihood.p] += (x[own] - variance) / 2 * likelihood.constant_gamma
+        return climb(search.move(found.point, other))
+
+    ends = [variance for variance, rest in ((extra, x[-1]), (0, x[own])) if rest >= 2 * search.floor]
+    summits = [found, *map(climb_from, ends)]
+    spans = np.ptp([(summit.point.psi[own] ** 2, summit.loglik) for summit in summits], axis=0)
+    if spans[0] > extra / 2 and spans[1] < _LEVEL:
+        summits.append(climb_from(extra / 2))
     return max(summits, key=lambda summit: summit.loglik)
 
 

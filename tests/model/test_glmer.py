@@ -20,6 +20,8 @@ from support import (
 )
 
 import pylme4gm as gm
+from pylme4gm.study.designs import PAPER_DESIGNS
+from pylme4gm.study.replicate import replicate_rng
 
 
 @pytest.fixture(scope="module")
@@ -163,6 +165,18 @@ def test_laplace_finds_the_higher_end_of_the_ridge():
     trial = gm.read_data(REFERENCE / "negbin_bernoulli_gender.csv")
     fit = gm.glmer_nb("y ~ x + treat + t + (1 | id)", trial, nagq=1)
     assert fit.sigma == pytest.approx(0.1455, abs=2e-3)  # glmer.nb's answer; the other peak is at 0
+
+
+@pytest.mark.parametrize(
+    ("number", "size", "loglik"), [(382, 31.2, -1224.10927), (733, 37.2, -1219.57450), (2369, 25.2, -1229.25492)]
+)
+def test_a_peak_between_the_ends_of_a_level_ridge_is_found(number, size, loglik):
+    """The log-likelihoods are from the trapezoid rule on 6,001 points. Each end is lower by 2e-4 or more."""
+    design = PAPER_DESIGNS["negbin_uniform_gender"]
+    trial = gm.simulate_trial(design, rng=replicate_rng(2020, design, number))
+    free, fixed = (gm.glmer_nb("y ~ x + treat + t + (1 | id)", trial, size=own) for own in (None, size))
+    assert free.loglik == pytest.approx(loglik, abs=5e-5)
+    assert free.loglik > fixed.loglik - 5e-5 and free.size == pytest.approx(size, rel=0.1)
 
 
 def test_probit_with_a_large_sigma():
