@@ -37,6 +37,7 @@ def population_mean(design, treat, t):
 def replicate(design, number, truth):
     trial = gm.simulate_trial(design, rng=replicate_rng(SEED, design, number))
     fit = gm.glmer(FORMULA, trial, family="binomial") if design.family == "binomial" else gm.glmer_nb(FORMULA, trial)
+    assert fit.converged, (design.name, number)
     for random in (True, False):
         means = gm.marginal_means(fit, ["treat", "t"], standardize="treat", random_covariates=random)
         for row in means.table.itertuples():
