@@ -66,7 +66,9 @@ def _r_works() -> bool:
     except metadata.PackageNotFoundError:
         _line("rpy2", "MISSING", installation.broken_rpy2("it is not installed"))
         return False
-    command = [sys.executable, "-c", "from pylme4gm.cli.doctor import trial_fit; trial_fit()"]
+    # With -c, Python would look in the current folder first, and might examine another copy of the package.
+    code = "import sys; sys.path[:] = sys.argv[1:]; from pylme4gm.cli.doctor import trial_fit; trial_fit()"
+    command = [sys.executable, "-c", code, *sys.path]
     child = subprocess.run(command, capture_output=True, text=True, errors="replace", check=False)
     show(child.stdout)
     if child.returncode not in (0, 3):

@@ -127,7 +127,10 @@ def test_means_writes_an_html_report_under_any_name(file, tmp_path):
     assert "<html" in (tmp_path / "report.out").read_text(encoding="utf-8")
 
 
-def test_doctor():
+def test_doctor(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("pylme4gm", "numpy"):
+        (tmp_path / f"{name}.py").write_text("raise SystemExit('This is not the installed package.')")
     lines = {line.split()[0]: line.split()[1] for line in cli("doctor").stdout.splitlines()}
     assert {lines[name] for name in ("Python", "R", "lme4", "fit", "kernel")} == {"ok"} and lines["rpy2"] == "found"
 

@@ -110,7 +110,7 @@ def test_the_command_resumes_after_ctrl_c_and_a_killed_worker(serial, tmp_path):
     for stop, status in (("interrupt", 130), ("kill", 1)):
         before = stored(tmp_path)
         with subprocess.Popen(
-            [sys.executable, "-m", "pylme4gm", *arguments, "--jobs", "1"],
+            [sys.executable, "-P", "-m", "pylme4gm", *arguments, "--jobs", "1"],
             stderr=subprocess.PIPE,
             text=True,
             start_new_session=True,
