@@ -14,6 +14,7 @@ import pieces
 from scipy import special
 
 import pylme4gm as gm
+from pylme4gm.fitting import fit_family
 from pylme4gm.study.designs import FORMULA, PAPER_DESIGNS
 from pylme4gm.study.replicate import replicate_rng
 
@@ -36,7 +37,7 @@ def population_mean(design, treat, t):
 
 def replicate(design, number, truth):
     trial = gm.simulate_trial(design, rng=replicate_rng(SEED, design, number))
-    fit = gm.glmer(FORMULA, trial, family="binomial") if design.family == "binomial" else gm.glmer_nb(FORMULA, trial)
+    fit = fit_family(FORMULA, trial, design.family)
     assert fit.converged, (design.name, number)
     for random in (True, False):
         means = gm.marginal_means(fit, ["treat", "t"], standardize="treat", random_covariates=random)

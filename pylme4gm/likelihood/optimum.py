@@ -90,8 +90,8 @@ def _best_on_ridge(search: Search, climb: Callable[[Point], Summit], first: Poin
 
     ends = [variance for variance, rest in ((extra, x[-1]), (0, x[own])) if rest >= 2 * search.floor]
     summits = [found, *map(climb_from, ends)]
-    spans = np.ptp([(summit.point.psi[own] ** 2, summit.loglik) for summit in summits], axis=0)
-    if spans[0] > extra / 2 and spans[1] < _LEVEL:
+    apart = np.ptp([search.to_x(summit.point.psi)[own] for summit in summits]) > extra / 2
+    if apart and np.ptp([summit.loglik for summit in summits]) < _LEVEL:
         summits.append(climb_from(extra / 2))
     return max(summits, key=lambda summit: summit.loglik)
 

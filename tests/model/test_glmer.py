@@ -20,7 +20,7 @@ from support import (
 )
 
 import pylme4gm as gm
-from pylme4gm.study.designs import PAPER_DESIGNS
+from pylme4gm.study.designs import FORMULA, PAPER_DESIGNS
 from pylme4gm.study.replicate import replicate_rng
 
 
@@ -174,7 +174,7 @@ def test_a_peak_between_the_ends_of_a_level_ridge_is_found(number, size, loglik)
     """The log-likelihoods are from the trapezoid rule on 6,001 points. Each end is lower by 2e-4 or more."""
     design = PAPER_DESIGNS["negbin_uniform_gender"]
     trial = gm.simulate_trial(design, rng=replicate_rng(2020, design, number))
-    free, fixed = (gm.glmer_nb("y ~ x + treat + t + (1 | id)", trial, size=own) for own in (None, size))
+    free, fixed = (gm.glmer_nb(FORMULA, trial, size=own) for own in (None, size))
     assert free.loglik == pytest.approx(loglik, abs=5e-5)
     assert free.loglik > fixed.loglik - 5e-5 and free.size == pytest.approx(size, rel=0.1)
 
