@@ -40,7 +40,7 @@ def test_csv_is_group_means_at_full_precision(file, binary_fit):
 def test_standard_input_under_an_ascii_locale(trial, binary_fit):
     content = gzip.compress(trial.replace("drug", "drügs").to_csv(index=False, sep=";", decimal=",").encode("utf-16"))
     done = run(
-        [sys.executable, "-m", "pylme4gm", "means", "-", *MODEL, "--by", "arm", "--format", "csv"],
+        [sys.executable, "-P", "-m", "pylme4gm", "means", "-", *MODEL, "--by", "arm", "--format", "csv"],
         stdin=content,
         env={"LC_ALL": "C", "PYTHONUTF8": "0"},
     )

@@ -105,6 +105,7 @@ print(*fit.beta)"""
 def test_a_process_that_exits_while_r_starts(tmp_path):
     command = [
         sys.executable,
+        "-P",
         "-m",
         "pylme4gm",
         "fit",
