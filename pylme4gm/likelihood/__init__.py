@@ -1,1 +1,1 @@
-"""The likelihood and what follows from it, on arrays alone: no R and no pandas."""
+"""The likelihood, its maximum and the estimates' covariance, on arrays alone: no R and no pandas."""

@@ -1,6 +1,7 @@
-"""Calling kernel.c, which gives the numpy likelihood's results for one random intercept in less time.
+"""The interface to kernel.c, which gives the numpy likelihood's results for one random intercept in less time.
 
-hatch_build.py compiles it where there is a C compiler. Without it, numpy does the same work.
+hatch_build.py compiles it where there is a C compiler. Without it, numpy does the same work. The three
+structures here mirror those of the same names in kernel.c, field for field.
 """
 
 import ctypes
@@ -28,7 +29,7 @@ class _Rows(ctypes.Structure):
     ]
 
 
-class _Centre(ctypes.Structure):
+class _Modes(ctypes.Structure):
     _fields_ = [
         *((name, ctypes.c_double) for name in ("sigma", "alpha")),
         *((name, _Address) for name in ("modes", "eta", "exp_eta")),
@@ -44,37 +45,46 @@ class _Targets(ctypes.Structure):
 
 @cache
 def library() -> ctypes.CDLL | None:
-    """Its name holds the source's checksum, so that one built from other source is never loaded."""
+    """The compiled kernel, or None if it has not been built.
+
+    Its name holds the source's checksum, so that one built from other source is never loaded.
+    """
     source = Path(__file__).with_name("kernel.c")
     try:
-        found = ctypes.CDLL(str(source.with_name(f"kernel-{zlib.crc32(source.read_bytes()):08x}.so")))
+        kernel = ctypes.CDLL(str(source.with_name(f"kernel-{zlib.crc32(source.read_bytes()):08x}.so")))
     except OSError:
         return None
-    rows, centre = ctypes.POINTER(_Rows), ctypes.POINTER(_Centre)
-    found.find_modes.argtypes, found.find_modes.restype = [rows, centre], None
-    found.evaluate.argtypes = [rows, centre, ctypes.c_int64, *[_Address] * 6]
-    found.moments.argtypes = [rows, centre, ctypes.c_int64, _Address, _Address, ctypes.POINTER(_Targets)]
-    return found
+    rows, modes = ctypes.POINTER(_Rows), ctypes.POINTER(_Modes)
+    kernel.find_modes.argtypes, kernel.find_modes.restype = [rows, modes], None
+    kernel.evaluate.argtypes = [rows, modes, ctypes.c_int64, *[_Address] * 6]
+    kernel.moments.argtypes = [rows, modes, ctypes.c_int64, _Address, _Address, ctypes.POINTER(_Targets)]
+    return kernel
 
 
 def _address(array: Array) -> int | None:
+    """The pointer to an array's data, or NULL if it is empty. The caller must keep the array alive."""
     assert array.flags.c_contiguous and array.itemsize == 8
     return array.ctypes.data if array.size else None
 
 
 class Subjects:
-    """A block's distinct subjects, as the kernel reads them. `alike` is from `first_alike`."""
+    """A block's distinct subjects, as the kernel reads them.
 
-    def __init__(self, kernel: ctypes.CDLL, block: Block, family: Family, alike: Array | None) -> None:
+    `representatives` is from `first_identical`, or None to take every subject as distinct.
+    """
+
+    def __init__(self, kernel: ctypes.CDLL, block: Block, family: Family, representatives: Array | None) -> None:
         self.kernel = kernel
         self.distinct: Array | slice = slice(None)
-        self.each: Array | slice = slice(None)
-        """These index the distinct subjects among all, and each subject among the distinct."""
+        """The positions of the distinct subjects among all."""
+        self.representative: Array | slice = slice(None)
+        """Each subject's position among the distinct."""
         self.copies = np.ones(len(block.unit))
-        if alike is not None:
-            self.distinct, self.each = np.unique(alike, return_inverse=True)
-            self.copies = np.bincount(self.each).astype(float)
-            block = block.keeping(alike == np.arange(len(alike)))
+        """How many subjects each distinct one stands for."""
+        if representatives is not None:
+            self.distinct, self.representative = np.unique(representatives, return_inverse=True)
+            self.copies = np.bincount(self.representative).astype(float)
+            block = block.keeping(representatives == np.arange(len(representatives)))
         self.block, self.constant = block, block.by_group(family.constant(block.y, block.trials))
         self._arrays = {
             "starts": np.append(block.group_starts, len(block.y)).astype(np.int64),
@@ -90,57 +100,62 @@ class Subjects:
 
 
 class AtModes:
-    """The subjects at one value of psi. `start` is a (k,) guess at the modes of u."""
+    """The subjects at their conditional modes, for one value of psi. `start` is a (k,) guess at the modes of u."""
 
     def __init__(self, subjects: Subjects, psi: Array, start: Array) -> None:
-        self.subjects, self.size, self.alpha = subjects, len(psi), float(psi[-1])
+        self.subjects, self._parameters, self.alpha = subjects, len(psi), float(psi[-1])
         self._modes = np.array(start[subjects.distinct], float)
         self._eta = subjects.block.offset + psi[:-2] @ subjects.block.X
         self._exp_eta = np.empty_like(self._eta)
-        self._centre = _Centre(
+        self._c_modes = _Modes(
             sigma=psi[-2],
             alpha=self.alpha,
             modes=_address(self._modes),
             eta=_address(self._eta),
             exp_eta=_address(self._exp_eta),
         )
-        subjects.kernel.find_modes(subjects.rows, self._centre)
+        subjects.kernel.find_modes(subjects.rows, self._c_modes)
 
     @property
     def modes(self) -> Array:
-        return self._modes[self.subjects.each]
+        """(k,) every subject's mode of u."""
+        return self._modes[self.subjects.representative]
 
     @cached_property
     def _rising(self) -> Array:
+        """(3, distinct subjects) the negative binomial's terms in alpha alone, with their two derivatives."""
         block = self.subjects.block
         return block.by_group(np.array(rising_terms(block.y, self.alpha)))
 
     def evaluate(self, rule: Rule, information: bool, scores: bool) -> Evaluation:
-        subjects, count = self.subjects, len(self._modes)
-        logliks, gradient = np.empty(count), np.zeros(self.size)
-        total, own = np.zeros((self.size, self.size)), np.empty((count * scores, self.size))
-        arrays = rule.z[1], rule.inner_weights, logliks, gradient, total[: self.size * information], own
-        if not subjects.kernel.evaluate(subjects.rows, self._centre, len(rule.inner_weights), *map(_address, arrays)):
+        """What `Point.evaluate` returns: the kernel's sums, with the density's terms that have no eta added."""
+        subjects, count, P = self.subjects, len(self._modes), self._parameters
+        logliks, gradient = np.empty(count), np.zeros(P)
+        observed, unit_scores = np.zeros((P, P)), np.empty((count * scores, P))
+        # An empty array reaches the kernel as NULL, which tells it to skip that work.
+        arrays = rule.z[1], rule.inner_weights, logliks, gradient, observed[: P * information], unit_scores
+        if not subjects.kernel.evaluate(subjects.rows, self._c_modes, len(rule.inner_weights), *map(_address, arrays)):
             raise MemoryError
         logliks += subjects.constant
         if self.alpha > 0:
-            value, first, second = self._rising
-            logliks += value
-            gradient[-1] += first @ subjects.copies
-            own[:, -1] += first[: len(own)]
-            total[-1, -1] -= second @ subjects.copies * information
-        own = own[subjects.each] if scores else own
-        return Evaluation(logliks=logliks[subjects.each], gradient=gradient, information=total, scores=own)
+            rising, alpha_score, alpha_hessian = self._rising
+            logliks += rising
+            gradient[-1] += alpha_score @ subjects.copies
+            unit_scores[:, -1] += alpha_score[: len(unit_scores)]
+            observed[-1, -1] -= alpha_hessian @ subjects.copies * information
+        logliks = logliks[subjects.representative]
+        unit_scores = unit_scores[subjects.representative] if scores else unit_scores
+        return Evaluation(logliks=logliks, gradient=gradient, information=observed, scores=unit_scores)
 
     def moments(self, rule: Rule, sums: Sums) -> Moments:
-        """Every subject must be distinct."""
-        subjects, rows, found = self.subjects, self.subjects.block.rows, Moments.zeros(sums, self.size)
+        """What `Point.moments` returns. Every subject must be distinct."""
+        subjects, rows, moments = self.subjects, self.subjects.block.rows, Moments.zeros(sums, self._parameters)
         assert len(rows) == len(sums.fixed) and 0 <= sums.group.min() <= sums.group.max() < sums.count
         arrays = {"group": sums.group[rows].astype(np.int64), "fixed": sums.fixed[rows], "share": sums.share[rows]}
-        targets = _Targets(groups=sums.count, **{name: _address(own) for name, own in (arrays | vars(found)).items()})
+        addresses = {name: _address(array) for name, array in (arrays | vars(moments)).items()}
         nodes = len(rule.inner_weights), _address(rule.z[1]), _address(rule.inner_weights)
-        if not subjects.kernel.moments(subjects.rows, self._centre, *nodes, targets):
+        if not subjects.kernel.moments(subjects.rows, self._c_modes, *nodes, _Targets(groups=sums.count, **addresses)):
             raise MemoryError
-        for by_row in (found.slope, found.slope_times_u[0]):
+        for by_row in (moments.slope, moments.slope_times_u[0]):  # from the block's order to the model's
             by_row[rows] = by_row.copy()
-        return found
+        return moments

@@ -1,4 +1,7 @@
-"""The covariance of the estimated parameters, four ways."""
+"""The covariance of the estimated parameters: observed, empirical, sandwich, or from lme4's Hessian.
+
+docs/methods.md defines each under "The parameters' covariance".
+"""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -21,41 +24,52 @@ _COLLAPSED = 0.6
 
 @dataclass(frozen=True, kw_only=True)
 class Covariance:
-    """Of (beta, the variance parameters, alpha = 1 / size)."""
+    """The covariance of (beta, the variance parameters, alpha = 1 / size), with what was said in finding it."""
 
     matrix: Array
+    """Zero in the rows and columns of parameters that were held fixed."""
     spread: Spread
+    """Which variance parameters those are: the whitened cells, or lme4's theta."""
     cells: Array
-    """Which variance parameters those are, and their estimates."""
+    """(t,) their estimates."""
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
 
 
 def is_positive(matrix: Array) -> bool:
+    """Whether a symmetric matrix is finite and positive definite, whatever the units of its rows."""
     diagonal = np.diag(matrix)
     if not np.isfinite(matrix).all() or (diagonal <= 0).any():
         return False
     return not matrix.size or np.linalg.eigvalsh(matrix / np.sqrt(np.outer(diagonal, diagonal)))[0] > 1e-13
 
 
-def partial_inverse(information: Array, free: Array, optional: list[int]) -> tuple[Array, Array] | None:
-    """Invert over the free parameters, holding `optional` ones too, in turn, until that is possible.
+def _partial_inverse(information: Array, free: Array, p: int, ridge: float) -> tuple[Array, Array] | None:
+    """The inverse over the `free` parameters, with zeros for the rest, and the mask of those that stayed free.
 
-    Returns the inverse, with zeros for the parameters held, and which stayed free.
+    The p coefficients come first, and gain `ridge`. Until the information is positive definite the other parameters
+    are held fixed one by one, from the last. None if even that fails.
     """
-    free = free.copy()
-    for next_held in [*optional, None]:
-        part = information[np.ix_(free, free)]
-        if is_positive(part):
+    information, free = information.copy(), free.copy()
+    information[:p, :p] += ridge * np.eye(p)
+    for first_held in range(len(free), p - 1, -1):
+        free[first_held:] = False
+        if is_positive(free_information := information[np.ix_(free, free)]):
             inverse = np.zeros_like(information)
-            inverse[np.ix_(free, free)] = np.linalg.inv(part)
+            inverse[np.ix_(free, free)] = np.linalg.inv(free_information)
             return (inverse + inverse.T) / 2, free
-        if next_held is not None:
-            free[next_held] = False
     return None
 
 
-def _held_notes(point: Point, free: Array, expected: Array) -> tuple[str, ...]:
+def _gamma_to_beta(basis: Array, parameters: int) -> Array:
+    """The square matrix that takes (gamma, other parameters) to (beta, the same others)."""
+    jacobian = np.eye(parameters)
+    jacobian[: len(basis), : len(basis)] = basis
+    return jacobian
+
+
+def _held_notes(point: Point, free: Array, size_wanted: bool) -> tuple[str, ...]:
+    """Notes on the variance parameters and the size that were held fixed in the covariance, and why."""
     notes, held = [], ~free[point.likelihood.p : -1]
     if held.any():
         at_zero = (point.likelihood.spread.column_sizes(point.cells)[held] < SINGULAR).all()
@@ -63,63 +77,60 @@ def _held_notes(point: Point, free: Array, expected: Array) -> tuple[str, ...]:
         notes.append(
             f"{'sigma' if len(held) == 1 else 'A variance parameter'} {reason}, and is held fixed in the covariance."
         )
-    if expected[-1] and not free[-1]:
+    if size_wanted and not free[-1]:
         reason = "is infinite (the Poisson fit)" if point.alpha == 0 else "is not identified"
         notes.append(f"The size {reason}, and is held fixed in the covariance.")
     return tuple(notes)
 
 
 def likelihood_covariance(
-    point: Point, found: Evaluation, kind: CovarianceKind, free_size: bool, held: Array, ridge: float
+    point: Point, evaluation: Evaluation, kind: CovarianceKind, free_size: bool, held: Array, ridge: float
 ) -> Covariance:
-    """Observed, empirical or sandwich. Information is taken in (beta, Lambda, log size); `held` marks cells."""
-    likelihood, size = point.likelihood, len(point.psi)
-    p, spread = likelihood.p, likelihood.spread
-    expected = np.append(np.ones(size - 1, bool), free_size and kind != "empirical")
-    free = expected.copy()
-    free[p:] &= np.append((spread.column_sizes(point.cells) >= SINGULAR) & ~held, point.alpha > 0)
-    products = found.scores.T @ found.scores
-    information = products.copy() if kind == "empirical" else found.information.copy()
+    """The observed, empirical or sandwich covariance, from an evaluation at `point` with information and scores.
+
+    The information is taken in (beta, Lambda, log size). The cells that the (t,) mask `held` marks are held fixed, as
+    is any parameter on its boundary.
+    """
+    likelihood, p, units = point.likelihood, point.likelihood.p, len(evaluation.scores)
+    size_wanted = free_size and kind != "empirical"
+    free_cells = (likelihood.spread.column_sizes(point.cells) >= SINGULAR) & ~held
+    free = np.concatenate([np.ones(p, bool), free_cells, [size_wanted and point.alpha > 0]])
+    score_products = evaluation.scores.T @ evaluation.scores
+    information = score_products if kind == "empirical" else evaluation.information.copy()
     if kind != "empirical" and point.alpha > 0:
         # Away from the optimum the scale matters. This is the information in log size, in alpha's units.
-        information[-1, -1] -= found.gradient[-1] / point.alpha
-    if kind == "empirical" and len(found.scores) <= free.sum():
+        information[-1, -1] -= evaluation.gradient[-1] / point.alpha
+    if kind == "empirical" and units <= free.sum():
         raise FitError(
-            f"The empirical covariance needs more subjects ({len(found.scores)}) than parameters ({free.sum()}). "
+            f"The empirical covariance needs more subjects ({units}) than parameters ({free.sum()}). "
             "Use covariance='observed', as method='exact' does."
         )
-    information[:p, :p] += ridge * np.eye(p)
-    inverted = partial_inverse(information, free, list(range(size - 1, p - 1, -1)))
+    inverted = _partial_inverse(information, free, p, ridge)
     if inverted is None:
         raise FitError(
             f"The {kind} information is not positive definite, so it gives no covariance. Simplify the model."
         )
     matrix, free = inverted
     if kind == "sandwich":
-        matrix = matrix @ products @ matrix
-    back = np.eye(size)
-    back[:p, :p] = likelihood.model.basis
-    return Covariance(
-        matrix=back @ matrix @ back.T, spread=spread, cells=point.cells, notes=_held_notes(point, free, expected)
-    )
+        matrix = matrix @ score_products @ matrix
+    to_beta, notes = _gamma_to_beta(likelihood.model.basis, len(free)), _held_notes(point, free, size_wanted)
+    return Covariance(matrix=to_beta @ matrix @ to_beta.T, spread=likelihood.spread, cells=point.cells, notes=notes)
 
 
 def hessian_covariance(hessian: Array, free_theta: Array, basis: Array, ridge: float) -> tuple[Array, Array] | None:
-    """Twice the inverse of lme4's Hessian in (theta, beta), reordered to (beta, theta)."""
-    count, p = len(free_theta), len(basis)
-    order = [*range(count, count + p), *range(count)]
-    back = np.eye(p + count)
-    back[:p, :p] = basis
-    information = back.T @ hessian[np.ix_(order, order)] @ back / 2
-    information[:p, :p] += ridge * np.eye(p)
-    inverted = partial_inverse(
-        information, np.append(np.ones(p, dtype=bool), free_theta), list(range(p + count - 1, p - 1, -1))
-    )
-    return None if inverted is None else (back @ inverted[0] @ back.T, inverted[1][p:])
+    """The covariance of (beta, theta), and the (t,) mask of the theta that stayed free. None if there is none.
+
+    It is twice the inverse of `hessian`, which is that of lme4's deviance in (theta, beta).
+    """
+    t, p = len(free_theta), len(basis)
+    order, to_beta = [*range(t, t + p), *range(t)], _gamma_to_beta(basis, p + t)
+    information = to_beta.T @ hessian[np.ix_(order, order)] @ to_beta / 2
+    inverted = _partial_inverse(information, np.append(np.ones(p, dtype=bool), free_theta), p, ridge)
+    return None if inverted is None else (to_beta @ inverted[0] @ to_beta.T, inverted[1][p:])
 
 
 def hessian_fault(matrix: Array | None, reference: Array) -> str | None:
-    """What is wrong with a covariance from lme4's Hessian, judged by `reference` for beta, or None."""
+    """What is wrong with a covariance from lme4's Hessian, or None. `reference` is Henderson's (p, p) for beta."""
     if matrix is None:
         return "lme4's finite-difference Hessian is not positive definite"
     p = len(reference)

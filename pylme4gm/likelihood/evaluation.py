@@ -1,4 +1,4 @@
-"""What one pass over the rows gives. K units, P parameters."""
+"""The record that both the numpy likelihood and the C kernel return."""
 
 from dataclasses import dataclass
 
@@ -7,12 +7,14 @@ from pylme4gm.families import Array
 
 @dataclass(frozen=True, kw_only=True)
 class Evaluation:
+    """The log-likelihood of K units under one quadrature rule, with its derivatives in the P parameters psi."""
+
     logliks: Array
-    """(K,) by unit."""
+    """(K,) each unit's log-likelihood, with every constant."""
     gradient: Array
-    """That of the finite rule."""
+    """(P,) the gradient of the rule's approximation, however few its nodes."""
     information: Array
-    """Observed, by Louis's identity; zero unless asked for."""
+    """(P, P) the observed information, by Louis's identity; zero unless asked for."""
     scores: Array
     """(K, P) each unit's share of the gradient; empty unless asked for."""
 

@@ -1,79 +1,85 @@
-"""How many nodes are enough."""
+"""The choice of the number of Gauss-Hermite nodes, as for nagq="auto" (docs/methods.md, "Fitting").
+
+Counts are tried in rising order, until more nodes would change neither the likelihood nor its maximum.
+"""
 
 import numpy as np
 
 from pylme4gm import limits
 from pylme4gm.families import Array
 from pylme4gm.likelihood.newton import Search, Slopes, positive_part
-from pylme4gm.likelihood.quadrature import Likelihood, Point
+from pylme4gm.likelihood.quadrature import Point
 
-LADDER = (5, 7, 9, 13, 19, 27, 37, 51, 71, 100, 141, 201, 301)
+NODE_COUNTS = (5, 7, 9, 13, 19, 27, 37, 51, 71, 100, 141, 201, 301)
+# A random-effect SD under each link that is about as large as an SD of 1 under the logit.
 LINK_SCALE = {"logit": 1.0, "log": 1.0, "probit": 0.6, "cloglog": 0.6}
 _FEWEST_EXACT_NODES = 9
-_SUBJECT_TOLERANCE = 1e-5  # on any subject's log-likelihood, between one rung and the next
-# Half of the promised 0.01 standard errors; the other half is lme4's stopping rule.
+_SUBJECT_TOLERANCE = 1e-5  # on any subject's log-likelihood, between one count and the next
+# How far more nodes may move the estimates: half of the promised 0.01 standard errors.
+# The other half is left for lme4's stopping rule.
 NODE_SHIFT = 0.005
-_LOGLIK_TOLERANCE = 0.02  # on the whole log-likelihood, between one rung and the next
-
-
-def rungs(likelihood: Likelihood) -> list[int]:
-    return [nodes for nodes in LADDER if likelihood.d < 2 or nodes <= limits.NODES_BY_COLUMNS[likelihood.d]]
+_LOGLIK_TOLERANCE = 0.02  # on the whole log-likelihood, between one count and the next
 
 
 def rough_nodes(point: Point) -> int:
-    """Enough for Louis's identity to guide the search."""
+    """A node count that is enough for Louis's identity to guide the search. It grows with the inner effects' SD."""
     likelihood = point.likelihood
-    inner = point.factor[: likelihood.layout.inner]
-    spread = float(np.linalg.norm(inner)) / LINK_SCALE[point.family.link.name]
+    inner_factor = point.factor[: likelihood.layout.inner]
+    logit_sd = float(np.linalg.norm(inner_factor)) / LINK_SCALE[point.family.link.name]
     if likelihood.d == 1:
-        return LADDER[min(1 + int(1.3 * spread), 8)]
-    return LADDER[min(int(0.9 * spread), 7 - likelihood.d)] if likelihood.d else 1
+        return NODE_COUNTS[min(1 + int(1.3 * logit_sd), 8)]
+    return NODE_COUNTS[min(int(0.9 * logit_sd), 7 - likelihood.d)] if likelihood.d else 1
 
 
-def shift(search: Search, point: Point, slopes: Slopes, gradient: Array) -> float:
-    """How far the optimum moves, in standard errors, if the gradient is this one instead."""
-    change = search.step(point, Slopes(gradient, slopes.information))[0] - search.step(point, slopes)[0]
-    return float(np.sqrt(abs(change @ positive_part(slopes.information) @ change)))
+def shift(search: Search, point: Point, derivatives: Slopes, gradient: Array) -> float:
+    """How far the maximum would move, in standard errors, with `gradient` in place of that in `derivatives`."""
+    change = search.step(point, Slopes(gradient, derivatives.information))[0] - search.step(point, derivatives)[0]
+    return float(np.sqrt(abs(change @ positive_part(derivatives.information) @ change)))
 
 
 def exact_nodes(point: Point) -> int:
-    """For one column: the first rung at which every subject's likelihood has stopped changing."""
+    """The first node count at which every subject's likelihood has stopped changing, for one random effect."""
     if not point.cells.any():
-        return LADDER[0]
-    for fewer, nodes in zip(LADDER, LADDER[1:], strict=False):
+        return NODE_COUNTS[0]
+    for fewer, nodes in zip(NODE_COUNTS, NODE_COUNTS[1:], strict=False):
         if nodes >= max(_FEWEST_EXACT_NODES, rough_nodes(point)):
             change = point.evaluate(nodes).logliks - point.evaluate(fewer).logliks
             if np.abs(change).max() < _SUBJECT_TOLERANCE:
                 return nodes
-    return LADDER[-1]
+    return NODE_COUNTS[-1]
 
 
-def fewest_nodes(search: Search, point: Point, slopes: Slopes, exact: int) -> tuple[int, float]:
-    """The first rung from which no later one moves the optimum, and how far the last rung moves it."""
+def fewest_nodes(search: Search, point: Point, derivatives: Slopes, exact: int) -> tuple[int, float]:
+    """The fewest nodes that leave the maximum where `exact` nodes put it, as does every count between.
 
-    def moved(nodes: int) -> float:
-        return shift(search, point, slopes, search.gradient(point, nodes))
+    For one random effect. Also returns how far the largest count that lme4 allows moves the maximum, in standard
+    errors.
+    """
 
-    usable = [nodes for nodes in LADDER if nodes <= min(exact, limits.NODES)]
-    chosen = usable.pop()
-    worst = 0.0 if chosen == exact else moved(chosen)
-    while usable and worst < NODE_SHIFT and moved(usable[-1]) < NODE_SHIFT:
-        chosen = usable.pop()
-    return chosen, worst
+    def shift_with(nodes: int) -> float:
+        return shift(search, point, derivatives, search.gradient(point, nodes))
+
+    counts = [nodes for nodes in NODE_COUNTS if nodes <= min(exact, limits.NODES)]
+    chosen = counts.pop()
+    remaining_shift = 0.0 if chosen == exact else shift_with(chosen)
+    while counts and remaining_shift < NODE_SHIFT and shift_with(counts[-1]) < NODE_SHIFT:
+        chosen = counts.pop()
+    return chosen, remaining_shift
 
 
 def settled_nodes(search: Search, point: Point, information: Array, least: int, slack: float = 1) -> tuple[int, float]:
-    """For several columns, where a rung costs too much to go past what is needed: the first from `least` that
-    leaves the optimum and the likelihood where the one before put them, and by how much it moved the optimum."""
-    usable = rungs(point.likelihood)
-    for fewer, nodes in zip(usable, usable[1:], strict=False):
-        if nodes >= least or nodes == usable[-1]:
-            moved = shift(
-                search, point, Slopes(search.gradient(point, nodes), information), search.gradient(point, fewer)
-            )
-            gap = abs(point.evaluate(nodes).loglik - point.evaluate(fewer).loglik)
-            if moved < 2 * NODE_SHIFT * slack and gap < slack * max(
-                _LOGLIK_TOLERANCE, 1e-5 * len(point.likelihood.block.y)
-            ):
+    """The first node count from `least` that leaves the maximum and the likelihood where the count before put them.
+
+    For several random effects, where nodes cost too much to try more than are needed. Also returns how far that count
+    moved the maximum, in standard errors. `slack` multiplies both tolerances.
+    """
+    d, rows = point.likelihood.d, len(point.likelihood.block.y)
+    counts = [nodes for nodes in NODE_COUNTS if d < 2 or nodes <= limits.NODES_BY_COLUMNS[d]]
+    for fewer, nodes in zip(counts, counts[1:], strict=False):
+        if nodes >= least or nodes == counts[-1]:
+            derivatives = Slopes(search.gradient(point, nodes), information)
+            moved = shift(search, point, derivatives, search.gradient(point, fewer))
+            loglik_change = abs(point.evaluate(nodes).loglik - point.evaluate(fewer).loglik)
+            if moved < 2 * NODE_SHIFT * slack and loglik_change < slack * max(_LOGLIK_TOLERANCE, 1e-5 * rows):
                 break
     return nodes, moved

@@ -1,4 +1,7 @@
-"""Where a block's nodes lie, and what the gradient gains because they follow the parameters."""
+"""Adaptive quadrature's nodes: centred at the conditional modes, and scaled by the precision there.
+
+The nodes therefore move with the parameters, which adds a term to the gradient.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,77 +9,83 @@ from functools import cached_property
 import numpy as np
 
 from pylme4gm.families import Array
-from pylme4gm.likelihood.modes import Effects, dot, product, times
+from pylme4gm.likelihood.modes import JointDensity, dot, product, times
 
 
 @dataclass(frozen=True, kw_only=True)
-class Placement:
-    """The effects and eta as linear functions of a rule's (1, z)."""
+class AdaptedNodes:
+    """A block's effects and linear predictors at a node z of the standard rule, as linear functions of (1, z)."""
 
     u: Array
-    """(d, 1 + d, k)"""
+    """(d, 1 + d, k) each group's centre, then its upper-triangular scale."""
     eta: Array
-    """(1 + d, n)"""
+    """(1 + d, n) the same for each row's linear predictor."""
     log_scales: Array
-    """(d, k) whose sum is the log of the map's determinant."""
+    """(d, k) the logs of the scale's diagonal, whose sum is the log Jacobian of the map from z to u."""
 
-    def part(self, rows: slice, groups: slice) -> "Placement":
-        return Placement(u=self.u[:, :, groups], eta=self.eta[:, rows], log_scales=self.log_scales[:, groups])
+    def part(self, rows: slice, groups: slice) -> "AdaptedNodes":
+        """The nodes of these rows and groups alone."""
+        return AdaptedNodes(u=self.u[:, :, groups], eta=self.eta[:, rows], log_scales=self.log_scales[:, groups])
 
 
-def place(effects: Effects, u: Array) -> Placement:
-    eta = times(u.take(effects.block.group, axis=2).transpose(1, 0, 2), effects.A)
-    eta[0] += effects.fixed
+def adapt_nodes(joint: JointDensity, u: Array) -> AdaptedNodes:
+    """The nodes whose (d, 1 + d, k) centres and scales are `u`."""
+    eta = times(u.take(joint.block.group, axis=2).transpose(1, 0, 2), joint.A)
+    eta[0] += joint.fixed
     diagonal = np.arange(len(u))
-    return Placement(u=u, eta=eta, log_scales=np.log(u[diagonal, diagonal + 1]))
+    return AdaptedNodes(u=u, eta=eta, log_scales=np.log(u[diagonal, diagonal + 1]))
 
 
-class Centre:
-    """A block at its modes. The scale of the nodes comes from the working weights, as in lme4."""
+class NormalApproximation:
+    """The normal approximation to the posterior of a block's effects, at their (d, k) conditional `modes`.
 
-    def __init__(self, effects: Effects, start: Array) -> None:
-        block, family = effects.block, effects.family
-        self.effects = effects
-        self.modes = effects.modes(start)
-        self.eta = effects.fixed + effects.random_part(self.modes)
-        _, self.first, self.curvature = family.kernel(block.y, block.trials, self.eta, effects.alpha)
-        canonical = family.link.name in ("logit", "log") and effects.alpha == 0
-        self.weight = self.curvature if canonical else family.weight(block.trials, self.eta, effects.alpha)
-        self.root = effects.root(self.weight)
-        self.placement = place(effects, np.concatenate([self.modes[:, None], self.root], axis=1))
+    Its precision comes from the working weights, as in lme4. Under a canonical link they are the observed curvature.
+    """
+
+    def __init__(self, joint: JointDensity, start: Array) -> None:
+        block, family = joint.block, joint.family
+        self.joint = joint
+        self.modes = joint.modes(start)
+        self._eta = joint.fixed + joint.random_part(self.modes)
+        _, self._score, self._curvature = family.kernel(block.y, block.trials, self._eta, joint.alpha)
+        canonical = family.link.name in ("logit", "log") and joint.alpha == 0
+        self._weight = self._curvature if canonical else family.weight(block.trials, self._eta, joint.alpha)
+        self._root = joint.root(self._weight)
+        self.nodes = adapt_nodes(joint, np.concatenate([self.modes[:, None], self._root], axis=1))
 
     @cached_property
     def _sensitivities(self) -> tuple[Array, Array, Array]:
-        """The weight's derivative in eta, the score's in alpha, and the root under the observed curvature."""
-        effects, block = self.effects, self.effects.block
-        slope = effects.family.weight_slope(block.trials, self.eta, effects.alpha)
-        mixed = -self.first * self.weight if effects.alpha > 0 else np.zeros(1)
-        return slope, mixed, self.root if self.weight is self.curvature else effects.root(self.curvature)
+        """The weight's derivative in eta, the score's in alpha, and the scale S under the observed curvature."""
+        joint = self.joint
+        weight_slope = joint.family.weight_slope(joint.block.trials, self._eta, joint.alpha)
+        score_by_alpha = -self._score * self._weight if joint.alpha > 0 else np.zeros(1)
+        observed_root = self._root if self._weight is self._curvature else joint.root(self._curvature)
+        return weight_slope, score_by_alpha, observed_root
 
-    def movement(self, pull: Array) -> tuple[Array, Array, Array]:
-        """Each row's share of the gain: in its eta (n,), in its row of A (d, n), and in alpha (n,).
+    def gradient_correction(self, gradient_moments: Array) -> tuple[Array, Array, Array]:
+        """What the nodes' movement adds to the log-likelihood's derivatives in each row's eta, A and alpha.
 
-        `pull` (d, 1 + d, k) is the posterior mean of the joint density's gradient in u, times (1, z). The gain
-        vanishes as the nodes grow. With it the gradient is exactly that of the finite rule, which is what lme4
-        maximises; for one node it is the derivative of Laplace's determinant.
+        Their shapes are (n,), (d, n) and (n,). `gradient_moments` is from `Posterior.gradient_moments`. The
+        correction vanishes as the nodes grow. With it the gradient is exactly that of the finite rule, which is what
+        lme4 maximises; for one node it is the derivative of Laplace's determinant.
         """
-        effects, block, d = self.effects, self.effects.block, len(pull)
-        slope, mixed, curved_root = self._sensitivities
+        joint, block, root, d = self.joint, self.joint.block, self._root, len(gradient_moments)
+        weight_slope, score_by_alpha, observed_root = self._sensitivities
         # Through the scale S: the rule's derivative in the precision is -S K S' / 2.
-        K = product(self.root.transpose(1, 0, 2), pull[:, 1:])
-        if effects.inner < d:
-            K[effects.inner :, effects.inner :] = block.pooled(K[effects.inner :, effects.inner :])
+        K = product(root.transpose(1, 0, 2), gradient_moments[:, 1:])
+        if joint.inner < d:
+            K[joint.inner :, joint.inner :] = block.unit_totals(K[joint.inner :, joint.inner :])
         for a in range(d):
             K[a, a] += 1
             K[a + 1 :, a] = K[a, a + 1 :]
-        bent = product(product(self.root, K), self.root.transpose(1, 0, 2))
-        leverage = times(bent.take(block.group, axis=2), effects.A)
-        by_weight = -dot(effects.A, leverage) / 2
-        by_eta = by_weight * slope
+        leverage = times(product(product(root, K), root.transpose(1, 0, 2)).take(block.group, axis=2), joint.A)
+        by_weight = -dot(joint.A, leverage) / 2
+        by_eta = by_weight * weight_slope
         # Through the modes, by the implicit function theorem.
-        adjoint = effects.solve(curved_root, pull[:, 0] + block.by_group(effects.A * by_eta)).take(block.group, axis=1)
-        along = dot(effects.A, adjoint)
-        by_eta -= along * self.curvature
-        by_row = by_eta * self.modes.take(block.group, axis=1) + self.first * adjoint - self.weight * leverage
-        by_alpha = along * mixed - by_weight * self.weight**2 if effects.alpha > 0 else np.zeros_like(along)
-        return by_eta, by_row, by_alpha
+        by_modes = gradient_moments[:, 0] + block.by_group(joint.A * by_eta)
+        adjoint = joint.solve(observed_root, by_modes).take(block.group, axis=1)
+        by_score = dot(joint.A, adjoint)
+        by_eta -= by_score * self._curvature
+        by_A = by_eta * self.modes.take(block.group, axis=1) + self._score * adjoint - self._weight * leverage
+        by_alpha = by_score * score_by_alpha - by_weight * self._weight**2 if joint.alpha > 0 else np.zeros_like(by_eta)
+        return by_eta, by_A, by_alpha

@@ -1,7 +1,9 @@
-"""The random effects' covariance as parameters: each term has G = T Lambda Lambda' T'.
+"""The variance parameters: the free cells of each random term's Cholesky factor Lambda.
 
-lme4's theta is Lambda with T = I. The numpy likelihood takes T that makes the term's columns orthonormal,
-so that a slope on calendar year is the same problem, with the same nodes, as one on the visit number.
+A term's effects have the covariance G = T Lambda Lambda' T'. The cells are Lambda's lower triangle, by columns and
+term after term, t in all. lme4's theta is the cells with T = I. The numpy likelihood takes the T that whitens the
+term, making its columns orthonormal, so that a slope on calendar year is the same problem, with the same nodes, as
+one on the visit number.
 """
 
 from collections.abc import Sequence
@@ -15,17 +17,18 @@ from pylme4gm.likelihood.arrays import Term, orthonormal_basis
 
 
 @cache
-def lower_cells(width: int) -> tuple[Array, Array]:
-    """The rows and columns of a lower triangle, by columns."""
+def _lower_cells(width: int) -> tuple[Array, Array]:
+    """The row and column indices of a lower triangle, by columns."""
     columns, rows = np.triu_indices(width)
     return rows, columns
 
 
-def joined(parts: Sequence[Array], dtype: type = float) -> Array:
-    return np.concatenate([np.zeros(0, dtype), *parts])
+def _joined(arrays: Sequence[Array], dtype: type = float) -> Array:
+    """The arrays end to end, which is empty if there are none."""
+    return np.concatenate([np.zeros(0, dtype), *arrays])
 
 
-def _lower_root(root: Array) -> Array:
+def _cholesky_from_root(root: Array) -> Array:
     """The lower-triangular factor, with no negative diagonal, of root root'."""
     if len(root) == 1:
         return np.abs(root)
@@ -34,6 +37,7 @@ def _lower_root(root: Array) -> Array:
 
 
 def _whitening(term: Term) -> Array:
+    """(d, d) the T that makes a term's columns orthonormal, or that only rescales them if they are collinear."""
     if term.is_intercept:
         return np.ones((1, 1))
     scale = np.sqrt(np.mean(term.values**2, axis=0))
@@ -45,61 +49,75 @@ def _whitening(term: Term) -> Array:
 
 @dataclass(frozen=True)
 class Spread:
+    """The map between a (t,) vector of cells and each term's covariance, for one choice of T."""
+
     bases: list[Array]
-    """Each term's T."""
+    """Each term's (d, d) T."""
 
     @classmethod
     def whitened(cls, terms: Sequence[Term]) -> "Spread":
+        """The numpy likelihood's parameters."""
         return cls([_whitening(term) for term in terms])
 
     @classmethod
     def of_lme4(cls, terms: Sequence[Term]) -> "Spread":
+        """lme4's parameters, in which the cells are theta."""
         return cls([np.eye(term.width) for term in terms])
 
     @cached_property
     def cells(self) -> tuple[Array, Array, Array]:
-        """Each parameter's term, and its row and column there."""
-        lower = [lower_cells(len(basis)) for basis in self.bases]
-        terms = joined([np.full(len(rows), k) for k, (rows, _) in enumerate(lower)], int)
-        return terms, joined([rows for rows, _ in lower], int), joined([columns for _, columns in lower], int)
+        """Three (t,) arrays: each cell's term, and its row and column in that term's Lambda."""
+        triangles = [_lower_cells(len(basis)) for basis in self.bases]
+        terms = _joined([np.full(len(rows), k) for k, (rows, _) in enumerate(triangles)], int)
+        return terms, _joined([rows for rows, _ in triangles], int), _joined([cols for _, cols in triangles], int)
 
     @cached_property
     def diagonal(self) -> Array:
+        """(t,) whether each cell is on its Lambda's diagonal."""
         return self.cells[1] == self.cells[2]
 
     @cached_property
     def alone(self) -> Array:
-        """The parameters with a column of Lambda to themselves, which enter the model only as squares."""
+        """(t,) whether each cell has a column of Lambda to itself, and so enters the model only as its square."""
         return self.cells[2] == np.array([len(basis) - 1 for basis in self.bases], int)[self.cells[0]]
 
-    def column_sizes(self, values: Array) -> Array:
-        """For each parameter, the length of its column of Lambda."""
+    def column_sizes(self, cells: Array) -> Array:
+        """(t,) for each cell, the Euclidean length of its column of Lambda."""
         column = np.cumsum(self.diagonal) - 1
-        return np.sqrt(np.bincount(column, values**2))[column]
+        return np.sqrt(np.bincount(column, cells**2))[column]
 
-    def factors(self, values: Array) -> list[Array]:
+    def factors(self, cells: Array) -> list[Array]:
+        """Each term's (d, d) Lambda."""
         factors = [np.zeros_like(basis) for basis in self.bases]
-        for value, term, row, column in zip(values, *self.cells, strict=True):
+        for value, term, row, column in zip(cells, *self.cells, strict=True):
             factors[term][row, column] = value
         return factors
 
-    def _packed(self, roots: Sequence[Array]) -> Array:
-        return joined([_lower_root(root)[lower_cells(len(root))] for root in roots])
+    def _cells_from_roots(self, roots: Sequence[Array]) -> Array:
+        """(t,) the cells of the Cholesky factors of the covariances that have these square roots."""
+        return _joined([_cholesky_from_root(root)[_lower_cells(len(root))] for root in roots])
 
-    def to_theta(self, values: Array) -> Array:
-        return self._packed([basis @ factor for basis, factor in zip(self.bases, self.factors(values), strict=True)])
+    def to_theta(self, cells: Array) -> Array:
+        """(t,) lme4's theta for the same covariances, with no negative diagonal."""
+        return self._cells_from_roots(
+            [basis @ factor for basis, factor in zip(self.bases, self.factors(cells), strict=True)]
+        )
 
     def from_theta(self, theta: Array) -> Array:
+        """(t,) the cells for the same covariances as lme4's theta, with no negative diagonal."""
         pairs = zip(self.bases, self.factors(theta), strict=True)
-        return self._packed([np.linalg.solve(basis, factor) for basis, factor in pairs])
+        return self._cells_from_roots([np.linalg.solve(basis, factor) for basis, factor in pairs])
 
-    def variance(self, values: Array, random: Sequence[Array], count: int) -> tuple[Array, Array]:
-        """The total random-effect variance z'Gz of each of `count` rows, and its gradient in the parameters."""
+    def variance(self, cells: Array, random: Sequence[Array], count: int) -> tuple[Array, Array]:
+        """The (count,) random-effect variances z'Gz on the link scale, and their (count, t) gradient in the cells.
+
+        `random` holds each term's (count, d) model matrix.
+        """
         variance, gradients = np.zeros(count), [np.zeros((count, 0))]
-        for own, basis, factor in zip(random, self.bases, self.factors(values), strict=True):
-            whitened = own @ basis
+        for z, basis, factor in zip(random, self.bases, self.factors(cells), strict=True):
+            whitened = z @ basis
             scaled = whitened @ factor
             variance += np.einsum("ij,ij->i", scaled, scaled)
-            rows, columns = lower_cells(len(factor))
+            rows, columns = _lower_cells(len(factor))
             gradients.append(2 * whitened[:, rows] * scaled[:, columns])
         return variance, np.hstack(gradients)
