@@ -1,6 +1,10 @@
-# lme4's deviance as a function of (theta, beta), and its minimum and derivatives.
+# lme4's deviance as a function of c(theta, beta), and its minimum and derivatives.
+#
+# `parts` is lme4's reTrms, `eta` the fixed part of the linear predictor, offset included, and `random` is Z b.
+# A block is a set of rows that shares no random effect with the rest, so the blocks' deviances add up.
 
-# lme4's deviance function looks this up from the frame that made it. Each rule is made once.
+# lme4's Gauss-Hermite rule, made once for each node count. The name is lme4's, because its deviance function looks
+# it up from the frame that made that function.
 GHrule <- function(...) { # nolint: object_name_linter.
   key <- paste("rule", ...)
   if (is.null(templates[[key]])) templates[[key]] <- lme4::GHrule(...)
@@ -15,14 +19,14 @@ inner_iterations <- 1000L
 # What every fit needs of lme4, made on first use.
 templates <- new.env()
 
-# lme4 writes into theta and Lambdat in place, so it is given copies.
+# The random-effect structures at this theta. lme4 writes into theta and Lambdat in place, so it is given copies.
 with_theta <- function(parts, theta) {
   parts$theta <- theta + 0
   parts$Lambdat@x <- theta[parts$Lind]
   parts
 }
 
-# With counts in the millions, rounding in the deviance is coarser than the usual tolerance.
+# The tolerance of lme4's inner iteration. With counts in the millions, rounding is coarser than the usual one.
 tolerance_for <- function(y, trials) max(inner_tolerance, 1e-14 * mean(c(y, trials)))
 
 # lme4's second-stage deviance function for one node, with its inner iteration started at the fixed part `eta`
@@ -40,6 +44,7 @@ started_devfun <- function(variables, design, parts, family, eta, random) {
   lme4::updateGlmerDevfun(devfun, parts, nAGQ = 1L)
 }
 
+# lme4's deviance function of theta for one block.
 # X beta enters as the offset, so a block needs no full-rank X of its own and lme4 does no work
 # that grows with the number of coefficients. lme4 will write into the response, so it is given copies.
 block_devfun <- function(block, eta, parts, family) {
@@ -60,16 +65,17 @@ block_deviance <- function(block, theta, eta, setting) {
     list2env(list(.Theta = setting$size), environment(state$resp$family$aic))
   }
   list2env(list(baseOffset = eta, lp0 = block$random, tolPwrss = block$tolerance, GQmat = setting$rule), state)
-  value <- block$devfun(theta)
+  deviance <- block$devfun(theta)
   for (pass in seq_len(setting$passes)) {
     state$lp0 <- state$pp$linPred(1)
-    before <- value
-    value <- block$devfun(theta)
-    if (abs(value - before) < 1e-7) break
+    before <- deviance
+    deviance <- block$devfun(theta)
+    if (abs(deviance - before) < 1e-7) break
   }
-  list(deviance = value, modes = state$pp$b(1))
+  list(deviance = deviance, modes = state$pp$b(1))
 }
 
+# What every block's evaluation shares: the quadrature rule, the number of extra passes and the size.
 deviance_setting <- function(family, nagq) {
   # Laplace's determinant uses weights that are one inner iteration old, which makes the deviance jump
   # by about 1e-4. Passes started at the modes just found make it smooth: one, under a canonical link.
@@ -77,13 +83,15 @@ deviance_setting <- function(family, nagq) {
   list(rule = GHrule(nagq), passes = passes, size = family_size(family))
 }
 
+# These rows' response and start, with the tolerance that suits them.
 block_data <- function(rows, response, random) {
   y <- response$y[rows]
   trials <- response$trials[rows]
   list(rows = rows, y = y, trials = trials, random = random[rows], tolerance = tolerance_for(y, trials))
 }
 
-# Any random terms, as one block. `random` may be a rough guess, so each evaluation starts where lme4's first ended.
+# All rows as one block, for any random terms.
+# `random` may be a rough guess, so each evaluation starts where lme4's first ended.
 whole_block <- function(parts, response, family, theta, eta, random) {
   block <- block_data(seq_along(eta), response, random)
   block$devfun <- block_devfun(block, eta, with_theta(parts, theta), family)
@@ -91,6 +99,7 @@ whole_block <- function(parts, response, family, theta, eta, random) {
   c(block, list(copies = 1, effects = seq_len(nrow(parts$Zt))))
 }
 
+# Two functions: `deviance(par)`, and `modes()`, which gives b at the last `par` evaluated.
 # `response` holds y (a proportion, for the binomial), trials and, for one intercept, maybe `alike`: each subject's
 # first identical one. `start` is c(theta, beta), and `random` a guess at Z b there.
 model_deviance <- function(frame, response, family, nagq, start, random) {
@@ -105,50 +114,52 @@ model_deviance <- function(frame, response, family, nagq, start, random) {
   } else {
     list(whole_block(parts, response, family, start[is_theta], predictor(start), random))
   }
-  last <- new.env()
+  latest <- new.env()
   list(
     deviance = function(par) {
       eta <- predictor(par)
       # Quadrature needs sigma >= 0; the deviance is even in it.
       theta <- if (length(is_theta) == 1) abs(par[1]) else par[is_theta]
-      last$found <- lapply(blocks, function(block) block_deviance(block, theta, eta[block$rows], setting))
-      sum(gathered(blocks, "copies") * gathered(last$found, "deviance"))
+      latest$by_block <- lapply(blocks, function(block) block_deviance(block, theta, eta[block$rows], setting))
+      sum(concatenate_field(blocks, "copies") * concatenate_field(latest$by_block, "deviance"))
     },
     modes = function() {
-      modes <- replace(numeric(), gathered(blocks, "effects"), gathered(last$found, "modes"))
+      modes <- replace(numeric(), concatenate_field(blocks, "effects"), concatenate_field(latest$by_block, "modes"))
       if (is.null(response$alike)) modes else modes[response$alike]
     }
   )
 }
 
-gathered <- function(items, name) unlist(lapply(items, function(item) item[[name]]), use.names = FALSE)
+# One field of every list in `items`, end to end.
+concatenate_field <- function(items, name) unlist(lapply(items, function(item) item[[name]]), use.names = FALSE)
 
-# lme4's optimiser, bobyqa, on par = start + scale z. With `scale` a square root of the covariance,
+# The minimum of `deviance`, with its `par`, the number of evaluations and the optimiser's code.
+# lme4's optimiser, bobyqa, works on par = start + scale z. With `scale` a square root of the covariance,
 # the deviance is a sphere in z: bad scaling disappears and the steps are in standard errors.
 # No bounds are needed, because a column of Lambda and its negative give the same model.
 minimise <- function(deviance, start, scale, first_step, last_step, points = 2 * length(start) + 1) {
   n <- length(start)
   control <- list(rhobeg = first_step, rhoend = last_step, npt = points, maxfun = max(1e5, 10 * n^2))
-  found <- minqa::bobyqa(numeric(n), function(z) deviance(start + drop(scale %*% z)), control = control)
-  list(par = start + drop(scale %*% found$par), deviance = found$fval, evaluations = found$feval,
-       code = found$ierr)
+  minimum <- minqa::bobyqa(numeric(n), function(z) deviance(start + drop(scale %*% z)), control = control)
+  list(par = start + drop(scale %*% minimum$par), deviance = minimum$fval, evaluations = minimum$feval,
+       code = minimum$ierr)
 }
 
-# Central differences along the columns of `steps`, returned for the parameters themselves.
+# The deviance's gradient and Hessian in `par`, by central differences along the columns of `steps`.
 differences <- function(deviance, par, steps) {
   n <- length(par)
   centre <- deviance(par)
   up <- apply(steps, 2, function(step) deviance(par + step))
   down <- apply(steps, 2, function(step) deviance(par - step))
-  bend <- up + down - 2 * centre
-  hessian <- diag(bend, n)
+  curvature <- up + down - 2 * centre
+  hessian <- diag(curvature, n)
   for (j in seq_len(n)) {
     for (i in seq_len(j - 1)) {
       step <- steps[, i] + steps[, j]
-      both <- deviance(par + step) + deviance(par - step) - 2 * centre
-      hessian[i, j] <- hessian[j, i] <- (both - bend[i] - bend[j]) / 2
+      joint_curvature <- deviance(par + step) + deviance(par - step) - 2 * centre
+      hessian[i, j] <- hessian[j, i] <- (joint_curvature - curvature[i] - curvature[j]) / 2
     }
   }
-  back <- solve(steps, tol = 0)
-  list(gradient = drop(crossprod(back, (up - down) / 2)), hessian = crossprod(back, hessian %*% back))
+  inverse <- solve(steps, tol = 0)
+  list(gradient = drop(crossprod(inverse, (up - down) / 2)), hessian = crossprod(inverse, hessian %*% inverse))
 }

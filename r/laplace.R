@@ -1,5 +1,6 @@
 # Laplace's approximation for any random terms, by lme4's deviance alone, and that deviance's derivatives.
 
+# A list of `term`, `diagonal` and `basis`, which describe lme4's theta for the search.
 # Theta is searched as `basis` times the theta of each term's orthonormalised columns, so that a
 # slope on calendar year is no harder than one on the visit number. `term` and `diagonal` place each
 # element in Lambda.
@@ -22,108 +23,114 @@ theta_layout <- function(frame) {
        basis = do.call(block_diagonal, field("basis")))
 }
 
-# lme4's quick first stage (nAGQ = 0) on an orthonormal X: a start, and a scale for beta.
+# Starting values of theta, beta and Z b, and a square root of beta's covariance (`scale`).
+# They come from lme4's quick first stage (nAGQ = 0) on an orthonormal X.
 first_stage <- function(frame, family, layout) {
   p <- ncol(frame$X)
-  back <- if (p > 0) backsolve(qr.R(qr(frame$X, tol = 0)) / sqrt(nrow(frame$X)), diag(p)) else diag(0)
+  to_beta <- if (p > 0) backsolve(qr.R(qr(frame$X, tol = 0)) / sqrt(nrow(frame$X)), diag(p)) else diag(0)
   start <- drop(layout$basis %*% layout$diagonal)
   parts <- with_theta(frame$reTrms, start)
-  devfun <- lme4::mkGlmerDevfun(frame$fr, frame$X %*% back, parts, family, nAGQ = 0L, maxit = inner_iterations)
+  devfun <- lme4::mkGlmerDevfun(frame$fr, frame$X %*% to_beta, parts, family, nAGQ = 0L, maxit = inner_iterations)
   theta <- minimise(devfun, start, layout$basis, 0.2, 0.002)$par
   devfun(theta)
   state <- environment(devfun)$pp
   # The ridge keeps the steps finite along a direction of separation.
-  scale <- if (p > 0) back %*% solve(chol(crossprod(state$RX()) + diag(0.1, p))) else back
-  list(theta = theta, beta = drop(back %*% state$beta(1)), scale = scale,
+  scale <- if (p > 0) to_beta %*% solve(chol(crossprod(state$RX()) + diag(0.1, p))) else to_beta
+  list(theta = theta, beta = drop(to_beta %*% state$beta(1)), scale = scale,
        random = as.double(Matrix::crossprod(parts$Zt, state$b(1))))
 }
 
+# The finite-difference steps in c(theta, beta), as columns: 0.001 to 0.01 in the whitened theta, and a tenth of
+# a standard error in beta.
 difference_steps <- function(theta, layout, beta_scale) {
   relative <- pmin(0.01, pmax(0.1 * abs(solve(layout$basis, theta, tol = 0)), 0.001))
   block_diagonal(layout$basis %*% diag(relative, length(theta)), 0.1 * beta_scale)
 }
 
-# The deviance in c(theta, beta, tau), with size = 1 / tau^2 so that the Poisson is an inner point.
+# The deviance as a function of c(theta, beta, tau), with size = 1 / tau^2 so that the Poisson is an interior point.
 deviance_with_size <- function(frame, response, start, random) {
   last <- length(start) + 1
-  held <- new.env()
+  current <- new.env()
   function(par) {
-    if (!identical(held$size, tau_size(par[last]))) {
-      held$size <- tau_size(par[last])
-      held$model <- model_deviance(frame, response, frame_family(frame, held$size), 1, start, random)
+    if (!identical(current$size, tau_size(par[last]))) {
+      current$size <- tau_size(par[last])
+      current$model <- model_deviance(frame, response, frame_family(frame, current$size), 1, start, random)
     }
-    held$model$deviance(par[-last])
+    current$model$deviance(par[-last])
   }
 }
 
+# The negative binomial size for tau. Past a million it is taken as infinite.
 tau_size <- function(tau) if (abs(tau) < 1e-3) Inf else 1 / tau^2
 
-# The lower-triangular factor, with no negative diagonal, of the nearest covariance of this rank.
+# One term's theta for the nearest covariance of this rank: its lower-triangular factor, with no negative diagonal.
 factor_of_rank <- function(theta, rank) {
   width <- (sqrt(8 * length(theta) + 1) - 1) / 2
   lower <- lower.tri(diag(width), diag = TRUE)
-  parts <- svd(replace(matrix(0, width, width), lower, theta))
-  root <- qr.R(qr(replace(parts$d, seq_len(width) > rank, 0) * t(parts$u), tol = 0))
+  decomposition <- svd(replace(matrix(0, width, width), lower, theta))
+  root <- qr.R(qr(replace(decomposition$d, seq_len(width) > rank, 0) * t(decomposition$u), tol = 0))
   t(root * ifelse(diag(root) < 0, -1, 1))[lower]
 }
 
-# Each term at the lowest rank that the deviance cannot tell from the optimum, so that a variance of 0
+# `par` with each term at the lowest rank that the deviance cannot tell from the optimum, so that a variance of 0
 # or a correlation of 1 is exact.
-tidy_theta <- function(deviance, par, layout) {
+lowest_rank <- function(deviance, par, layout) {
   allowed <- deviance(par) + 1e-6
-  for (own in split(seq_along(layout$term), layout$term)) {
-    basis <- layout$basis[own, own, drop = FALSE]
-    whitened <- solve(basis, par[own], tol = 0)
-    for (rank in sum(layout$diagonal[own]):0) {
+  for (cells in split(seq_along(layout$term), layout$term)) {
+    basis <- layout$basis[cells, cells, drop = FALSE]
+    whitened <- solve(basis, par[cells], tol = 0)
+    for (rank in sum(layout$diagonal[cells]):0) {
       nearest <- factor_of_rank(whitened, rank)
-      trial <- replace(par, own, basis %*% nearest)
-      if (sum(whitened^2) - sum(nearest^2) > 1e-3 || deviance(trial) > allowed) break
-      par <- trial
+      proposal <- replace(par, cells, basis %*% nearest)
+      if (sum(whitened^2) - sum(nearest^2) > 1e-3 || deviance(proposal) > allowed) break
+      par <- proposal
     }
   }
   par
 }
 
-# With the size estimated jointly when it is NULL.
+# The Laplace fit of a held frame: the estimates, deviance and modes, with the deviance's gradient and Hessian.
+# A NULL size is first estimated jointly with the rest, which are then refined at that size.
 fit_general <- function(key, response, size) {
   frame <- held_frames[[key]]
   layout <- theta_layout(frame)
   is_theta <- seq_along(layout$term)
-  first_tau <- 0.5
-  first <- first_stage(frame, frame_family(frame, if (is.null(size)) tau_size(first_tau) else size), layout)
-  par <- c(first$theta, first$beta)
-  scale <- block_diagonal(0.1 * layout$basis, first$scale)
-  joint <- NULL
+  start_tau <- 0.5
+  start <- first_stage(frame, frame_family(frame, if (is.null(size)) tau_size(start_tau) else size), layout)
+  par <- c(start$theta, start$beta)
+  scale <- block_diagonal(0.1 * layout$basis, start$scale)
+  with_size <- NULL
   if (is.null(size)) {
-    joint <- deviance_with_size(frame, response, par, first$random)
-    found <- minimise(joint, c(par, first_tau), block_diagonal(scale, matrix(0.1)), 1, 1e-4)
-    tau <- abs(found$par[length(par) + 1])
-    par <- found$par[seq_along(par)]
-    size <- if (joint(c(par, 0)) < found$deviance + 1e-6) Inf else tau_size(tau)
+    with_size <- deviance_with_size(frame, response, par, start$random)
+    minimum <- minimise(with_size, c(par, start_tau), block_diagonal(scale, matrix(0.1)), 1, 1e-4)
+    tau <- abs(minimum$par[length(par) + 1])
+    par <- minimum$par[seq_along(par)]
+    size <- if (with_size(c(par, 0)) < minimum$deviance + 1e-6) Inf else tau_size(tau)
   }
-  model <- model_deviance(frame, response, frame_family(frame, size), 1, par, first$random)
-  found <- minimise(model$deviance, par, scale, if (is.null(joint)) 1 else 0.05, 1e-4)
-  par <- tidy_theta(model$deviance, found$par, layout)
-  steps <- difference_steps(par[is_theta], layout, first$scale)
-  slopes <- if (is.null(joint) || is.infinite(size)) {
+  model <- model_deviance(frame, response, frame_family(frame, size), 1, par, start$random)
+  minimum <- minimise(model$deviance, par, scale, if (is.null(with_size)) 1 else 0.05, 1e-4)
+  par <- lowest_rank(model$deviance, minimum$par, layout)
+  steps <- difference_steps(par[is_theta], layout, start$scale)
+  derivatives <- if (is.null(with_size) || is.infinite(size)) {
     differences(model$deviance, par, steps)
   } else {
-    profiled(differences(joint, c(par, tau), block_diagonal(steps, matrix(min(0.01, tau / 4)))))
+    profile_out_last(differences(with_size, c(par, tau), block_diagonal(steps, matrix(min(0.01, tau / 4)))))
   }
   c(list(theta = par[is_theta], beta = par[-is_theta], size = size, deviance = model$deviance(par),
-         modes = model$modes(), evaluations = found$evaluations, code = found$code), slopes)
+         modes = model$modes(), evaluations = minimum$evaluations, code = minimum$code), derivatives)
 }
 
-# The derivatives with the last parameter profiled out, so that its uncertainty stays in the rest.
-profiled <- function(slopes) {
-  last <- length(slopes$gradient)
-  cross <- slopes$hessian[-last, last]
-  bend <- slopes$hessian[last, last]
-  list(gradient = slopes$gradient[-last],
-       hessian = slopes$hessian[-last, -last] - if (bend > 0) tcrossprod(cross) / bend else 0)
+# The gradient and Hessian with the last parameter profiled out, so that its uncertainty stays in the rest.
+profile_out_last <- function(derivatives) {
+  last <- length(derivatives$gradient)
+  cross <- derivatives$hessian[-last, last]
+  curvature <- derivatives$hessian[last, last]
+  list(gradient = derivatives$gradient[-last],
+       hessian = derivatives$hessian[-last, -last] - if (curvature > 0) tcrossprod(cross) / curvature else 0)
 }
 
-# Derivatives at given estimates. `scale` is a square root of beta's covariance.
+# The deviance's gradient and Hessian in c(theta, beta) at given estimates.
+# `scale` is a square root of beta's covariance.
 deviance_derivatives <- function(origin, response, family, link, size, nagq, theta, beta, random, scale) {
   frame <- origin_frame(origin)
   family <- family_from(family_call(family, link, size))
