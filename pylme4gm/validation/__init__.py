@@ -1,1 +1,1 @@
-"""Checks of the installed stack, and the record of them."""
+"""The checks behind `pylme4gm validate`, and the record of them (docs/validation.md)."""

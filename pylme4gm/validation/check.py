@@ -1,4 +1,4 @@
-"""One comparison of a result with what was expected."""
+"""One comparison of a result with its expected value, and the folder of reference figures."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,8 +8,12 @@ REFERENCE = Path(__file__).with_name("reference")
 
 @dataclass(frozen=True)
 class Check:
+    """One number of ours beside an independent one. `tolerance` is a share of `expected` if `relative`."""
+
     suite: str
+    """What it is compared with, such as SAS."""
     case: str
+    """The data set or model."""
     quantity: str
     expected: float
     result: float
@@ -18,5 +22,5 @@ class Check:
 
     @property
     def passed(self) -> bool:
-        """False for NaN."""
+        """Whether the result is within the tolerance. A NaN is not."""
         return abs(self.result - self.expected) <= self.tolerance * (abs(self.expected) if self.relative else 1)

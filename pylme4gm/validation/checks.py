@@ -26,7 +26,7 @@ _COLUMNS = ("estimate", "std_error", "conf_low", "conf_high")
 # Relative tolerances on the authors' figures, at their stored estimates.
 _ESTIMATE, _ERROR, _LIMIT = 2e-5, 1e-4, 5e-4
 # A marginal mean's standard error rests on lme4's finite-difference Hessian, and the script's has that Hessian's
-# noise. Against one taken with better steps it is off by up to 7e-4, alike on lme4 1.1-31, 1.1-37 and 2.1-0.
+# noise. Against one taken with better steps it is off by up to 7e-4, equally on lme4 1.1-31, 1.1-37 and 2.1-0.
 _HESSIAN_ERROR = 1e-3
 # In standard errors, between the script's estimates and where this lme4 stops. Those three differ by up to 1e-3.
 _SAME_OPTIMUM = 0.005
@@ -37,15 +37,17 @@ _INTEGRATION = 1e-4  # the empirical information, which each program integrates 
 _SAME_CALL = 1e-6
 _OTHER_OPTIMISER = 0.02
 
-_MOST_DENSE_ROWS = 6_000
+_MOST_DENSE_ROWS = 6_000  # for the R program
 
 
 def reference_cases() -> dict[str, dict[str, Any]]:
+    """Each reference trial's model and the authors' script's figures for it, by the name of its data file."""
     return {case["file"]: case for case in json.loads((REFERENCE / "figures.json").read_text(encoding="utf-8"))}
 
 
 @cache
 def reference_fit(file: str, plain: bool) -> Fit:
+    """A reference trial's fit: lme4's own Laplace call, as in the script, if `plain`, and else the default."""
     case = reference_cases()[file]
     options: dict[str, Any] = {"nagq": 1, "warm_start": False} if plain else {}
     return fit_family(case["formula"], read_data(REFERENCE / file), case["family"], **options)
@@ -53,38 +55,35 @@ def reference_fit(file: str, plain: bool) -> Fit:
 
 @cache
 def at_stored_estimates(file: str) -> Fit:
-    """The model at the script's own estimates, so that no optimiser stands between its formulas and ours."""
+    """The fit at the script's own estimates, so that no optimiser stands between its formulas and ours."""
     case, fitted = reference_cases()[file], opened(reference_fit(file, plain=True))
-    own = fitted.inference
-    assert isinstance(own, OneIntercept)
+    ours = fitted.inference
+    assert isinstance(ours, OneIntercept)
     beta, theta, size = np.array(case["beta"]), np.array([case["sigma"]]), case["size"] or math.inf
-    point = own.likelihood.at(own.likelihood.parameters(beta, theta, size))
+    point = ours.likelihood.at(ours.likelihood.parameters(beta, theta, size))
     # The script has lme4's modes, whose inner iteration stops a little short. So do these, carried to its estimates.
-    modes = own.estimates.modes + theta * point.modes[0] - own.sigma * own.point.modes[0]
-    estimates = replace(own.estimates.without_derivatives(), beta=beta, theta=theta, size=size, modes=modes)
-    return public_fit(
-        replace(fitted, inference=inference_for(own.model, estimates, own.free_size, own.escape, own.origin))
-    )
+    modes = ours.estimates.modes + theta * point.modes[0] - ours.sigma * ours.point.modes[0]
+    estimates = replace(ours.estimates.without_derivatives(), beta=beta, theta=theta, size=size, modes=modes)
+    inference = inference_for(ours.model, estimates, ours.free_size, ours.escape, ours.origin)
+    return public_fit(replace(fitted, inference=inference))
 
 
 def authors_fit(file: str) -> Iterator[Check]:
-    """The plain fit against the script's, in standard errors."""
-    case, fit, stored = (
-        reference_cases()[file],
-        reference_fit(file, plain=True),
-        opened(at_stored_estimates(file)).inference,
-    )
+    """Checks of the plain fit's parameters against the script's, with tolerances in standard errors."""
+    case, fit = reference_cases()[file], reference_fit(file, plain=True)
+    stored = opened(at_stored_estimates(file)).inference
     assert isinstance(stored, OneIntercept)
     names = [*(f"coefficient {name}" for name in fit.beta.index), "sigma", "1 / size"]
-    errors = np.sqrt(np.diag(stored.covariance("lme4").matrix))
-    errors[-1] = np.sum(stored.exact.scores[:, -1] ** 2) ** -0.5 if case["size"] else 0
+    std_errors = np.sqrt(np.diag(stored.covariance("lme4").matrix))
+    std_errors[-1] = np.sum(stored.exact.scores[:, -1] ** 2) ** -0.5 if case["size"] else 0
     expected = [*case["beta"], case["sigma"], *([1 / case["size"]] if case["size"] else [])]
     results = [*fit.beta, fit.sigma, 1 / (fit.size or math.inf)]
-    for name, value, result, error in zip(names, expected, results, errors, strict=False):
-        yield Check("authors' fit", file, name, value, float(result or 0), _SAME_OPTIMUM * error, relative=False)
+    for name, value, result, std_error in zip(names, expected, results, std_errors, strict=False):
+        yield Check("authors' fit", file, name, value, float(result or 0), _SAME_OPTIMUM * std_error, relative=False)
 
 
 def authors_figures(file: str) -> Iterator[Check]:
+    """Checks of every mean, standard error and limit that the script printed, at the script's estimates."""
     case, fit = reference_cases()[file], at_stored_estimates(file)
     is_count = case["size"] is not None
 
@@ -111,7 +110,7 @@ def authors_figures(file: str) -> Iterator[Check]:
 
 
 def second_program(fit: Fit, by: By, case: str) -> Iterator[Check]:
-    """r/group_means.R against the numpy code, on the same fit."""
+    """Checks of the numpy code's means against those of r/group_means.R, on the same fit."""
     inference = opened(fit).inference
     if not isinstance(inference, OneIntercept):
         raise DataError("The R program covers the paper's model: one random intercept. Validate such a model.")
@@ -123,11 +122,11 @@ def second_program(fit: Fit, by: By, case: str) -> Iterator[Check]:
     groups = own_groups(opened(fit), by, [])
     names = [groups.name(np.arange(len(groups)) == q).strip("'") for q in range(len(groups))]
     model = fit.to_r()
-    choices: list[tuple[Any, Any]] = [
+    methods: list[tuple[Any, Any]] = [
         ("paper", "inverse"),
         ("authors", "lognormal" if fit.link == "log" else "direct"),
     ]
-    for method, interval in choices:
+    for method, interval in methods:
         ours = group_means(fit, by, method=method, interval=interval)
         theirs = rbridge.call(
             "second_program",
@@ -140,23 +139,16 @@ def second_program(fit: Fit, by: By, case: str) -> Iterator[Check]:
             interval=interval,
         )
         for estimand in dict.fromkeys(theirs["estimand"]):
-            rows, own = np.array(theirs["estimand"]) == estimand, ours[ours["estimand"] == estimand]
+            their_rows, our_rows = np.array(theirs["estimand"]) == estimand, ours[ours["estimand"] == estimand]
             for column in _COLUMNS:
                 integrated = method == "paper" and estimand.startswith("marginal") and column != "estimate"
-                for name, expected, result in zip(names, theirs[column][rows], own[column], strict=True):
+                for name, expected, result in zip(names, theirs[column][their_rows], our_rows[column], strict=True):
                     quantity = f"{name}: {method} {estimand} {column}"
-                    yield Check(
-                        "R program",
-                        case,
-                        quantity,
-                        expected,
-                        result,
-                        _INTEGRATION if integrated else _ALGEBRA,
-                    )
+                    yield Check("R program", case, quantity, expected, result, _INTEGRATION if integrated else _ALGEBRA)
 
 
 def plain_lme4(file: str, plain: bool) -> Iterator[Check]:
-    """A fit against glmer run on the file by R alone, at the same size and node count."""
+    """Checks of a fit's coefficients against glmer run on the file by R alone, at the same size and node count."""
     case, fit = reference_cases()[file], reference_fit(file, plain)
     theirs = rbridge.call(
         "plain_lme4",
@@ -166,20 +158,14 @@ def plain_lme4(file: str, plain: bool) -> Iterator[Check]:
         size=fit.size or math.inf,
         nagq=fit.nagq,
     )
-    share, kind = (_SAME_CALL, "plain") if plain else (_OTHER_OPTIMISER, "default")
-    for (name, estimate, error, *_), expected in zip(fit.coefficients.itertuples(), theirs["beta"], strict=True):
-        yield Check(
-            "plain lme4",
-            file,
-            f"{kind} fit: coefficient {name}",
-            expected,
-            estimate,
-            share * error,
-            relative=False,
-        )
+    tolerance, kind = (_SAME_CALL, "plain") if plain else (_OTHER_OPTIMISER, "default")
+    for (name, estimate, std_error, *_), expected in zip(fit.coefficients.itertuples(), theirs["beta"], strict=True):
+        quantity = f"{kind} fit: coefficient {name}"
+        yield Check("plain lme4", file, quantity, expected, estimate, tolerance * std_error, relative=False)
 
 
 def stack_checks(stage: Callable[[str], None], not_run: list[str]) -> list[Check]:
+    """Every check of the installation. `stage` is told what is under way, and `not_run` gains what was skipped."""
     checks: list[Check] = []
     for file, case in reference_cases().items():
         stage(f"Checking {file}")

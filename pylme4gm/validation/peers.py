@@ -1,4 +1,4 @@
-"""Against SAS's published output, and against emmeans run here. Each needs R packages that are optional."""
+"""Checks against SAS's published output, and against emmeans run here. Each needs optional R packages."""
 
 import json
 from collections.abc import Callable, Iterator, Sequence
@@ -20,49 +20,53 @@ _SAS_ESTIMATE, _SAS_ERROR = 2e-4, 2e-3
 _SAME_MODEL = 1e-6  # relative: emmeans works on the very model that we saved
 
 
-def _with_errors(case: str, names: Sequence[str], expected: Any, results: Any, what: str = "") -> Iterator[Check]:
-    for name, (estimate, error), (own, own_error) in zip(names, expected, results, strict=True):
-        yield Check("SAS", case, f"{name} estimate", estimate, own, _SAS_ESTIMATE, relative=False)
-        yield Check("SAS", case, f"{name} {what}std_error", error, own_error, _SAS_ERROR)
+def _against_sas(case: str, names: Sequence[str], expected: Any, results: Any, prefix: str = "") -> Iterator[Check]:
+    """Checks of (estimate, standard error) pairs against SAS's. `prefix` names the kind of standard error."""
+    for name, (estimate, error), (our_estimate, our_error) in zip(names, expected, results, strict=True):
+        yield Check("SAS", case, f"{name} estimate", estimate, our_estimate, _SAS_ESTIMATE, relative=False)
+        yield Check("SAS", case, f"{name} {prefix}std_error", error, our_error, _SAS_ERROR)
 
 
-def _coefficients(case: str, fit: Fit, figures: dict[str, Any], covariance: Any = None) -> Iterator[Check]:
-    table, what = fit.coefficient_table(covariance), f"{covariance}_" if covariance else ""
-    expected = zip(figures["estimate"], figures[f"{what}std_error"], strict=True)
-    return _with_errors(case, list(table.index), expected, table[["estimate", "std_error"]].to_numpy(), what)
+def _coefficient_checks(case: str, fit: Fit, figures: dict[str, Any], covariance: Any = None) -> Iterator[Check]:
+    """Checks of a fit's coefficients and standard errors against SAS's `figures`."""
+    table, prefix = fit.coefficient_table(covariance), f"{covariance}_" if covariance else ""
+    expected = zip(figures["estimate"], figures[f"{prefix}std_error"], strict=True)
+    return _against_sas(case, list(table.index), expected, table[["estimate", "std_error"]].to_numpy(), prefix)
 
 
-def _figures() -> dict[str, Any]:
+def _sas_figures() -> dict[str, Any]:
     return json.loads((REFERENCE / "sas.json").read_text(encoding="utf-8"))
 
 
 def glimmix() -> Iterator[Check]:
-    case = _figures()["respiratory"]
+    """Checks against PROC GLIMMIX on the respiratory trial: quadrature, Laplace, the sandwich and LS-means."""
+    case = _sas_figures()["respiratory"]
     data = read_data(case["data"])
     data = data.assign(
         patient=data["center"] * 100 + data["id"], treat=data["treat"].cat.reorder_categories(["P", "A"])
     )
     fit, laplace = (glmer(case["formula"], data, family="binomial", nagq=nagq) for nagq in (5, 1))
-    yield from _coefficients("GLIMMIX, 5 nodes", fit, case["nagq_5"])
-    yield from _coefficients("GLIMMIX, EMPIRICAL", fit, case["nagq_5"], "sandwich")
-    yield from _coefficients("GLIMMIX, Laplace", laplace, case["nagq_1"])
+    yield from _coefficient_checks("GLIMMIX, 5 nodes", fit, case["nagq_5"])
+    yield from _coefficient_checks("GLIMMIX, EMPIRICAL", fit, case["nagq_5"], "sandwich")
+    yield from _coefficient_checks("GLIMMIX, Laplace", laplace, case["nagq_1"])
     table = ls_means(fit, ["treat", "visit"], covariance="sandwich").table
     names = [f"{arm}, visit {visit}" for arm, visit in zip(table["treat"], table["visit"], strict=True)]
     expected = [row for arm in "PA" for row in case["ls_means_nagq_5_sandwich"][arm]]
-    yield from _with_errors("GLIMMIX, LSMEANS", names, expected, table[["estimate", "std_error"]].to_numpy())
+    yield from _against_sas("GLIMMIX, LSMEANS", names, expected, table[["estimate", "std_error"]].to_numpy())
 
 
 def genmod() -> Iterator[Check]:
-    case = _figures()["polyps"]
+    """Checks against PROC GENMOD's negative binomial fit to the polyps trial."""
+    case = _sas_figures()["polyps"]
     fit = glmer_nb(case["formula"], read_data(case["data"]))
-    yield from _coefficients("GENMOD", fit, case)
+    yield from _coefficient_checks("GENMOD", fit, case)
     yield Check(
         "SAS", "GENMOD", "dispersion", case["one_over_size"], 1 / float(fit.size or 0), _SAS_ESTIMATE, relative=False
     )
 
 
 def emmeans(fit: Fit, by: list[str], case: str, per: float | None = None) -> Iterator[Check]:
-    """The means, and the first column's comparisons with its first level."""
+    """Checks against emmeans of the least-squares means, and of the ratios to the first level of `by[0]`."""
     theirs = rbridge.call("by_emmeans", model=fit.to_r(), by=by, offset=None if per is None else np.log(per))
     means = ls_means(fit, by, per=per)
     measure: Any = "odds_ratio" if fit.link == "logit" else "ratio"
@@ -73,17 +77,12 @@ def emmeans(fit: Fit, by: list[str], case: str, per: float | None = None) -> Ite
     for (name, table), expected in zip(tables.items(), (theirs["means"], theirs["ratios"]), strict=True):
         results = table[["estimate", "std_error", "conf_low", "conf_high"]]
         for (row, column), value in np.ndenumerate(expected):
-            yield Check(
-                "emmeans",
-                case,
-                f"{name} {row + 1} {results.columns[column]}",
-                value,
-                results.iat[row, column],
-                _SAME_MODEL,
-            )
+            quantity = f"{name} {row + 1} {results.columns[column]}"
+            yield Check("emmeans", case, quantity, value, results.iat[row, column], _SAME_MODEL)
 
 
-def _with_emmeans() -> Iterator[Check]:
+def _emmeans_cases() -> Iterator[Check]:
+    """Checks against emmeans on one count and one binary data set."""
     epil = read_data("MASS::epil")
     formula = "y ~ trt * factor(period) + lbase + log(age) + (1 | subject)"
     yield from emmeans(glmer_nb(formula, epil), ["trt", "period"], "epil")
@@ -92,9 +91,12 @@ def _with_emmeans() -> Iterator[Check]:
 
 
 def peer_checks(stage: Callable[[str], None], not_run: list[str]) -> list[Check]:
-    """`not_run` gains each comparison that lacks an R package, with the command that installs it."""
+    """The checks against SAS and emmeans.
+
+    `not_run` gains each comparison that lacks an R package, with the command that installs it.
+    """
     checks: list[Check] = []
-    for name, comparison in (("PROC GLIMMIX", glimmix), ("PROC GENMOD", genmod), ("emmeans", _with_emmeans)):
+    for name, comparison in (("PROC GLIMMIX", glimmix), ("PROC GENMOD", genmod), ("emmeans", _emmeans_cases)):
         stage(f"Checking against {name}")
         try:
             checks += comparison()
