@@ -9,6 +9,7 @@ one on the visit number.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
+from typing import Self
 
 import numpy as np
 
@@ -55,12 +56,12 @@ class Spread:
     """Each term's (d, d) T."""
 
     @classmethod
-    def whitened(cls, terms: Sequence[Term]) -> "Spread":
+    def whitened(cls, terms: Sequence[Term]) -> Self:
         """The numpy likelihood's parameters."""
         return cls([_whitening(term) for term in terms])
 
     @classmethod
-    def of_lme4(cls, terms: Sequence[Term]) -> "Spread":
+    def of_lme4(cls, terms: Sequence[Term]) -> Self:
         """lme4's parameters, in which the cells are theta."""
         return cls([np.eye(term.width) for term in terms])
 
