@@ -7,9 +7,10 @@ from typing import Any
 import pandas as pd
 
 from pylme4gm.data.labels import apply_labels, without_missing
-from pylme4gm.errors import DataError, require
+from pylme4gm.errors import require
 from pylme4gm.files.encoding import known_encoding, note_code_page
 from pylme4gm.files.reading import Reading
+from pylme4gm.files.time_formats import as_times, time_kind
 from pylme4gm.files.transport import whole_member
 
 _ICONV_NAMES = {"mac-roman": "MACINTOSH", "utf-8-sig": "UTF-8", "shift_jis": "SHIFT_JIS"}
@@ -50,41 +51,28 @@ def _decoded(read: Reader, reading: Reading) -> tuple[pd.DataFrame, Any]:
     raise failure
 
 
-def _bad_date(read: Reader, reading: Reading) -> DataError | None:
-    """The library does not say which column it could not convert."""
-    plain, _ = _decoded(partial(read, disable_datetime_conversion=True), reading)
-    for name in plain.select_dtypes("number").columns:
-        try:
-            _decoded(partial(read, usecols=[name]), reading)
-        except (OverflowError, ValueError):
-            row = int(plain[name].abs().argmax())
-            return DataError(
-                f"{reading.name}, column {name!r}: {plain[name].iloc[row]:g} in row {row + 1} is out of range for a "
-                "date or time. Correct it, or take the date format off that column."
-            )
-    return None
-
-
 def read_statistical(reading: Reading) -> pd.DataFrame:
     """By the name of pyreadstat's reader in `found["format"]`."""
     pyreadstat = require("pyreadstat", "files", "Reading a SAS, Stata or SPSS file")
     kind = reading.found["format"]
     if kind == "xport":
-        reading.content = whole_member(reading)
+        reading.content, padding_notes = whole_member(reading)
+        reading.notes += padding_notes
     with reading.on_disk() as path, reading.damage_reported(f"a {kind} file (if its text is the cause, set encoding=)"):
         read = partial(getattr(pyreadstat, f"read_{kind}"), path)
         if kind != "xport":
             about = read(metadataonly=True, encoding=_for_iconv(reading.encoding or "latin-1"))[1]
             reading.check_size(8 * (about.number_rows or 0) * about.number_columns)
-        try:
-            frame, about = _decoded(read, reading)
-        except (OverflowError, ValueError) as error:
-            raise (None if _is_about_text(error) else _bad_date(read, reading)) or error from None
+        # The library's own conversion wraps a time at 24 hours, and its list of formats differs between its versions.
+        frame, about = _decoded(partial(read, disable_datetime_conversion=True), reading)
     labels = {name: label for name, label in about.column_names_to_labels.items() if label}
     reading.found.update(labelled=list(about.variable_value_labels), labels=labels, codes={})
     for name in frame.columns:
         column, own = frame[name], about.variable_value_labels.get(name)
-        if column.dtype.kind == "O":
+        shown_as = time_kind(about.original_variable_types.get(name), kind)
+        if shown_as and about.readstat_variable_types[name] != "string":
+            column = as_times(column, shown_as, kind, reading.name)
+        elif column.dtype.kind == "O":
             # These formats pad text with spaces, and a blank is their missing text.
             column = column.map(
                 {cell: (cell.strip() or None) if isinstance(cell, str) else cell for cell in column.unique()}
