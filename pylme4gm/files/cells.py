@@ -69,6 +69,8 @@ class Cells:
     """Each row's entry; None if each has its own."""
     numbers: Array | None = None
     """(D,) where a worksheet holds a number as a number; elsewhere NaN. Its text is then empty."""
+    are_durations: bool = False
+    """Whether those numbers are days, to be given as durations."""
 
     def cleaned(self) -> "Cells":
         return replace(self, texts=_cleaned(self.texts))
@@ -108,4 +110,5 @@ class Cells:
         if self.codes is not None:
             used = np.bincount(self.codes[rows], minlength=len(self.texts)) > 0
             codes = (np.cumsum(used, dtype=np.int32) - 1)[self.codes[rows]]
-        return Cells(self.texts.filter(used), codes, None if self.numbers is None else self.numbers[used])
+        numbers = None if self.numbers is None else self.numbers[used]
+        return replace(self, texts=self.texts.filter(used), codes=codes, numbers=numbers)

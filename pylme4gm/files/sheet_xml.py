@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from xml.etree import ElementTree
 
 from pylme4gm.files.reading import Reading
+from pylme4gm.files.sheet_marks import RECOMPUTE, Place, column_letters, counted_cells, lost_value_notes
 
 _CELL = re.compile(rb"<((?:\w+:)?)c ([^>]*?)(?:/>|>(.*?)</\1c>)", re.DOTALL)
 _PLACE = re.compile(rb"""\br=["']([A-Z]+)(\d+)["']""")
@@ -15,7 +16,7 @@ _VALUE = re.compile(rb"<(?:\w+:)?(?:v(?: [^>]*)?>[^<]|is>)")
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
 _ERROR = re.compile(rb"""\bt=["']e["']""")
 _SPARSE_AREA = 200_000  # cells; a smaller block costs little however empty it is
-_CELL_BYTES = 40  # that the reader holds for each cell of the block, filled or not
+CELL_BYTES = 40  # that the reader holds for each cell of the block, filled or not
 
 
 @dataclass(frozen=True)
@@ -27,23 +28,32 @@ class Scan:
     """If so, where each of the others was, from 0."""
 
 
-def _sheet_path(archive: zipfile.ZipFile, name: str) -> str:
-    sheets = ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind(".//{*}sheet")
-    own = next(sheet for sheet in sheets if sheet.get("name") == name)
-    link = next(value for key, value in own.items() if key.endswith("}id"))
-    links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
-    target = next(each.attrib["Target"] for each in links if each.get("Id") == link)
+def linked_part(archive: zipfile.ZipFile, workbook: str, link: str) -> str:
+    """The path in the archive that the workbook's link of this id leads to."""
+    links = ElementTree.fromstring(archive.read(f"xl/_rels/{workbook}.rels"))
+    target = next(element.attrib["Target"] for element in links if element.get("Id") == link)
     return posixpath.normpath(
         target[1:] if target.startswith("/") else target if target.startswith("xl/") else f"xl/{target}"
     )
 
 
+def with_part(archive: zipfile.ZipFile, path: str, content: bytes) -> bytes:
+    """A copy of the archive with this content at that path."""
+    out = io.BytesIO()
+    with zipfile.ZipFile(out, "w") as copy:
+        for name in archive.namelist():
+            copy.writestr(name, content if name == path else archive.read(name))
+    return out.getvalue()
+
+
+def _sheet_path(archive: zipfile.ZipFile, name: str) -> str:
+    sheets = ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind(".//{*}sheet")
+    sheet = next(sheet for sheet in sheets if sheet.get("name") == name)
+    return linked_part(archive, "workbook.xml", next(value for key, value in sheet.items() if key.endswith("}id")))
+
+
 def _column_number(letters: bytes) -> int:
     return sum((letter - 64) * 26**power for power, letter in enumerate(reversed(letters))) - 1
-
-
-def _column_letters(number: int) -> bytes:
-    return (_column_letters(number // 26 - 1) if number >= 26 else b"") + bytes([65 + number % 26])
 
 
 def _may_be_sparse(xml: bytes) -> bool:
@@ -68,32 +78,26 @@ def _compacted(archive: zipfile.ZipFile, path: str, xml: bytes, reading: Reading
         return Scan(reading.content)
     # An empty row sets notes apart from a table, so one of each run is kept.
     rows = sorted({*rows, *(row + 1 for row in rows[:-1])})
-    reading.check_size(_CELL_BYTES * len(rows) * len(columns))
+    reading.check_size(CELL_BYTES * len(rows) * len(columns))
     row_of, column_of = ({old: new for new, old in enumerate(axis)} for axis in (rows, columns))
     lines: dict[int, list[bytes]] = {}
     for (row, column), text in sorted(cells.items()):
-        address = b'r="%s%d"' % (_column_letters(column_of[column]), row_of[row] + 1)
+        address = b'r="%s%d"' % (column_letters(column_of[column]).encode(), row_of[row] + 1)
         lines.setdefault(row_of[row] + 1, []).append(_PLACE.sub(address, text, count=1))
     body = b"".join(b'<%srow r="%d">%s</%srow>' % (prefix, row, b"".join(own), prefix) for row, own in lines.items())
     start, end = xml.index(b"sheetData>") + len(b"sheetData>"), xml.rindex(b"</%ssheetData>" % prefix)
-    out = io.BytesIO()
-    with zipfile.ZipFile(out, "w") as copy:
-        for name in archive.namelist():
-            copy.writestr(name, xml[:start] + body + xml[end:] if name == path else archive.read(name))
-    return Scan(out.getvalue(), rows, columns)
+    return Scan(with_part(archive, path, xml[:start] + body + xml[end:]), rows, columns)
 
 
-def _report(places: list[bytes], what: str, notes: list[str]) -> None:
-    if places:
-        first = _PLACE.search(places[0])
-        where = f", the first at {(first[1] + first[2]).decode()}" if first else ""
-        notes.append(what.format(f"{len(places):,} cells{where}"))
+def _places(cell_attributes: list[bytes]) -> list[Place | None]:
+    addresses = map(_PLACE.search, cell_attributes)
+    return [(int(address[2]) - 1, _column_number(address[1])) if address else None for address in addresses]
 
 
-def _lost_values(xml: bytes, name: str, notes: list[str]) -> None:
-    """The reader gives both kinds as empty cells."""
+def _lost_values(xml: bytes, file: str) -> list[str]:
+    """Notes on error cells and formulas with no value, which the reader gives as empty cells."""
     if not (b't="e"' in xml or b"t='e'" in xml or b"f>" in xml or b"<f " in xml):
-        return
+        return []
     errors, unsaved, formulas, zeros = [], [], [], 0
     for _, attributes, content in _CELL.findall(xml):
         if _ERROR.search(attributes):
@@ -103,36 +107,17 @@ def _lost_values(xml: bytes, name: str, notes: list[str]) -> None:
             zeros += b"v>0<" in content
             if not _VALUE.search(content) and not (b'"str"' in attributes and b"v>" in content.replace(b"v/>", b"v>")):
                 unsaved.append(attributes)
-    again = "Open the workbook in a spreadsheet program and save it, which computes them."
-    _report(errors, f"{name}: an error such as #N/A is in {{}}. They were read as missing.", notes)
-    _report(unsaved, f"{name}: a formula with no stored value is in {{}}. They were read as missing. {again}", notes)
+    notes = lost_value_notes(file, _places(errors), _places(unsaved))
     if zeros == len(formulas) > 1:
-        _report(formulas, f"{name}: every formula has the stored value 0 ({{}}), as if never computed. {again}", notes)
+        cells = counted_cells(_places(formulas))
+        notes.append(f"{file}: every formula has the stored value 0 ({cells}), as if never computed. {RECOMPUTE}")
+    return notes
 
 
-def scan(reading: Reading, sheet: str, notes: list[str]) -> Scan:
+def scan(reading: Reading, sheet: str) -> tuple[Scan, list[str]]:
+    """The workbook to read this sheet from, and notes on the sheet's lost values."""
     archive = zipfile.ZipFile(io.BytesIO(reading.content))
     path = _sheet_path(archive, sheet)
     xml = archive.read(path)
-    _lost_values(xml, reading.name.replace("{", "{{").replace("}", "}}"), notes)
-    return _compacted(archive, path, xml, reading) if _may_be_sparse(xml) else Scan(reading.content)
-
-
-def check_open_document(reading: Reading, notes: list[str]) -> None:
-    """An ods file writes a run of like cells once, so a small one can describe a vast block."""
-    xml = zipfile.ZipFile(io.BytesIO(reading.content)).read("content.xml")
-    if errors := xml.count(b'value-type="error"'):
-        notes.append(f"{reading.name}: an error such as #N/A is in {errors:,} cells. They were read as missing.")
-    for table in xml.split(b"<table:table ")[1:]:
-        table = table[: max(table.rfind(b"office:value-type"), 0)]
-        rows = table.count(b"<table:table-row") + sum(map(int, re.findall(rb'rows-repeated="(\d+)"', table)))
-        # A run counts only if a value follows it in its row.
-        used = (
-            row[: max(row.rfind(b"office:value-type"), 0)]
-            for row in (table + b"office:value-type").split(b"<table:table-row")[1:]
-        )
-        widths = [
-            row.count(b"<table:table-cell") + sum(map(int, re.findall(rb'columns-repeated="(\d+)"', row)))
-            for row in used
-        ]
-        reading.check_size(_CELL_BYTES * rows * max(widths, default=0))
+    book = _compacted(archive, path, xml, reading) if _may_be_sparse(xml) else Scan(reading.content)
+    return book, _lost_values(xml, reading.name)

@@ -23,6 +23,7 @@ _ISO_DATE = r"^\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?$"
 _NOT_A_NUMBER = ("nan", "n/a", "#n/a", "na", "<na>", "null")
 _EXCEL_ERRORS = ("#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!", "#CALC!")
 _SAMPLE, _MOST_STRAYS = 200, 10
+_MICROSECONDS_A_DAY = 86_400e6
 
 
 def _among(texts: pa.Array, wanted: Sequence[str] | frozenset[str], fold: bool = False) -> Array:
@@ -133,6 +134,8 @@ class _Column:
     def series(self, mark: str | None) -> pd.Series:
         if self.numerals is not None:
             values = self._numbers(self.numerals, mark)
+            if self.cells.are_durations and not self.is_number.any():
+                values = np.round(values * _MICROSECONDS_A_DAY).astype("m8[us]")
         else:
             free = self.name not in self._reading.text_columns and self.written.any() and not self.native.any()
             values = self._logicals_or_dates() if free else None

@@ -13,11 +13,17 @@ import pyarrow as pa
 from pylme4gm.data.columns import label_text
 from pylme4gm.errors import DataError, listing, require, suggestion
 from pylme4gm.families import Array
+from pylme4gm.files.binary_sheets import xls_marks, xlsb_marks
 from pylme4gm.files.cells import Cells
 from pylme4gm.files.header import SAMPLE_ROWS, column_names, filled, find_header
+from pylme4gm.files.open_document import check_expanded_size, ods_marks, readable_content
 from pylme4gm.files.reading import Reading
-from pylme4gm.files.sheet_xml import Scan, check_open_document, scan
+from pylme4gm.files.sheet_marks import SheetMarks, lost_value_notes
+from pylme4gm.files.sheet_xml import Scan, scan
 from pylme4gm.files.table import build_table
+
+_MARKS = {"ods": ods_marks, "xls": xls_marks, "xlsb": xlsb_marks}
+_DAY = datetime.timedelta(days=1)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,21 +40,29 @@ class _Sheet:
         header = find_header(rows)
         return header is not None and header + 1 < len(rows) and len(filled(rows[header])) > 1
 
-    def values(self) -> list[list[Any]]:
-        """A cell merged down a column holds its value for each of those rows."""
+    def values(self, marks: SheetMarks) -> list[list[Any]]:
+        """The rows of cells. One merged down a column holds its value for each of those rows."""
         rows = self.cells.to_python()
-        for (top, left), (bottom, right) in self.cells.merged_cell_ranges or ():
-            if left == right and top in self.rows and left in self.columns:
-                first, last = np.searchsorted(self.rows, [top, bottom + 1])
-                column = int(np.searchsorted(self.columns, left))
-                for row in rows[first + 1 : last]:
+        corrections = {
+            **{place: _clock_time_or_duration(time) for place, time in marks.times.items()},
+            **dict.fromkeys(marks.errors, ""),  # an ods error can be stored with the value 0
+        }
+        row_at, column_at = (
+            {number: k for k, number in enumerate(axis.tolist())} for axis in (self.rows, self.columns)
+        )
+        for (top, left), value in corrections.items():
+            if top in row_at and left in column_at:
+                rows[row_at[top]][column_at[left]] = value
+        for (top, left), (bottom, right) in marks.merged or self.cells.merged_cell_ranges or ():
+            if left == right and top in row_at and left in column_at:
+                first, column = row_at[top], column_at[left]
+                for row in rows[first + 1 : np.searchsorted(self.rows, bottom + 1)]:
                     row[column] = rows[first][column]
         return rows
 
 
 def _open(calamine: Any, book: Any, name: str, reading: Reading) -> _Sheet:
-    notes: list[str] = []
-    found = scan(reading, name, notes) if reading.found["format"] == "xlsx" else Scan(reading.content)
+    found, notes = scan(reading, name) if reading.found["format"] == "xlsx" else (Scan(reading.content), [])
     if found.rows is not None:
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(found.book))
     cells = book.get_sheet_by_name(name)
@@ -81,15 +95,42 @@ def _chosen_sheet(calamine: Any, reading: Reading) -> _Sheet:
     return _open(calamine, book, str(wanted), reading)
 
 
+def _clock_time_or_duration(time: datetime.timedelta) -> datetime.time | datetime.timedelta:
+    return (datetime.datetime.min + time).time() if datetime.timedelta(0) <= time < _DAY else time
+
+
+def _elapsed(cell: Any) -> datetime.timedelta | None:
+    """The time that a cell may hold. Excel's times from 24 hours on arrive as the first dates of its calendar."""
+    if isinstance(cell, datetime.time):
+        return datetime.datetime.combine(datetime.date.min, cell) - datetime.datetime.min
+    if isinstance(cell, datetime.date) and cell.year in (1900, 1904) and cell.month < 3:
+        day_zero = pd.Timestamp("1899-12-31" if cell.year == 1900 else "1904-01-01")
+        return (pd.Timestamp(cell) - day_zero).to_pytimedelta()
+    return cell if isinstance(cell, datetime.timedelta) else None
+
+
+def _with_durations(values: Sequence[Any]) -> Sequence[Any]:
+    """The column's cells, in which clock times are durations if a time beside them is beyond the clock."""
+    elapsed = [_elapsed(cell) for cell in values]
+    has_dates = any(
+        isinstance(cell, datetime.date) and time is None for cell, time in zip(values, elapsed, strict=True)
+    )
+    if has_dates:
+        return values
+    return [cell if time is None else time for cell, time in zip(values, elapsed, strict=True)]
+
+
 def _entry(cell: Any) -> tuple[str, float]:
     """A cell's text or number. Dates and logicals become the text that means them, and a duration its days."""
     if isinstance(cell, datetime.timedelta):
-        return "", cell / datetime.timedelta(days=1)
+        return "", cell / _DAY
     return ("", cell) if isinstance(cell, int | float) and not isinstance(cell, bool) else (label_text(cell), np.nan)
 
 
-def _cells(values: Sequence[Any]) -> Cells:
+def _cells(values: Sequence[Any], file_format: str) -> Cells:
     kinds = set(map(type, values))
+    if datetime.time in kinds and kinds & {datetime.timedelta, datetime.datetime, datetime.date}:
+        values = _with_durations(values)
     if kinds <= {float, int}:
         return Cells(pa.array([""]).take(np.zeros(len(values), np.int8)), None, np.array(values, dtype=float))
     if kinds == {str}:
@@ -103,17 +144,21 @@ def _cells(values: Sequence[Any]) -> Cells:
         return Cells(texts, None, np.where(written, np.nan, column).astype(float)).cleaned()
     codes, distinct = pd.factorize(column, use_na_sentinel=False)
     texts, numbers = zip(*map(_entry, distinct), strict=True)
-    return Cells(pa.array(texts, pa.string()), codes, np.array(numbers, dtype=float)).cleaned()
+    are_durations = file_format == "ods" and datetime.timedelta in kinds and not kinds & {float, int}
+    return Cells(pa.array(texts, pa.string()), codes, np.array(numbers, dtype=float), are_durations).cleaned()
 
 
 def read_workbook(reading: Reading) -> pd.DataFrame:
     calamine = require("python_calamine", "files", "Reading a workbook")
+    file_format = reading.found["format"]
     with reading.damage_reported("a workbook", "It may be damaged or have a password. Save it as xlsx or CSV."):
-        if reading.found["format"] == "ods":
-            check_open_document(reading, reading.notes)
+        if file_format == "ods":
+            check_expanded_size(reading)
+            reading.content = readable_content(reading)
         sheet = _chosen_sheet(calamine, reading)
-        rows = sheet.values()
-    reading.notes += sheet.notes
+        marks = _MARKS[file_format](reading, sheet.name) if file_format in _MARKS else SheetMarks()
+        rows = sheet.values(marks)
+    reading.notes += [*sheet.notes, *lost_value_notes(reading.name, marks.errors, marks.uncomputed)]
     header = find_header(rows)
     if header is None:
         raise DataError(f"{reading.name} is empty. Give a table with a header row.")
@@ -122,5 +167,5 @@ def read_workbook(reading: Reading) -> pd.DataFrame:
         raise DataError(f"{reading.name} has a header but no rows of data.")
     reading.found.update(sheet=sheet.name, skip=int(sheet.rows[header]))
     body = rows[header + 1 :]
-    columns = [_cells([row[k] for row in body]) for k in range(len(names))]
+    columns = [_cells([row[k] for row in body], file_format) for k in range(len(names))]
     return build_table(names, columns, sheet.rows[header + 1 :] + 1, reading, positions=sheet.columns.tolist())
