@@ -14,7 +14,7 @@ from pylme4gm import limits
 from pylme4gm.errors import DataError
 from pylme4gm.families import Array
 from pylme4gm.files.cells import Cells
-from pylme4gm.files.dialect import quoted_line_ends, records, separator, standard_csv
+from pylme4gm.files.dialect import quoted_line_ends, records, separator, standard_csv, tabs_as_spaces
 from pylme4gm.files.encoding import to_utf8
 from pylme4gm.files.header import SAMPLE_ROWS, column_names, filled, find_header
 from pylme4gm.files.reading import Reading
@@ -175,7 +175,15 @@ def read_delimited(reading: Reading) -> pd.DataFrame:
     content = _plain_lines(reading)
     size = min(max(_after_lines(content, 3 * SAMPLE_ROWS), 2**16), 4 * _HEAD_BYTES)
     head = content[:size].decode("utf-8", "ignore")
-    sep = reading.sep = reading.found["sep"] = reading.sep or separator(head[:200_000])
+    sep, is_mixed = (reading.sep, False) if reading.sep else separator(head[:200_000])
+    if is_mixed:
+        reading.notes.append(
+            f"{reading.name} mixes tabs and spaces, and both were taken as separators. If only tabs are, set sep='tab'."
+        )
+    if sep == " " and b"\t" in content:
+        content = tabs_as_spaces(content)
+        head = content[:size].decode("utf-8", "ignore")
+    reading.sep, reading.found["sep"] = sep, sep.strip(" ")  # "" is R's name for any run of blanks
     first = list(islice(records(head, sep, 1, reading.name, strict=False), 3 * SAMPLE_ROWS))
     first = first[:-1] if len(content) > size and len(first) > 1 else first  # the last may be cut short
     header = find_header([row for row, _ in first])

@@ -39,6 +39,22 @@ def _names(value: object) -> list[str]:
     return [label_text(item).strip() for item in (value if many else [value])]  # type: ignore[attr-defined]
 
 
+def _idle_option_notes(reading: Reading, encoding: str | None, reads_text_cells: bool) -> list[str]:
+    """A note for each option that is accepted for this source, but changes nothing."""
+    notes = []
+    if not reading.default_na and not reads_text_cells:
+        notes.append(
+            f"keep_default_na=False has no effect on {reading.name}, which is {reading.found['format']} data and marks "
+            "its own missing values. Leave it out."
+        )
+    if encoding is not None and reading.was_decoded:
+        notes.append(
+            f"encoding={encoding!r} has no effect on a file that was opened as text. Give it to open(), or open the "
+            "file with 'rb'."
+        )
+    return notes
+
+
 def read_data(
     source: Source,
     *,
@@ -57,7 +73,7 @@ def read_data(
             told from the content: delimited text, a workbook, Parquet, SAS, Stata, SPSS, R or Dataset-JSON.
         sheet: The worksheet's name, or its position from 0. Needed if several hold a table, and for a
             SAS transport file with several data sets.
-        sep: The separator of a text file. Detected by default.
+        sep: The separator of a text file; " " is any run of spaces and tabs. Detected by default.
         decimal: "." or ",". Detected by default; needed only where the file does not show it.
         encoding: Detected by default. Text that is not Unicode is read as cp1252, with a warning.
         na_values: More values that mean missing, or a mapping of columns to theirs.
@@ -104,6 +120,7 @@ def read_data(
                 raise DataError(
                     f"{option}={value!r} does not apply to {reading.name}, which is {kind} data. Leave it out."
                 )
+        reading.notes += _idle_option_notes(reading, encoding, reads_text_cells="text_columns" in options)
         frame = getattr(import_module(f"pylme4gm.files.{module}"), reader)(reading)
     reading.check_columns(frame.columns)
     by_name = (

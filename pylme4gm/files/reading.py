@@ -20,6 +20,8 @@ class Reading:
     sep: str | None = None
     decimal: str | None = None
     encoding: str | None = None
+    was_decoded: bool = False
+    """Whether the source was a file opened as text."""
     default_na: bool = True
     na_values: frozenset[str] = frozenset()
     na_by_column: Mapping[str, frozenset[str]] = field(default_factory=dict)

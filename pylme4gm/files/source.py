@@ -48,7 +48,7 @@ def _drained(stream: IO[Any], reading: Reading, most: float = float("inf")) -> b
     kept, size = io.BytesIO(), 0
     while piece := stream.read(_PIECE):
         if isinstance(piece, str):
-            piece, reading.encoding = piece.encode(), "utf-8"
+            piece, reading.encoding, reading.was_decoded = piece.encode(), "utf-8", True
         size += len(piece)
         reading.check_size(size)
         if size <= most:

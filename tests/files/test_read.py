@@ -10,7 +10,7 @@ import pyreadstat
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import assert_close, binomial, make_trial, numbers, rscript
+from support import assert_close, binomial, make_trial, no_warning, numbers, rscript
 
 import pylme4gm as gm
 
@@ -96,6 +96,57 @@ def test_options():
     assert read('a,b\n"1,234",1\n', decimal=".")["a"][0] == 1234
     assert read('a,b\n"1,234",1\n', decimal=",")["a"][0] == 1.234
     assert read("id,b\n9007199254740993,1\n,2\n")["id"][0] == 9007199254740993
+
+
+GAPS = st.text(" \t", min_size=1, max_size=3)
+
+
+@given(
+    st.lists(
+        st.tuples(st.sampled_from(["", " ", "\t"]), GAPS, GAPS, st.sampled_from(["", " "])), min_size=4, max_size=4
+    )
+)
+def test_any_mixture_of_tabs_and_spaces_separates(gaps):
+    rows = [("id", "x", "y"), (1, 0.5, 1), (2, 1.5, 0), (3, 2.5, 1)]
+    text = "".join(f"{a}{id_}{b}{x}{c}{y}{d}\n" for (id_, x, y), (a, b, c, d) in zip(rows, gaps, strict=True))
+    for options in ({}, {"sep": " "}):
+        assert read(text, **options).to_dict("list") == {"id": [1, 2, 3], "x": [0.5, 1.5, 2.5], "y": [1, 0, 1]}
+
+
+def test_a_mixture_of_tabs_and_spaces_is_reported_and_keeps_its_quotes():
+    with pytest.warns(gm.FitWarning, match="mixes tabs and spaces"):
+        table = read('id arm\ty\r\n1\t"Low dose" 0,5\r\n2 "a\tb"  1,5\r\n3\tPlacebo\tNA\r\n')
+    assert table["arm"].tolist() == ["Low dose", "a\tb", "Placebo"] and table["y"][:2].tolist() == [0.5, 1.5]
+
+
+@pytest.mark.parametrize(
+    ("text", "last_row"),
+    [
+        ("Visit name\ty\nWeek 1\t0\nWeek 2\t1\n", ["Week 2", 1]),
+        ("Total cost\ty\n1 234\t0\n2 345\t1\n", [2345, 1]),
+        ("id\tarm\ty\n1\tLow dose\t\n2\tLow dose\t\n", [2, "Low dose", ""]),
+        ("id\tarm\ty\n1\tPlacebo\t1\n2\tLow dose\n", [2, "Low dose", ""]),
+        ("id\tdoses\n1\t10 20 30\n2\t10 20 40\n", [2, "10 20 40"]),
+        ("id, arm, y\n1, a\tb, 0\n2, c, 1\n", [2, "c", 1]),
+    ],
+)
+def test_spaces_within_values_do_not_separate(text, last_row):
+    with no_warning("mixes"):
+        assert ["" if pd.isna(cell) else cell for cell in read(text).iloc[-1]] == last_row
+
+
+def test_an_option_that_has_no_effect_says_so():
+    with pytest.warns(gm.FitWarning, match="keep_default_na=False has no effect.*parquet"):
+        read(TABLE.to_parquet(), keep_default_na=False)
+    with pytest.warns(gm.FitWarning, match="encoding='cp1252' has no effect"):
+        gm.read_data(io.StringIO(CSV), encoding="cp1252")
+    with no_warning("no effect"):
+        read(TABLE.to_parquet())
+        read(CSV, keep_default_na=False, encoding="utf-8")
+        gm.read_data(io.StringIO(CSV))
+    for option, value in {"sheet": 0, "sep": ",", "decimal": ".", "encoding": "utf-8", "text_columns": "id"}.items():
+        with pytest.raises(gm.DataError, match=f"{option}=.* does not apply"):
+            read(TABLE.to_parquet(), **{option: value})
 
 
 def test_row_names_from_write_table():
