@@ -12,7 +12,7 @@ from typing import Any
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 from hatchling.metadata.plugin.interface import MetadataHookInterface
 
-CORE = ["numpy>=1.26", "pandas>=2.1", "pyarrow>=15", "scipy>=1.11", "typer>=0.16", "rich>=13"]
+CORE = ["numpy>=1.26", "pandas>=2.1", "pyarrow>=17", "scipy>=1.11.4", "typer>=0.16", "rich>=13"]
 KERNEL = "pylme4gm/likelihood/kernel.c"
 # For any processor of this architecture, and with no flag that would change what NaN and infinity mean.
 C_FLAGS = ["-std=c99", "-O3", "-fopenmp-simd", "-fno-math-errno", "-fno-trapping-math", "-shared", "-fPIC"]
@@ -43,10 +43,21 @@ class Dependencies(MetadataHookInterface):
         metadata["dependencies"] = CORE + rpy2_requirements(r_version())
 
 
-class Kernel(BuildHookInterface):
-    """The package gives the same results without the kernel, so a missing compiler does not stop the build."""
-
+class Build(BuildHookInterface):
     def initialize(self, version: str, build_data: dict[str, Any]) -> None:
+        if self.target_name == "sdist":
+            self._leave_dependencies_open()
+        else:
+            self._compile_kernel(build_data)
+
+    def _leave_dependencies_open(self) -> None:
+        """Hatchling and installers take an sdist's listed dependencies as final, and would not ask the R at hand."""
+        self.metadata.core.dependencies.clear()
+        self.metadata.core.optional_dependencies.clear()  # beside these, hatchling would take the others to be none
+        self.metadata.core.dynamic.extend(["dependencies", "optional-dependencies"])
+
+    def _compile_kernel(self, build_data: dict[str, Any]) -> None:
+        """The package gives the same results without the kernel, so a missing compiler does not stop the build."""
         source = Path(self.root, KERNEL)
         for stale in source.parent.glob("kernel-*.so"):
             stale.unlink()

@@ -1,4 +1,4 @@
-# Sourced by scripts/demo and scripts/test: install what is missing, and nothing else.
+# Sourced by the scripts beside it: install what is missing, and nothing else.
 # shellcheck shell=bash
 
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
@@ -55,6 +55,11 @@ need_r() {
     local name packages=()
     for name in $missing; do packages+=("r-cran-$(printf %s "$name" | tr '[:upper:]' '[:lower:]')"); done
     apt_install "${packages[@]}"
+}
+
+need_test_tools() {
+    need_r lme4 MASS HSAUR3 mlmRev emmeans haven geepack
+    command -v git >/dev/null || apt_install git
 }
 
 # rpy2 is compiled against R's and Python's headers.

@@ -3,6 +3,9 @@
 import runpy
 import shutil
 import sys
+import tarfile
+import zipfile
+from email import message_from_bytes
 
 import pytest
 from support import EPIL, ROOT, python, run
@@ -67,6 +70,42 @@ print(compiled.library() is not None)"""
     metadata = next(site.glob("*.dist-info/METADATA")).read_text(encoding="utf-8")
     for requirement in hook["rpy2_requirements"](installation.r_version()[:2]):
         assert f"Requires-Dist: {requirement}\n" in metadata
+
+
+def test_a_wheel_from_the_sdist_asks_the_r_at_hand(source, tmp_path):
+    """The packager's R is a program that only states a version from the other side of rpy2's divide."""
+    hook = runpy.run_path(ROOT / "hatch_build.py")
+    here = installation.r_version()[:2]
+    packagers = (4, 6) if here < (4, 5) else (4, 2)
+    program = tmp_path / "packager/bin/R"
+    program.parent.mkdir(parents=True)
+    program.write_text("#!/bin/sh\necho 'R version {}.{}.0'\n".format(*packagers))
+    program.chmod(0o755)
+    as_packager = {"R_HOME": str(tmp_path / "packager")}
+
+    def build(target, folder, env):
+        command = [sys.executable, "-m", "hatchling", "build", "--target", target, "--directory", tmp_path / target]
+        run(command, cwd=folder, env={"CC": "no-such-compiler", **env})
+        return next((tmp_path / target).iterdir())
+
+    with tarfile.open(build("sdist", source, as_packager)) as sdist:
+        sdist.extractall(tmp_path / "unpacked", **({"filter": "data"} if hasattr(tarfile, "data_filter") else {}))
+    unpacked = next((tmp_path / "unpacked").iterdir())
+    stated = message_from_bytes((unpacked / "PKG-INFO").read_bytes())
+    assert "Requires-Dist" in stated.get_all("Dynamic") and "Requires-Dist" not in stated
+    for version, env in ((here, {}), (packagers, as_packager)):
+        with zipfile.ZipFile(build("wheel", unpacked, env)) as wheel:
+            metadata = message_from_bytes(wheel.read(next(n for n in wheel.namelist() if n.endswith("/METADATA"))))
+        required = {requirement for requirement in metadata.get_all("Requires-Dist") if "extra" not in requirement}
+        assert required == {*hook["CORE"], *hook["rpy2_requirements"](version)}
+        assert {"files", "all"} < set(metadata.get_all("Provides-Extra")) and "Dynamic" not in metadata
+
+
+def test_the_lowest_versions_are_the_declared_bounds():
+    script = runpy.run_path(ROOT / "scripts/lowest_versions.py")
+    assert script["lowest_pins"](["a>=1.2,<3", "b", "c[x]==2.0", "d~=4.1"]) == ["a==1.2", "c==2.0", "d==4.1"]
+    pinned = {pin.split("==")[0] for pin in script["lowest_pins"](script["declared_requirements"]())}
+    assert {"hatchling", "numpy", "rpy2", "pyreadstat", "matplotlib", "rtflite", "distributed"} < pinned
 
 
 def test_each_r_gets_an_rpy2_that_loads_it():
