@@ -12,7 +12,8 @@ from pylme4gm.files.toml import read_toml
 
 _PATHS = ("source", "data", "population", "report", "plot", "tipping_plot")
 _OUTPUTS = ("output_format", "report", "plot", "tipping_plot")
-_NUMBERS = ("nagq", "reference", "event", "sheet", "at")  # text on the command line, which TOML may give as numbers
+# Text on the command line, which TOML may give as numbers.
+_NUMBERS = ("nagq", "reference", "event", "sheet", "at", "planned")
 
 
 def _text(value: object) -> str | None:

@@ -33,6 +33,13 @@ def _number(text: str, flag: str, form: str) -> float:
         raise DataError(f"{flag} has {text!r} where a number should be. Write it as {form}.") from None
 
 
+def _number_or_column(text: str | None) -> float | str | None:
+    try:
+        return None if text is None else float(text)
+    except ValueError:
+        return text
+
+
 def _shifts(texts: list[str]) -> dict[str, float]:
     """Each is ARM=SHIFT, or several with commas between. An arm's label may hold either sign."""
     found, pending = {}, ""
@@ -66,7 +73,7 @@ def trial(
     ] = None,
     delta: Annotated[list[str] | None, option("Shift an arm's dropouts. May be repeated.", metavar="ARM=SHIFT")] = None,
     per: Per = None,
-    planned: Annotated[float | None, option("Complete each count to this exposure.")] = None,
+    planned: Annotated[str | None, option("Complete each row to this exposure: a number or a column.")] = None,
     interval: Annotated[str | None, option("inverse (default), direct or lognormal.")] = None,
     level: Annotated[float | None, option("The intervals' coverage. Default 0.95.")] = None,
     measure: Measure = None,
@@ -108,6 +115,7 @@ def trial(
     outputs.check([source, model.data, population, plan])
     shifts = _shifts(delta or []) or None
     grid = [_number(text, "--deltas", "--deltas=-2,-1,0") for text in split_names(deltas)] or None
+    planned_exposure = _number_or_column(planned)
     rbridge.warm_up()  # R loads lme4 while Python loads pandas
     from pylme4gm.cli.loading import Subjects, load
     from pylme4gm.report.analysis import analyse_trial
@@ -115,8 +123,9 @@ def trial(
 
     if report:  # `means` is not so strict: programs rely on its writing HTML under any name
         check_report_file(report)
+    planned_column = planned_exposure if isinstance(planned_exposure, str) else None
     who = Subjects(column=subject, population=population, where=population_where)
-    loaded = load(model, source, list(filter(None, [arm, visit, subject, cluster])), subjects=who)
+    loaded = load(model, source, list(filter(None, [arm, visit, subject, cluster, planned_column])), subjects=who)
     options = given(
         visit=visit,
         subject=loaded.subject,
@@ -126,7 +135,7 @@ def trial(
         reference=reference,
         delta=shifts,
         per=per,
-        planned=planned,
+        planned=planned_exposure,
         interval=interval,
         level=level,
     )

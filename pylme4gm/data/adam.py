@@ -12,13 +12,16 @@ def _named(frame: pd.DataFrame, wanted: str) -> str | None:
     return found[0] if len(found) == 1 else None
 
 
-def companion_order(frame: pd.DataFrame, name: str) -> list[str] | None:
-    """The labels of a text column in the order of its numeric companion, as TRT01PN is TRT01P's, if it has one."""
+def companion_order(frame: pd.DataFrame, name: str, categorical: bool = False) -> list[str] | None:
+    """The labels of a text column in the order of its numeric companion, as TRT01PN is TRT01P's, if it has one.
+
+    With `categorical`, those of a Categorical too.
+    """
     companion = _named(frame, f"{name}N")
     if companion is None or _named(frame, name) != name or frame[companion].dtype.kind not in "iuf":
         return None
     column = typed_column(name, frame[name], [])
-    if column.kind != "text":
+    if column.kind != "text" and not (categorical and column.kind == "category"):
         return None
     levels, numbers = column.levels, typed_column(companion, frame[companion], []).numbers
     pairs = pd.DataFrame({"code": levels.codes, "number": numbers})[levels.codes >= 0].dropna().drop_duplicates()

@@ -53,7 +53,7 @@ def on_scale(link: Link | None, values: Array, vcov: Array, weights: sparse.csr_
 
 
 def compare(
-    values: Array, vcov: Array, freedom: Freedom | None, weights: sparse.csr_array, asked: Question, warnings: list[str]
+    values: Array, vcov: Array, freedom: Freedom | None, weights: sparse.csr_array, asked: Question
 ) -> dict[str, Array]:
     """The result's columns, with a row for each row of `weights`."""
     link = SCALES[asked.measure]
@@ -78,11 +78,6 @@ def compare(
         )
         procedure = unadjusted if asked.adjust is None else ADJUSTMENTS[asked.adjust]
         critical[usable], p[usable] = procedure(tests, 1 - asked.level)
-    if not usable.all():
-        warnings.append(
-            f"{(~usable).sum()} comparisons have no interval or p-value: one of their means has no variance, or "
-            "the model gives both groups the same mean."
-        )
     estimate, low, high = difference, difference - critical * error, difference + critical * error
     if link is not None:
         with np.errstate(over="ignore"):

@@ -164,7 +164,12 @@ def contrast(
     rows = _combinations(strata, factor, chosen, coefficients, warnings)
     freedom = means.details.freedom if means.details else None
     values = means.table["estimate"].to_numpy()
-    columns = compare(values, means.vcov, freedom, weight_matrix(rows, len(values)), asked, warnings)
+    columns = compare(values, means.vcov, freedom, weight_matrix(rows, len(values)), asked)
+    if untested := np.isnan(columns["p_value"]).sum():
+        warnings.append(
+            f"{untested} comparisons have no interval or p-value: one of their means has no variance, or the model "
+            "gives both groups the same mean."
+        )
     first, last = ([list(row)[end] for row in rows] for end in (0, -1))
     labels = means.table[[name for name in means.by if name != factor] + [factor]].iloc[first].reset_index(drop=True)
     if coefficients is None:

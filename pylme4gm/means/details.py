@@ -23,9 +23,19 @@ class TrialDetails:
     subject: str | None
     estimator: str
     missing: str
+    """As it was asked for."""
     reference: str | None
     delta: Mapping[str, float]
-    planned: float | None
+    """The shifts that reached some row, by arm."""
+    planned: float | str | None
+    per_planned: bool
+    """Whether the means are for the planned exposure, no `per` being given."""
+    plan: str | None
+    """The sentence that states the planned exposure."""
+    scenarios: Sequence[str]
+    """Those that filled in some row, which `missing` may not have."""
+    reach: Sequence[str]
+    """Sentences that count what each assumption filled in."""
     cluster: str | None
     units: int
     subjects: Mapping[str, int]

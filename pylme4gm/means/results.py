@@ -1,7 +1,7 @@
 """The records that hold means and contrasts."""
 
 import html
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -119,6 +119,14 @@ class Contrasts(Shown):
         )
 
 
+def assumption_text(scenarios: Sequence[str], delta: Mapping[str, float]) -> str:
+    """What filled in a trial's unseen rows, as in "jump to reference, delta -1 in active"."""
+    departures = [name for name in scenarios if name != "at_random"]
+    names = " and ".join(SCENARIO_NAMES[name] for name in departures or scenarios) or "nothing missing"
+    shifts = ", ".join(f"{value:+g} in {arm}" for arm, value in delta.items())
+    return names + (f", delta {shifts}" if shifts else "")
+
+
 def quantity(means: GroupMeans) -> str:
     """What the means are, as in "marginal means, standardized over trt"."""
     noun = "means" if means.per is None else f"rates per {means.per:g}"
@@ -127,9 +135,11 @@ def quantity(means: GroupMeans) -> str:
     if means.estimand == "ls_mean":
         return f"least-squares {noun}"
     if means.details is not None and (trial := means.details.trial) is not None:
-        shifts = ", ".join(f"{value:+g} in {arm}" for arm, value in trial.delta.items())
-        scenario = "by the model alone" if trial.estimator == "model" else SCENARIO_NAMES[trial.missing]
-        return f"trial {noun}, {scenario}" + (f", delta {shifts}" if shifts else "")
+        if trial.per_planned:
+            amount = "" if means.per is None else f" of {means.per:g}"
+            noun = f"{'risks by the' if means.family == 'binomial' else 'rates per'} planned exposure{amount}"
+        by_model = trial.estimator == "model"
+        return f"trial {noun}, {'by the model alone' if by_model else assumption_text(trial.scenarios, trial.delta)}"
     kind, _, at_mean = means.estimand.partition("_")
     text = f"{kind} {noun}" + (" at the mean covariates" if at_mean else "")
     return text + (f", standardized over {means.standardize}" if means.standardize else "")

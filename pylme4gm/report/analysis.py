@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, get_args
+from typing import Any
 
 import pandas as pd
 
@@ -15,7 +15,7 @@ from pylme4gm.means.contrast import contrast
 from pylme4gm.means.intervals import unless_lognormal
 from pylme4gm.means.results import Contrasts, GroupMeans
 from pylme4gm.means.tables import conditional_left_out, group_result, long_table
-from pylme4gm.trial.completion import Scenario
+from pylme4gm.trial.assumptions import SCENARIOS
 from pylme4gm.trial.means import trial_means
 from pylme4gm.trial.tipping import TippingPoint, tipping_point
 
@@ -88,17 +88,16 @@ def analyse_trial(
     """`trial_means` under each scenario, with `contrast` and, for each other arm, the first one's `tipping_point`."""
     means = []
     for scenario in dict.fromkeys(scenarios):
-        check_choice("missing", scenario, get_args(Scenario))
+        check_choice("missing", scenario, SCENARIOS)
         # Among several, the one that imputes no event has nothing to shift.
-        own = {**options, "delta": None} if scenario == "no_event" and len(scenarios) > 1 else options
-        means.append(trial_means(fit, arm, missing=scenario, **own))
+        unused: dict[str, Any] = {"delta": None} if scenario == "no_event" and len(scenarios) > 1 else {}
+        unused |= {} if SCENARIOS[scenario].predicts_reference else {"reference": None}
+        means.append(trial_means(fit, arm, missing=scenario, **{**options, **unused}))
     contrasts = [contrast(each, arm, reference=options.get("reference"), **compare) for each in means]
     points = []
     if tipping is not None:
         shared = {
-            name: value
-            for name, value in {**options, **compare}.items()
-            if name not in ("estimator", "delta", "interval", "adjust")
+            name: value for name, value in {**options, **compare}.items() if name not in ("estimator", "interval")
         }
         actives = dict.fromkeys(contrasts[0].table[arm])
         points = [

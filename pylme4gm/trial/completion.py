@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
@@ -11,48 +10,71 @@ from pylme4gm.likelihood.nesting import sorted_block
 from pylme4gm.likelihood.quadrature import Likelihood
 from pylme4gm.model.integrated import Integrated
 from pylme4gm.model.rows import Rows, at_exposure, chosen
+from pylme4gm.trial.assumptions import SCENARIOS
 from pylme4gm.trial.design import Trial
-
-Scenario = Literal["at_random", "jump_to_reference", "copy_reference", "no_event"]
 
 _NO_EXPOSURE = -400.0  # as an offset, it makes a count of 0 certain, so that the row says nothing
 
+# From the likelihood's parameters psi and (D, M) shifts of the linear predictor, to D rows of results.
+Prediction = Callable[[Array, Array], Array]
+
 
 @dataclass(frozen=True, kw_only=True)
-class Choices:
-    """What a scenario assumes of the rows after a subject's last seen visit."""
+class Filling:
+    """Which of a trial's M rows are filled in, and under what. Each array is (M,)."""
 
-    predicts_reference: bool
-    learns_reference: bool
-    predicts: bool = True
+    is_open: Array
+    """The row is unseen, or was followed for less than planned."""
+    after_dropout: Array
+    """It is open, and no later visit of its subject was seen."""
+    scenario: Array
+    """Its subject's, by its place in SCENARIOS."""
+    reference: int | None
+
+    @classmethod
+    def of(cls, trial: Trial, scenario: Array, reference: int | None) -> "Filling":
+        is_open = ~trial.seen if trial.follow_up is None else trial.follow_up.rest > 0
+        last_visit = np.full(trial.subject.max() + 1, -1)
+        np.maximum.at(last_visit, trial.subject[trial.seen], trial.visit[trial.seen])
+        # Without visits there are no gaps. A row cut short at the last visit is where the subject left.
+        after_dropout = is_open & (trial.visit >= last_visit[trial.subject])
+        return cls(is_open=is_open, after_dropout=after_dropout, scenario=scenario, reference=reference)
+
+    def where(self, trait: str) -> Array:
+        """(M,) whether the row's scenario has this field of Scenario set."""
+        return np.array([getattr(scenario, trait) for scenario in SCENARIOS.values()])[self.scenario]
+
+    @property
+    def is_predicted(self) -> Array:
+        return self.is_open & ~self.where("no_event")
+
+    @property
+    def can_shift(self) -> Array:
+        return self.after_dropout & self.is_predicted
+
+    @property
+    def follows_reference(self) -> Array:
+        return self.after_dropout & self.where("predicts_reference")
 
 
-SCENARIOS: dict[str, Choices] = {
-    "at_random": Choices(predicts_reference=False, learns_reference=False),
-    "jump_to_reference": Choices(predicts_reference=True, learns_reference=False),
-    "copy_reference": Choices(predicts_reference=True, learns_reference=True),
-    "no_event": Choices(predicts_reference=False, learns_reference=False, predicts=False),
-}
-
-
-def _posterior_means(
-    inference: Integrated, trial: Trial, learnt: Rows, predicted: Rows, wanted: Array
-) -> Callable[[Array, Array], Array]:
-    """A function from psi and (D, M) shifts of eta to the (D, wanted) means of `predicted`, given `learnt`."""
+def posterior_means(
+    inference: Integrated, trial: Trial, given: Array, learnt: Rows, predicted: Rows, wanted: Array
+) -> Prediction:
+    """The function that gives the `wanted` rows' means under `predicted`, given the `given` rows under `learnt`."""
     fit, model = inference.likelihood, inference.model
-    needed = np.zeros(trial.unit.max() + 1, bool)
-    needed[trial.unit[wanted]] = True
-    # An unseen row is there only to give its group a place: it has no trials and no exposure.
-    rows = np.flatnonzero(needed[trial.unit] & (trial.seen | wanted))
-    seen, learnt, predicted = trial.seen[rows], learnt.take(rows), predicted.take(rows)
+    is_needed = np.zeros(trial.unit.max() + 1, bool)
+    is_needed[trial.unit[wanted]] = True
+    # A row that is not given is there only to give its group a place: it has no trials and no exposure.
+    rows = np.flatnonzero(is_needed[trial.unit] & (given | wanted))
+    given, learnt, predicted = given[rows], learnt.take(rows), predicted.take(rows)
     block = sorted_block(
         group=trial.group[rows],
         unit=trial.unit[rows],
-        X=learnt.X * seen[:, None],
+        X=learnt.X * given[:, None],
         Z=fit.whitened(learnt.random, len(rows)),
-        y=trial.y[rows],
-        trials=trial.trials[rows] * seen,
-        offset=np.where(seen, learnt.offset, 0 if model.family.is_binomial else _NO_EXPOSURE),
+        y=trial.y[rows] * given,
+        trials=trial.trials[rows] * given,
+        offset=np.where(given, learnt.offset, 0 if model.family.is_binomial else _NO_EXPOSURE),
         basis=model.basis,
     )
     likelihood = Likelihood(model, inference.nesting, inference.spread, block)
@@ -62,64 +84,49 @@ def _posterior_means(
 
     def at(psi: Array, shifts: Array) -> Array:
         point = start if psi is start.psi else likelihood.at(psi, start.modes)
-        fixed, A = predicted.offset + X @ point.gamma, point.factor.T @ Z
-        result = np.empty((len(shifts), wanted.sum()))
-        for post in point.posteriors(inference.nodes):
-            own = np.flatnonzero(is_wanted[post.block.rows])
-            here, group = post.block.rows[own], post.block.group[own]
-            eta, weights = post.predictor(fixed[here], A[:, here], group), post.weights[group]
-            if point.alpha > 0 and seen[here].any():
+        fixed, loadings = predicted.offset + X @ point.gamma, point.factor.T @ Z
+        means = np.empty((len(shifts), wanted.sum()))
+        for posterior in point.posteriors(inference.nodes):
+            in_block = np.flatnonzero(is_wanted[posterior.block.rows])
+            here, group = posterior.block.rows[in_block], posterior.block.group[in_block]
+            eta, weights = posterior.predictor(fixed[here], loadings[:, here], group), posterior.weights[group]
+            if point.alpha > 0 and given[here].any():
                 # The posterior mean of a negative binomial row's own gamma multiplier, given its count so far.
-                so_far = link.inverse(post.placement.eta[:, own].T @ post.rule.z)
-                weights = weights * (1 + point.alpha * post.block.y[own, None]) / (1 + point.alpha * so_far)
+                so_far = link.inverse(posterior.placement.eta[:, in_block].T @ posterior.rule.z)
+                weights = weights * (1 + point.alpha * posterior.block.y[in_block, None]) / (1 + point.alpha * so_far)
             for k, shift in enumerate(shifts[:, rows[here]]):
-                result[k, place[here]] = np.einsum("nm,nm->n", link.inverse(eta + shift[:, None]), weights)
-        return result
+                means[k, place[here]] = np.einsum("nm,nm->n", link.inverse(eta + shift[:, None]), weights)
+        return means
 
     return at
 
 
-class Completion:
-    def __init__(
-        self, inference: Integrated, trial: Trial, scenario: str, reference: int | None, planned: float | None
-    ) -> None:
-        choices, seen = SCENARIOS[scenario], trial.seen
-        self.trial, self.own = trial, chosen(trial.followed, trial.arm)
-        """Each row under its own arm, at the exposure that it is completed to."""
-        self.open, rest = ~seen, None
-        if planned is not None:
-            assert self.own.log_exposure is not None
-            exposure = np.exp(self.own.log_exposure) * seen
-            self.open = exposure < planned * (1 - 1e-9)
-            rest = np.log(np.where(self.open, planned - exposure, planned))
-        last = np.full(trial.subject.max() + 1, -1)
-        np.maximum.at(last, trial.subject[seen], trial.visit[seen])
-        # Without visits there are no gaps. A row cut short at the last visit is where the subject left.
-        self.after = self.open & (trial.visit >= last[trial.subject])
-        left = np.bincount(trial.subject, self.after)[trial.subject] > 0
+def completed_events(inference: Integrated, trial: Trial, filling: Filling, asked: Array) -> Prediction:
+    """The function that gives the (D, M) events y*, seen and expected. Only the `asked` rows are filled in."""
 
-        def under(switched: Array) -> Rows:
-            if not switched.any():
-                return self.own
-            assert reference is not None
-            return chosen(trial.followed, np.where(switched, reference, trial.arm))
+    def switching(to_reference: Array) -> Rows:
+        return chosen(trial.as_followed, np.where(to_reference, filling.reference or 0, trial.arm))
 
-        predicted = under(self.after & choices.predicts_reference)
-        predicted = predicted if rest is None else at_exposure(predicted, rest)
-        copied = self.after & choices.learns_reference
-        passes = [(self.own, self.open & ~copied), (under(left & choices.learns_reference), copied)]
-        self._parts = [
-            (np.flatnonzero(wanted), _posterior_means(inference, trial, learnt, predicted, wanted))
-            for learnt, wanted in passes
-            if wanted.any() and choices.predicts
-        ]
-        if planned is not None:
-            self.own = at_exposure(self.own, np.log(np.where(self.open, planned, exposure)))
+    predicted = switching(filling.follows_reference)
+    if trial.follow_up is not None:
+        predicted = at_exposure(predicted, np.log(np.where(filling.is_open, trial.follow_up.rest, 1)))
+    is_copied = filling.after_dropout & filling.where("learns_reference")
+    of_copied_subject = np.bincount(trial.subject, is_copied)[trial.subject] > 0
+    parts = [
+        (np.flatnonzero(wanted), posterior_means(inference, trial, trial.seen, switching(switched), predicted, wanted))
+        for switched, wanted in (
+            (np.zeros(len(asked), bool), asked & filling.is_predicted & ~is_copied),
+            (of_copied_subject, asked & is_copied),
+        )
+        if wanted.any()
+    ]
+    # Under cloglog, a trial that has had its event is no longer at risk in the rest of the row.
+    at_risk = trial.trials - trial.y * inference.model.family.is_binomial
 
-    def totals(self, psi: Array, deltas: Array) -> Array:
-        """(D, M) each row's events, seen and expected, under each of the (D, A) shifts by arm."""
-        trial = self.trial
-        result = np.tile(trial.y, (len(deltas), 1))
-        for rows, means in self._parts:
-            result[:, rows] += trial.trials[rows] * means(psi, deltas[:, trial.arm] * self.after)
-        return result
+    def at(psi: Array, shifts: Array) -> Array:
+        events = np.tile(trial.y, (len(shifts), 1))
+        for rows, means in parts:
+            events[:, rows] += at_risk[rows] * means(psi, shifts)
+        return events
+
+    return at

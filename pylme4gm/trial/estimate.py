@@ -1,181 +1,180 @@
-"""The augmented estimate: with m_a(r) the marginal mean of row r under arm a, at each visit
+"""The augmented estimate and its jackknife. With m_a(r) the marginal mean of row r under arm a, at each visit
 
 mu_a = mean over all rows of m_a(r)  +  mean over arm a's rows of (y*(r) - m_a(r))
+
+See "The estimate" in docs/trials.md.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Literal, get_args
+from typing import Any
 
 import numpy as np
 
-from pylme4gm.data.frames import SOURCE, own_frame
-from pylme4gm.errors import DataError, check_between, check_choice
+from pylme4gm.errors import check_between
 from pylme4gm.families import Array
 from pylme4gm.likelihood.glm import separated
-from pylme4gm.means.analysis import MOSTLY_SEPARATED, boundary_warnings, checked_exposure, fit_warnings
+from pylme4gm.means.analysis import MOSTLY_SEPARATED, boundary_warnings, fit_warnings
 from pylme4gm.means.contrast import level_code
-from pylme4gm.means.details import TrialDetails
-from pylme4gm.means.jackknife import Freedom, Jackknife, unit_totals, with_scores, without_each
+from pylme4gm.means.jackknife import Estimator, Freedom, Jackknife, unit_totals, with_scores, without_each
 from pylme4gm.means.marginal import row_means
 from pylme4gm.model.fitted import Fitted
-from pylme4gm.model.rows import stacked
-from pylme4gm.trial.completion import SCENARIOS, Completion
-from pylme4gm.trial.design import Columns, build_trial
+from pylme4gm.model.integrated import Integrated
+from pylme4gm.model.rows import at_exposure, chosen, stacked
+from pylme4gm.notices import add_note, add_warning
+from pylme4gm.trial.assumptions import SCENARIOS, Assumptions
+from pylme4gm.trial.completion import Filling, completed_events
+from pylme4gm.trial.design import Trial, TrialColumns, build_trial
+from pylme4gm.trial.exposure import describe_plan, exposure_request, report_plan
+from pylme4gm.trial.imbalance import imbalanced, warn_if_it_moves_a_mean
+from pylme4gm.trial.reach import Reach, reach_of
 
-EstimatorName = Literal["augmented", "model"]
 LARGEST_DELTA = 1000.0
 
 
 @dataclass(frozen=True, kw_only=True)
-class Assumptions:
-    estimator: str = "augmented"
-    missing: str = "at_random"
-    reference: Any = None
-    per: float | None = None
-    planned: float | None = None
+class TrialAnalysis:
+    """One fit, trial and set of assumptions. Its Q cells are in order of arm and then visit."""
 
-    def check(self, fit: Fitted, shifted: bool) -> None:
-        check_choice("estimator", self.estimator, get_args(EstimatorName))
-        check_choice("missing", self.missing, SCENARIOS)
-        if self.estimator == "model" and (self.missing != "at_random" or shifted or self.planned is not None):
-            raise DataError(
-                "estimator='model' completes no rows, so it takes only the default missing=, with no delta= or "
-                "planned=. Use estimator='augmented'."
-            )
-        if SCENARIOS[self.missing].predicts_reference and self.reference is None:
-            raise DataError(f"missing={self.missing!r} needs reference=, the arm whose course the dropouts follow.")
-        if self.missing == "no_event" and not fit.model.family.is_binomial:
-            raise DataError("missing='no_event' is for a binomial model. For counts use delta= or another scenario.")
-        if self.missing == "no_event" and shifted:
-            raise DataError("missing='no_event' leaves nothing for delta= to shift. Leave one of them out.")
-        if self.planned is not None and fit.model.family.is_binomial:
-            raise DataError(f"planned={self.planned!r} completes counts, and this model is binomial. Leave it out.")
+    fit: Fitted
+    inference: Integrated
+    trial: Trial
+    assumptions: Assumptions
+    filling: Filling
+    deltas: Array
+    """(A,) the user's shift in each arm."""
+    reach: Reach
+    plan: str | None
+    """The sentence that states the planned exposure."""
+    withheld: Array
+    """(Q,) the means that get no standard error."""
+
+    @property
+    def freedom(self) -> Freedom:
+        trial = self.trial
+        arm_of_cell = np.repeat(np.arange(len(trial.arms)), trial.visits)
+        return Freedom.of(trial.cluster, trial.arm, len(trial.cluster_names), arm_of_cell)
 
 
-def named_columns(arm: object, visit: object, subject: object, cluster: object, population: object) -> Columns:
-    given = {"arm": arm, "visit": visit, "subject": subject, "cluster": cluster}
-    names: dict[str, Any] = given
-    for argument, name in given.items():
-        if not isinstance(name, str) and (name is not None or argument == "arm"):
-            raise DataError(f"{argument}={name!r} must be the name of one column.")
-    if arm in (visit, subject):
-        raise DataError(f"arm={arm!r} is also given as the {'visit' if arm == visit else 'subject'}. Name another.")
-    try:
-        return Columns(**names, population=None if population is None else own_frame(population))
-    except DataError as error:
-        raise DataError(str(error).replace("data=", "population=")) from None
+def arm_code(trial: Trial, argument: str, label: object) -> int:
+    """The place among the arms of the label that `argument` gave."""
+    return level_code(trial.arms, trial.columns.arm, argument, label)
 
 
-class Estimation:
-    """One fit, trial and set of assumptions. Q cells, by arm and then visit."""
+def _deltas(trial: Trial, delta: Mapping[Any, float] | None) -> Array:
+    deltas = np.zeros(len(trial.arms))
+    for label, value in (delta or {}).items():
+        deltas[arm_code(trial, "In delta=, ", label)] = check_between(f"delta[{label!r}]", value, -1e300, 1e300)
+    return np.clip(deltas, -LARGEST_DELTA, LARGEST_DELTA)
 
-    def __init__(self, fit: Fitted, columns: Columns, assumed: Assumptions, shifted: bool) -> None:
-        assumed.check(fit, shifted)
-        self.fit, self.columns, self.assumed = fit, columns, assumed
-        self.inference = with_scores(fit.inference, "trial_means()")
-        self.warnings = fit_warnings(fit)
-        exposure = None
-        for argument in ("per", "planned"):
-            if (value := getattr(assumed, argument)) is not None:
-                exposure = checked_exposure(fit, argument, value, self.warnings)
-        if exposure is not None and exposure.elsewhere and assumed.planned is not None:
-            raise DataError(
-                f"planned= needs counts in proportion to the exposure, but {exposure.elsewhere[0]!r} is in another "
-                "term of the model too. Take that term out."
-            )
-        self.per = None if exposure is None else float(assumed.per or assumed.planned or 0)
-        self.trial = trial = build_trial(fit, self.inference, columns, exposure, self.per, self.warnings)
-        self.reference = None if assumed.reference is None else self.arm_code("reference=", assumed.reference)
-        self.freedom = Freedom.of(
-            trial.cluster, trial.arm, len(trial.cluster_names), np.repeat(np.arange(len(trial.arms)), trial.visits)
-        )
-        scenario = assumed.missing if assumed.estimator == "augmented" else "no_event"  # which predicts nothing
-        self.completion = Completion(self.inference, trial, scenario, self.reference, assumed.planned)
-        self.n, self.events = self.by_cell(trial.trials * trial.seen), self.by_cell(trial.y)
-        owed = [
-            np.bincount(trial.visit, trial.trials * separated(rows.X, self.inference.escape)) for rows in trial.standard
-        ]
-        self.withheld = np.ravel(owed / np.bincount(trial.visit, trial.trials)) >= MOSTLY_SEPARATED
-        extreme = (self.events == 0) | ((self.events == self.n) & fit.model.family.is_binomial)
-        # The correction takes such a mean to its boundary, whatever the model smooths over.
-        self.withheld |= extreme & (assumed.estimator == "augmented")
-        self.warnings += boundary_warnings(trial.groups, self.withheld, extreme)
 
-    def arm_code(self, argument: str, label: object) -> int:
-        return level_code(self.trial.arms, self.columns.arm, argument, label)
+def _withheld_means(inference: Integrated, trial: Trial, filling: Filling, estimator: str) -> Array:
+    """(Q,) the means that are on their boundary, or that lean on a prediction which is. They are warned of."""
+    separated_trials = [
+        np.bincount(trial.visit, trial.trials * separated(rows.X, inference.escape)) for rows in trial.as_planned
+    ]
+    is_separated = np.ravel(separated_trials / np.bincount(trial.visit, trial.trials)) >= MOSTLY_SEPARATED
+    events, is_binomial = trial.by_cell(trial.y), inference.model.family.is_binomial
+    is_extreme = (events == 0) | ((events == trial.by_cell(trial.trials * trial.seen)) & is_binomial)
+    if estimator == "model":
+        add_warning(*boundary_warnings(trial.groups, is_separated, is_extreme))
+        return is_separated
+    # The correction undoes the model wherever a response was seen, so a separated fit matters only for the others.
+    leans_on_model = trial.by_cell(filling.is_predicted) > 0
+    gains_failures = (events > 0) & (trial.by_cell(filling.is_open & filling.where("no_event")) > 0)
+    withheld = (leans_on_model & (is_separated | is_extreme)) | (is_extreme & ~gains_failures)
+    add_warning(*boundary_warnings(trial.groups, withheld, withheld))
+    return withheld
 
-    def shifts(self, delta: object) -> Array:
-        """(A,) from a mapping of arms to shifts."""
-        if not isinstance(delta, Mapping):
-            raise DataError(f"delta={delta!r} must map arms to shifts of the linear predictor, as in {{'active': -1}}.")
-        found = np.zeros(len(self.trial.arms))
-        for label, value in delta.items():
-            found[self.arm_code("In delta=, ", label)] = check_between(f"delta[{label!r}]", value, -1e300, 1e300)
-        return np.clip(found, -LARGEST_DELTA, LARGEST_DELTA)
 
-    def by_cell(self, values: Array) -> Array:
-        return np.bincount(self.trial.cell, values, len(self.trial.groups))
+def analyse(fit: Fitted, columns: TrialColumns, assumptions: Assumptions, per: Any, planned: Any) -> TrialAnalysis:
+    """The checked analysis: the trial's rows, and which of them each assumption fills in."""
+    assumptions.check(fit.model.family.is_binomial)
+    inference = with_scores(fit.inference, "trial_means()")
+    add_warning(*fit_warnings(fit))
+    trial = build_trial(fit, inference, columns, exposure_request(fit, per, planned), assumptions.needs_dropout)
+    reference = None if assumptions.reference is None else arm_code(trial, "reference=", assumptions.reference)
+    filling = Filling.of(trial, np.full(len(trial.y), list(SCENARIOS).index(assumptions.missing)), reference)
+    deltas, plan = _deltas(trial, assumptions.delta), None
+    if trial.follow_up is not None:
+        plan = describe_plan(trial.follow_up, trial.visit, trial.visit_names)
+        report_plan(trial.follow_up, plan, assumptions.is_shifted or assumptions.missing != "at_random")
+    reach = reach_of(trial, filling, assumptions.missing, deltas, assumptions.estimator)
+    add_note(*reach.sentences)
+    return TrialAnalysis(
+        fit=fit,
+        inference=inference,
+        trial=trial,
+        assumptions=assumptions,
+        filling=filling,
+        deltas=deltas,
+        reach=reach,
+        plan=plan,
+        withheld=_withheld_means(inference, trial, filling, assumptions.estimator),
+    )
 
-    def replicates(self, deltas: Array, cells: Array) -> tuple[Array, Array]:
-        """Under each of the (D, A) shifts, the chosen cells' estimates (D C,) and jackknife deviations (K, D C)."""
-        trial, inference, own = self.trial, self.inference, self.completion.own
-        units, arms, count = len(trial.cluster_names), len(trial.arms), len(trial.groups)
-        # The rows at the visits that were asked for.
-        rows = np.flatnonzero(np.isin(trial.visit, cells % trial.visits))
-        cluster, visit, arm, cell, trials = (
-            each[rows] for each in (trial.cluster, trial.visit, trial.arm, trial.cell, trial.trials)
-        )
-        standard = row_means(inference, stacked([each.take(rows) for each in trial.standard]))
-        followed = None if self.per is None else row_means(inference, own.take(rows))
-        exposure = 1 if own.log_exposure is None else np.exp(own.log_exposure[rows]) / self.per
-        everyone = np.tile(unit_totals(cluster, visit, trials, units, trial.visits), arms)[:, cells]
-        in_arm = unit_totals(cluster, cell, trials * exposure, units, count)[:, cells]
 
-        def estimator(psi: Array) -> Array:
-            means = standard(psi).reshape(arms, -1)
-            totals = np.hstack([unit_totals(cluster, visit, trials * each, units, trial.visits) for each in means])
-            first = without_each(totals[:, cells], everyone)
-            if self.assumed.estimator == "model":
-                return first
-            expected = trials * (means[arm, np.arange(len(arm))] if followed is None else followed(psi))
-            residuals = self.completion.totals(psi, deltas)[:, rows] - expected
-            second = [
-                without_each(unit_totals(cluster, cell, each, units, count)[:, cells], in_arm) for each in residuals
-            ]
-            return np.hstack([first + each for each in second])
+def _estimator(analysis: TrialAnalysis, extra_deltas: Array, cells: Array) -> Estimator:
+    """The cells' means under each of the (D, A) extra shifts, as a function of the likelihood's parameters."""
+    trial, inference, follow_up = analysis.trial, analysis.inference, analysis.trial.follow_up
+    units, arms = len(trial.cluster_names), len(trial.arms)
+    is_asked = np.isin(trial.visit, cells % trial.visits)
+    rows = np.flatnonzero(is_asked)
+    cluster, visit, cell, trials = trial.cluster[rows], trial.visit[rows], trial.cell[rows], trial.trials[rows]
 
-        fitted = np.empty(len(self.fit.data), dtype=np.intp)
-        fitted[trial.fitted_row[trial.seen]] = trial.cluster[trial.seen]
-        jackknife = Jackknife(inference, fitted, trial.cluster_names, count * len(deltas))
-        values, deviations = jackknife.replicates(estimator)
-        self.warnings += jackknife.warnings
-        lone = np.isnan(deviations[:, : len(cells)]).any(axis=0)
-        if lone.any():
-            self.warnings.append(
-                f"The mean of {trial.groups.name(np.isin(np.arange(count), cells[lone]))} rests on one independent "
-                "unit, so it has no interval."
-            )
-        deviations[:, np.tile(self.withheld[cells], len(deltas))] = np.nan
-        return values, deviations
+    def totals_by_visit(values: Array) -> Array:
+        return unit_totals(cluster, visit, trials * values, units, trial.visits)
 
-    def details(self, shifts: Array) -> TrialDetails:
-        trial, columns = self.trial, self.columns
-        arms = trial.arm[np.unique(trial.subject, return_index=True)[1]]
-        source = None if columns.population is None else columns.population.attrs.get(SOURCE)
-        return TrialDetails(
-            arm=columns.arm,
-            visit=columns.visit,
-            subject=trial.subject_column,
-            estimator=self.assumed.estimator,
-            missing=self.assumed.missing,
-            reference=None if self.reference is None else trial.arms[self.reference],
-            delta={name: float(value) for name, value in zip(trial.arms, shifts, strict=True) if value},
-            planned=self.assumed.planned,
-            cluster=trial.cluster_column,
-            units=len(trial.cluster_names),
-            subjects=dict(zip(trial.arms, np.bincount(arms).tolist(), strict=True)),
-            population_given=columns.population is not None,
-            unseen=int(self.completion.open.sum()),
-            sources=[source] if source else [],
-        )
+    def totals_by_cell(values: Array) -> Array:
+        return unit_totals(cluster, cell, values, units, len(trial.groups))[:, cells]
+
+    planned_means = row_means(inference, stacked([under_arm.take(rows) for under_arm in trial.as_planned]))
+    completed_means, to_reported, exposure = None, np.ones(len(rows)), np.ones(len(rows))
+    if follow_up is not None:
+        completed = at_exposure(chosen(trial.as_followed, trial.arm), np.log(follow_up.completed))
+        completed_means = row_means(inference, completed.take(rows))
+        to_reported = (follow_up.reported / follow_up.planned)[rows]
+        exposure = (follow_up.completed / follow_up.reported)[rows]
+    everyone, in_arm = np.tile(totals_by_visit(np.ones(len(rows))), arms)[:, cells], totals_by_cell(trials * exposure)
+    is_augmented = analysis.assumptions.estimator != "model"
+    events = completed_events(inference, trial, analysis.filling, is_asked & is_augmented)
+    shifts = (analysis.deltas + extra_deltas)[:, trial.arm] * analysis.filling.can_shift
+
+    def estimates(psi: Array) -> Array:
+        means = planned_means(psi).reshape(arms, -1)
+        totals = np.hstack([totals_by_visit(under_arm * to_reported) for under_arm in means])
+        standardized = without_each(totals[:, cells], everyone)
+        if not is_augmented:
+            return standardized
+        expected = means[trial.arm[rows], np.arange(len(rows))] if completed_means is None else completed_means(psi)
+        residuals = events(psi, shifts)[:, rows] - trials * expected
+        return np.hstack([standardized + without_each(totals_by_cell(shifted), in_arm) for shifted in residuals])
+
+    return estimates
+
+
+def jackknifed_means(analysis: TrialAnalysis, extra_deltas: Array, cells: Array) -> tuple[Array, Array]:
+    """The (D, C) means of the cells under each of the (D, A) extra shifts, and their (K, D, C) jackknife deviations."""
+    trial = analysis.trial
+    cluster = np.empty(len(analysis.fit.data), dtype=np.intp)
+    cluster[trial.fitted_row[trial.seen]] = trial.cluster[trial.seen]
+    jackknife = Jackknife(analysis.inference, cluster, trial.cluster_names, len(cells) * len(extra_deltas))
+    means, deviations = jackknife.replicates(_estimator(analysis, extra_deltas, cells))
+    means, deviations = means.reshape(-1, len(cells)), deviations.reshape(len(deviations), -1, len(cells))
+    add_warning(*jackknife.warnings)
+    if (is_lone := np.isnan(deviations[:, 0]).any(axis=0)).any():
+        names = trial.groups.name(np.isin(np.arange(len(trial.groups)), cells[is_lone]))
+        add_warning(f"The mean of {names} rests on one independent unit, so it has no interval.")
+    deviations[:, :, analysis.withheld[cells]] = np.nan
+    return means, deviations
+
+
+def warn_of_imbalance(analysis: TrialAnalysis, cells: Array, errors: Array) -> None:
+    """Warn of each covariate that is out of balance and moves one of these cells' means, whose `errors` are given."""
+    trial, inference, follow_up = analysis.trial, analysis.inference, analysis.trial.follow_up
+    for covariate in imbalanced(trial.covariates, trial.arm, trial.subject, trial.cluster):
+        means = np.array([row_means(inference, rows)(inference.point.psi) for rows in trial.as_planned])
+        means *= 1 if follow_up is None else follow_up.reported / follow_up.planned
+        by_cell = np.full(len(trial.groups), np.nan)
+        by_cell[cells] = errors
+        warn_if_it_moves_a_mean(covariate, means, trial.arm, trial.visit, by_cell.reshape(-1, trial.visits))

@@ -6,39 +6,77 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pylme4gm.errors import warn
+from pylme4gm.data.frames import SOURCE
 from pylme4gm.families import Array
 from pylme4gm.fit import Fit, opened
-from pylme4gm.means.details import details_of
+from pylme4gm.means.details import TrialDetails, details_of
 from pylme4gm.means.intervals import IntervalName, check_interval, interval_columns, standard_errors
 from pylme4gm.means.results import GroupMeans, with_columns
-from pylme4gm.model.rows import chosen
-from pylme4gm.trial.completion import Scenario
-from pylme4gm.trial.estimate import Assumptions, Estimation, EstimatorName, named_columns
+from pylme4gm.notices import add_note, add_warning, collected
+from pylme4gm.trial.assumptions import SCENARIOS, Assumptions, EstimatorName, ScenarioName
+from pylme4gm.trial.design import Trial, TrialColumns
+from pylme4gm.trial.estimate import TrialAnalysis, analyse, jackknifed_means, warn_of_imbalance
 
 
-def _distinct_subjects(found: Estimation, rows: Array) -> Array:
-    trial = found.trial
+def _subjects_by_cell(trial: Trial, rows: Array) -> Array:
     count = trial.subject.max() + 1
     return np.bincount(pd.unique((trial.cell * count + trial.subject)[rows]) // count, minlength=len(trial.groups))
 
 
-def _counts(found: Estimation) -> dict[str, Array]:
-    """What was seen in each cell. The exposure is given if the model has one."""
-    trial, fit = found.trial, found.fit
+def _count_columns(trial: Trial) -> dict[str, Array]:
+    """What was seen in each cell. An observed rate is total events over total exposure."""
+    events, trials, follow_up = trial.by_cell(trial.y), trial.by_cell(trial.trials * trial.seen), trial.follow_up
     counts = {
-        "subjects": _distinct_subjects(found, np.ones(len(trial.y), bool)),
-        "seen": _distinct_subjects(found, trial.seen),
-        "events": np.rint(found.events).astype(np.int64),
+        "subjects": _subjects_by_cell(trial, np.ones(len(trial.y), bool)),
+        "seen": _subjects_by_cell(trial, trial.seen),
+        "events": np.rint(events).astype(np.int64),
     }
-    denominator, offset = found.n, fit.provenance.roles.offset
-    if found.per is not None:
-        own = np.asarray(chosen(trial.followed, trial.arm).log_exposure)
-        counts["exposure"] = found.by_cell(np.exp(own) * trial.seen * trial.trials)
-        denominator = found.n if fit.model.family.is_binomial else counts["exposure"] / found.per
-    elif len(offset) == 1 and offset[0].is_exposure and fit.model.link_name == "log":
-        counts["exposure"] = trial.groups.total(np.exp(fit.model.offset))
-    return {**counts, "n": np.rint(found.n).astype(np.int64), "observed": found.events / denominator}
+    denominator = trials
+    if follow_up is not None:
+        counts["exposure"] = trial.by_cell(follow_up.seen * trial.trials)
+        denominator = trials if follow_up.request.is_risk else trial.by_cell(follow_up.seen / follow_up.reported)
+    return {**counts, "n": np.rint(trials).astype(np.int64), "observed": events / denominator}
+
+
+def _trial_details(analysis: TrialAnalysis) -> TrialDetails:
+    trial, columns, reference = analysis.trial, analysis.trial.columns, analysis.filling.reference
+    arm_of_subject = trial.arm[np.unique(trial.subject, return_index=True)[1]]
+    source = None if columns.population is None else columns.population.attrs.get(SOURCE)
+    exposure = trial.follow_up and trial.follow_up.request
+    return TrialDetails(
+        arm=columns.arm,
+        visit=columns.visit,
+        subject=trial.subject_column,
+        estimator=analysis.assumptions.estimator,
+        missing=analysis.assumptions.missing,
+        reference=None if reference is None else trial.arms[reference],
+        delta=analysis.reach.delta,
+        planned=exposure.planned if exposure else None,
+        per_planned=bool(exposure and exposure.per is None),
+        plan=analysis.plan,
+        scenarios=analysis.reach.scenarios,
+        reach=analysis.reach.sentences,
+        cluster=trial.cluster_column,
+        units=len(trial.cluster_names),
+        subjects=dict(zip(trial.arms, np.bincount(arm_of_subject).tolist(), strict=True)),
+        population_given=columns.population is not None,
+        unseen=int(analysis.filling.is_open.sum()),
+        sources=[source] if source else [],
+    )
+
+
+def _means_and_covariance(analysis: TrialAnalysis) -> tuple[Array, Array]:
+    trial, cells = analysis.trial, np.arange(len(analysis.trial.groups))
+    means, deviations = jackknifed_means(analysis, np.zeros((1, len(trial.arms))), cells)
+    vcov = deviations[:, 0].T @ deviations[:, 0]
+    warn_of_imbalance(analysis, cells, standard_errors(vcov))
+    is_outside = (means[0] < -1e-6) | ((means[0] > 1 + 1e-6) & analysis.fit.model.family.is_binomial)
+    if is_outside.any():
+        add_warning(
+            f"The correction takes the mean of {trial.groups.name(is_outside)} outside the response's range, as it can "
+            "with very few events. It has no interval on the link scale."
+        )
+    return means[0], vcov
 
 
 def trial_means(
@@ -50,11 +88,11 @@ def trial_means(
     cluster: str | None = None,
     population: Any = None,
     estimator: EstimatorName = "augmented",
-    missing: Scenario = "at_random",
+    missing: ScenarioName = "at_random",
     reference: Any = None,
     delta: Mapping[Any, float] | None = None,
     per: float | None = None,
-    planned: float | None = None,
+    planned: float | str | None = None,
     interval: IntervalName = "inverse",
     level: float = 0.95,
 ) -> GroupMeans:
@@ -74,8 +112,9 @@ def trial_means(
             or "no_event".
         reference: The arm that the two reference scenarios follow.
         delta: By arm, a shift of the linear predictor in those rows.
-        per: Give rates for this much exposure. By default `planned`.
-        planned: Complete each count that was followed for less to this exposure.
+        per: Give rates for this much exposure, in place of the planned one. It rescales, and does nothing else.
+        planned: The exposure to which each row is completed: a number or a column. By default the upper quartile
+            of the exposures seen at each visit.
         interval: "inverse" (on the link scale), "direct" or, with a log link, "lognormal".
         level: The intervals' coverage.
 
@@ -86,29 +125,31 @@ def trial_means(
     >>> table[["subjects", "seen", "events"]].iloc[4].tolist()
     [29, 24, 16]
     """
-    fitted, columns = opened(fit), named_columns(arm, visit, subject, cluster, population)
+    fitted = opened(fit)
     model = fitted.model
     check_interval(interval, level, model.link_name == "log")
-    assumed = Assumptions(estimator=estimator, missing=missing, reference=reference, per=per, planned=planned)
-    found = Estimation(fitted, columns, assumed, shifted=bool(delta))
-    shifts, groups = found.shifts({} if delta is None else delta), found.trial.groups
-    values, deviations = found.replicates(shifts[None], np.arange(len(groups)))
-    vcov, counts = deviations.T @ deviations, _counts(found)
-    numbers = interval_columns(
-        interval, model.family.link, values, standard_errors(vcov), level, found.freedom.of_means
+    columns = TrialColumns.checked(arm=arm, visit=visit, subject=subject, cluster=cluster, population=population)
+    assumptions = Assumptions(estimator=estimator, missing=missing, reference=reference, delta=delta)
+    with collected() as notices:
+        analysis = analyse(fitted, columns, assumptions, per, planned)
+        means, vcov = _means_and_covariance(analysis)
+        if reference is not None and not SCENARIOS[missing].predicts_reference:
+            add_note(f"reference={reference!r} has no effect under missing={missing!r}. contrast() compares the arms.")
+    trial, freedom, counts = analysis.trial, analysis.freedom, _count_columns(analysis.trial)
+    numbers = interval_columns(interval, model.family.link, means, standard_errors(vcov), level, freedom.of_means)
+    details = details_of(
+        fitted,
+        trial.groups,
+        counts["events"],
+        counts.get("exposure"),
+        notices.warnings,
+        freedom,
+        _trial_details(analysis),
     )
-    outside = (values < -1e-6) | ((values > 1 + 1e-6) & model.family.is_binomial)
-    if outside.any():
-        found.warnings.append(
-            f"The correction takes the mean of {groups.name(outside)} outside the response's range, as it can with "
-            "very few events. It has no interval on the link scale."
-        )
-    warnings = list(dict.fromkeys(found.warnings))
-    warn(warnings)
     return GroupMeans(
-        table=with_columns(groups.labels, counts | numbers),
+        table=with_columns(trial.groups.labels, counts | numbers),
         vcov=vcov,
-        by=tuple(groups.labels.columns),
+        by=tuple(trial.groups.labels.columns),
         estimand="trial",
         method="exact",
         interval=interval,
@@ -116,11 +157,9 @@ def trial_means(
         covariance="jackknife",
         standardize=arm,
         random_covariates=True,
-        per=found.per,
+        per=None if trial.follow_up is None else trial.follow_up.per,
         family=model.family_name,
         link=model.link_name,
-        notes=tuple(warnings),
-        details=details_of(
-            fitted, groups, found.events, counts.get("exposure"), warnings, found.freedom, found.details(shifts)
-        ),
+        notes=notices.issue(),
+        details=details,
     )

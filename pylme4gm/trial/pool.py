@@ -29,38 +29,41 @@ class Values:
     @cached_property
     def examples(self) -> Array:
         """For each level a fitted row that has it, or -1."""
-        found = np.full(len(self.labels), -1)
-        own = self.codes[: len(self.fitted.values)]
-        rows = np.flatnonzero(own >= 0)[::-1]
-        found[own[rows]] = rows
-        return found
+        examples = np.full(len(self.labels), -1)
+        rows = np.flatnonzero(self.codes[: len(self.fitted.values)] >= 0)[::-1]
+        examples[self.codes[rows]] = rows
+        return examples
 
     def text(self, code: int) -> str:
         return repr(label_text(self.labels[code]))
 
 
+def _level_numbers(column: Column) -> Array:
+    """Each level as a number, or NaN if the column holds text."""
+    codes, numbers = column.levels.codes, np.full(len(column.levels.values), np.nan)
+    if column.kind in ("number", "logical", "date"):
+        numbers[codes[codes >= 0]] = column.numbers[codes >= 0]
+    return numbers
+
+
 def _placed(column: Column, fitted: Column, places: dict[Any, int], labels: list[Any], numbers: list[float]) -> Array:
     """Another table's codes among the levels found so far, which gain its new ones."""
     levels = column.levels
-    numeric = column.kind in ("number", "logical", "date")
-    own = (
-        column.numbers[np.unique(levels.codes, return_index=True)[1][-len(levels.values) :]]
-        if numeric and levels.values
-        else None
-    )
-    codes = []
+    level_numbers, codes = _level_numbers(column), []
     for k, label in enumerate(levels.values):
         keys = (label_text(label), spelling(label)) if column.kind != fitted.kind else (label_text(label),)
         code = next((places[key] for key in keys if key in places), len(labels))
         if code == len(labels):
             places[keys[0]] = code
             labels.append(label)
-            numbers.append(np.nan if own is None else own[k])
+            numbers.append(level_numbers[k])
         codes.append(code)
     return np.array([*codes, -1])[levels.codes]
 
 
 class Pool:
+    """T rows: the `n_fitted` of the fit, then the dropped ones up to `n_data`, then the population's."""
+
     def __init__(self, fit: Fitted, population: pd.DataFrame | None) -> None:
         self.fit, self.population = fit, population
         unused = fit.provenance.unused
@@ -70,7 +73,7 @@ class Pool:
         self._columns: dict[str, Values] = {}
 
     def column(self, name: str, asked_by: str = "The formula") -> Values:
-        """A column that only the population has is missing in the rows of the data."""
+        """The column over all T rows. One that only the population has is missing in the rows of the data."""
         if name not in self._columns:
             self._columns[name] = self._gather(name, asked_by)
         return self._columns[name]
@@ -82,7 +85,7 @@ class Pool:
             fitted = fit_column(self.fit, name, [], asked_by)
         labels, parts = list(fitted.levels.values), [fitted.levels.codes]
         places: dict[Any, int] = {}
-        numbers = [np.nan] * len(labels)
+        numbers = _level_numbers(fitted).tolist()
         for table in (self.unused, self.population):
             if table is not None and len(table) and name in table.columns:
                 places = places or {text: code for code, text in enumerate(fitted.levels.texts)}
@@ -111,10 +114,10 @@ class Pool:
         return Values(name=name, codes=codes, labels=column.levels.values, numbers=None, fitted=column)
 
 
-def within(owner: Array, codes: Array, count: int) -> tuple[Array, int | None]:
+def constant_within(owner: Array, codes: Array, count: int) -> tuple[Array, int | None]:
     """Each owner's value, or -1 if it has none; and a row that differs from another of its owner's, if any."""
     rows = np.flatnonzero((owner >= 0) & (codes >= 0))
-    found = np.full(count, -1)
-    found[owner[rows[::-1]]] = codes[rows[::-1]]
-    differing = rows[found[owner[rows]] != codes[rows]]
-    return found, int(differing[0]) if len(differing) else None
+    of_owner = np.full(count, -1)
+    of_owner[owner[rows[::-1]]] = codes[rows[::-1]]
+    differing = rows[of_owner[owner[rows]] != codes[rows]]
+    return of_owner, int(differing[0]) if len(differing) else None

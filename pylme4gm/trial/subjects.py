@@ -1,5 +1,6 @@
 """Who is in the trial: each subject's arm and cluster, and the checks on them."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,10 @@ import pandas as pd
 from pylme4gm.data.columns import check_labels, label_text
 from pylme4gm.errors import DataError, listing
 from pylme4gm.families import Array
-from pylme4gm.trial.pool import Pool, Values, within
+from pylme4gm.notices import add_warning
+from pylme4gm.trial.pool import Pool, Values, constant_within
+
+_SUBJECT_NAME = re.compile(r"(?i)id|p?(u?subj(ect)?|pat(ient)?|participant|person|pt)[ _.]?(id|no|num)?|pid")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,15 +47,15 @@ def combined(parts: list[Array]) -> Array:
     return result
 
 
-def default_subject(pool: Pool) -> list[str]:
+def _default_subject(pool: Pool) -> list[str]:
     """The columns of the finest grouping factor; one of them alone, if that tells its levels apart."""
     model, groups = pool.fit.model, pool.fit.provenance.roles.groups
-    term = next((k for k, own in enumerate(model.terms) if own.codes is model.subjects), None)
-    if term is None:
+    finest = next((k for k, term in enumerate(model.terms) if term.codes is model.subjects), None)
+    if finest is None:
         return []
-    count = len(model.terms[term].levels)
-    alone = [name for name in groups[term] if len(pool.column(name).fitted.levels.values) == count]
-    return alone[:1] or groups[term]
+    count = len(model.terms[finest].levels)
+    alone = [name for name in groups[finest] if len(pool.column(name).fitted.levels.values) == count]
+    return alone[:1] or groups[finest]
 
 
 def _check_population(pool: Pool, subjects: Subjects) -> None:
@@ -71,29 +75,48 @@ def _check_population(pool: Pool, subjects: Subjects) -> None:
         )
 
 
-def find_subjects(pool: Pool, names: list[str], warnings: list[str]) -> Subjects:
+def _warn_of_repeated_subjects(pool: Pool) -> None:
+    """Warn if rows are taken as independent, though a column that is named as a subject's repeats its values."""
+    data = pool.fit.data
+    for name in filter(_SUBJECT_NAME.fullmatch, data.columns):
+        if 1 < data[name].nunique() < data[name].count():
+            add_warning(
+                f"Each row counts as an independent subject, but {name!r} repeats its values. If it names the "
+                f"subjects, give subject={name!r}, or the intervals are too narrow."
+            )
+            return
+
+
+def _each_row_a_subject(pool: Pool, has_cluster: bool) -> Subjects:
+    if pool.population is not None:
+        raise DataError("population= is joined on the subject's column, and this model has none. Give subject=.")
+    if not has_cluster:
+        _warn_of_repeated_subjects(pool)
+    labels = [*pool.fit.data.index, *pool.unused.index]
+    return Subjects(column=None, of_row=np.arange(pool.size), labels=labels, included=np.ones(pool.size, bool))
+
+
+def find_subjects(pool: Pool, named: str | None, has_cluster: bool) -> Subjects:
+    """The subjects of the `named` column, or else of the finest grouping factor, or else the rows themselves."""
+    names = _default_subject(pool) if named is None else [named]
     if not names:
-        if pool.population is not None:
-            raise DataError("population= is joined on the subject's column, and this model has none. Give subject=.")
-        labels = [*pool.fit.data.index, *pool.unused.index]
-        return Subjects(column=None, of_row=np.arange(pool.size), labels=labels, included=np.ones(pool.size, bool))
+        return _each_row_a_subject(pool, has_cluster)
     columns = [pool.column(name, "subject=") for name in names]
     for name in names:
         if pool.population is not None and name not in pool.population.columns:
             raise DataError(f"population= has no column {name!r}, on which it is joined. Add it, or give subject=.")
-    of_row, labels = columns[0].codes, columns[0].labels
+    of_row, labels, joined_name = columns[0].codes, columns[0].labels, ":".join(names)
     if len(columns) > 1:
         of_row = combined([column.codes for column in columns])
         rows = np.unique(of_row, return_index=True)[1][-(of_row.max() + 1) :]
-        labels = [":".join(label_text(own.labels[own.codes[row]]) for own in columns) for row in rows]
-    column = ":".join(names)
+        labels = [":".join(label_text(column.labels[column.codes[row]]) for column in columns) for row in rows]
     if (nameless := of_row[: pool.n_fitted] < 0).any():
-        raise DataError(f"The {columns[0].fitted.where(int(np.argmax(nameless)))} has no {column!r}. Give it one.")
+        raise DataError(f"The {columns[0].fitted.where(int(np.argmax(nameless)))} has no {joined_name!r}. Give it one.")
     if nameless_count := int((of_row[pool.n_fitted : pool.n_data] < 0).sum()):
-        warnings.append(f"{nameless_count:,} rows have no {column!r}, and are left out.")
+        add_warning(f"{nameless_count:,} rows have no {joined_name!r}, and are left out.")
     included = np.full(len(labels), pool.population is None)
     included[of_row[pool.n_data :][of_row[pool.n_data :] >= 0]] = True
-    subjects = Subjects(column=column, of_row=of_row, labels=labels, included=included)
+    subjects = Subjects(column=joined_name, of_row=of_row, labels=labels, included=included)
     if pool.population is not None:
         _check_population(pool, subjects)
     return subjects
@@ -102,36 +125,38 @@ def find_subjects(pool: Pool, names: list[str], warnings: list[str]) -> Subjects
 def by_subject(pool: Pool, subjects: Subjects, column: Values) -> tuple[Array, str | None]:
     """Each subject's value, from the data or else the population; and in words, one whose value changes."""
     owner = np.where(subjects.included[subjects.of_row], subjects.of_row, -1)
-    found, row = within(owner[: pool.n_data], column.codes[: pool.n_data], len(subjects.labels))
+    codes, row = constant_within(owner[: pool.n_data], column.codes[: pool.n_data], len(subjects.labels))
     if row is not None:
-        own = owner[row]
-        values = f"{column.text(found[own])} and {column.text(column.codes[row])}"
-        return found, f"{column.name!r} changes within {subjects.name(own)} ({values})"
-    listed, theirs = owner[pool.n_data :], column.codes[pool.n_data :]
-    for k in np.flatnonzero((theirs >= 0) & (found[listed] >= 0) & (theirs != found[listed])):
-        pair = column.labels[found[listed[k]]], column.labels[theirs[k]]
-        if not (all(isinstance(each, float | int) for each in pair) and np.isclose(*pair, rtol=1e-9, atol=0)):
+        values = f"{column.text(codes[owner[row]])} and {column.text(column.codes[row])}"
+        return codes, f"{column.name!r} changes within {subjects.name(owner[row])} ({values})"
+    listed, in_population = owner[pool.n_data :], column.codes[pool.n_data :]
+    in_data = codes[listed]
+    for k in np.flatnonzero((in_population >= 0) & (in_data >= 0) & (in_population != in_data)):
+        pair = column.labels[in_data[k]], column.labels[in_population[k]]
+        if not (all(isinstance(value, float | int) for value in pair) and np.isclose(*pair, rtol=1e-9, atol=0)):
             raise DataError(
-                f"For {subjects.name(listed[k])}, {column.name!r} is {column.text(found[listed[k]])} in the data and "
-                f"{column.text(theirs[k])} in population=. Correct one of them."
+                f"For {subjects.name(listed[k])}, {column.name!r} is {column.text(in_data[k])} in the data and "
+                f"{column.text(in_population[k])} in population=. Correct one of them."
             )
-    found[listed] = np.where(found[listed] >= 0, found[listed], theirs)
-    return found, None
+    codes[listed] = np.where(in_data >= 0, in_data, in_population)
+    return codes, None
 
 
-def arms_of(pool: Pool, subjects: Subjects, arm: Values, warnings: list[str]) -> Array:
-    check_labels(arm.fitted, warnings)
-    found, change = by_subject(pool, subjects, arm)
+def check_arms(pool: Pool, subjects: Subjects, arm: Values) -> None:
+    """Refuse an arm that changes within a subject, or in which nobody was seen."""
+    clashes: list[str] = []
+    check_labels(arm.fitted, clashes)
+    add_warning(*clashes)
+    codes, change = by_subject(pool, subjects, arm)
     if change:
         raise DataError(
             f"The arm {change}. If those rows are different people, name their column in subject=. For a crossover "
             "or stepped-wedge trial use marginal_means(standardize=, covariance='jackknife')."
         )
-    unseen = subjects.included & (found >= len(arm.fitted.levels.values))
+    unseen = subjects.included & (codes >= len(arm.fitted.levels.values))
     if unseen.any():
         first = int(np.argmax(unseen))
         raise DataError(
-            f"Nobody was seen in the arm {arm.text(found[first])} of {arm.name!r}, which {subjects.name(first)} is in. "
+            f"Nobody was seen in the arm {arm.text(codes[first])} of {arm.name!r}, which {subjects.name(first)} is in. "
             "Correct the label, or leave that arm out of the data and the population."
         )
-    return found

@@ -1,6 +1,7 @@
-"""The order of a trial's visits, which says what comes after a subject's last."""
+"""A trial's visits: their order, which says what comes after a subject's last, and the checks on them."""
 
 import re
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -8,38 +9,99 @@ import pandas as pd
 from pylme4gm.data.adam import companion_order
 from pylme4gm.data.columns import Column
 from pylme4gm.errors import DataError, listing
+from pylme4gm.families import Array
+from pylme4gm.notices import add_warning
+from pylme4gm.trial.pool import Pool
 
 _NUMBER = re.compile(r"(?<![A-Za-z0-9])-?\d+(?:\.\d+)?|\d+")
+_VISIT_NAME = re.compile(r"(?i)vis|week|wk|month|day|time|period|cycle|year|wave|occasion|session|tpt|^t$")
+_STRAYS = 0.05  # the share of an early-termination visit's subjects who may have come to the visit before it
 
 
-def _by_their_numbers(texts: list[str]) -> list[str] | None:
-    """Labels such as "Week 8" and "Week 16" differ in one number alone, which orders them."""
+def _order_by_numbers(texts: list[str]) -> list[str] | None:
+    """The labels in order, if they differ in one number alone, as "Week 8" and "Week 16" do."""
     numbers = [_NUMBER.findall(text) for text in texts]
-    if len({_NUMBER.sub("#", text).casefold() for text in texts}) > 1 or any(len(own) != 1 for own in numbers):
+    if len({_NUMBER.sub("#", text).casefold() for text in texts}) > 1 or any(len(inside) != 1 for inside in numbers):
         return None
-    values = [float(own[0]) for own in numbers]
+    values = [float(inside[0]) for inside in numbers]
     if all(re.search(r"\w ?-\d|\w - \d", text) for text in texts):  # in "V-1" and "V-2" the hyphen is no sign
         values = [abs(value) for value in values]
     return [texts[k] for k in np.argsort(values)] if len(set(values)) == len(values) else None
 
 
-def ordered_visits(column: Column, data: pd.DataFrame) -> list[str]:
-    """The labels in order of time. The alphabet is not such an order."""
-    texts = column.levels.texts
+def ordered_visits(column: Column, data: pd.DataFrame, order_matters: bool) -> list[str]:
+    """The labels in order of time: by an ordered Categorical, a numeric companion, or the numbers in the labels.
+
+    Failing those, an unordered Categorical gives it, unless it is in the order of the alphabet.
+    """
+    texts, name = column.levels.texts, column.name
     if column.kind not in ("text", "category") or len(texts) < 2:
         return texts
-    numbered = _by_their_numbers(texts)
-    if column.kind == "text":
-        found = companion_order(data, column.name) or numbered
-    elif column.values.cat.ordered:
-        found = texts
-    elif numbered is not None:
-        found = numbered if texts in (numbered, sorted(texts)) else None
-    else:
-        found = None if texts in (sorted(texts), sorted(texts, key=str.casefold)) else texts
-    if found is None:
+    by_companion = companion_order(data, name, categorical=True)
+    by_numbers = by_companion or _order_by_numbers(texts)
+    if column.kind == "category" and column.values.cat.ordered:
+        if by_numbers not in (None, texts):
+            add_warning(
+                f"The visits follow the order of the Categorical {name!r} ({listing(texts)}), but "
+                f"{repr(name + 'N') if by_companion else 'their numbers'} would give another ({listing(by_numbers)}). "
+                "Correct the one that is wrong."
+            )
+        return texts
+    if by_numbers is not None:
+        return by_numbers
+    if column.kind == "text" or texts in (sorted(texts), sorted(texts, key=str.casefold)):
         raise DataError(
-            f"The visits in {column.name!r} have no order ({listing(texts)}), so a subject's last one cannot be told. "
-            f"Make it an ordered Categorical, give the visits as numbers, or add those as {column.name + 'N'!r}."
+            f"The visits in {name!r} have no order ({listing(texts)}), so a subject's last one cannot be told. "
+            f"Make it an ordered Categorical, give the visits as numbers, or add those as {name + 'N'!r}."
         )
-    return found
+    if order_matters:
+        add_warning(
+            f"{name!r} is a Categorical with no order, so its visits are taken as they are listed ({listing(texts)}). "
+            f"Make it ordered, or add the visits' numbers as {name + 'N'!r}."
+        )
+    return texts
+
+
+def warn_of_termination_visit(attended: Array, visit_names: list[str]) -> None:
+    """Warn of a visit that is seen only in subjects who miss the one before it. `attended` is (subjects, visits)."""
+    at_both = (attended[:, 1:] & attended[:, :-1]).sum(axis=0)
+    is_apart = at_both <= _STRAYS * attended[:, 1:].sum(axis=0)
+    for k in np.flatnonzero(is_apart)[:1]:
+        add_warning(
+            f"The subjects seen at {visit_names[k + 1]} missed {visit_names[k]}, as at an early-termination visit. It "
+            "is taken as a scheduled visit, so they do not count as having left, and those who never came to it do. "
+            "Assign its rows to the visits at which they fell, or leave them out."
+        )
+
+
+def _looks_like_the_visit(codes: Array, subject: Array, most_rows: int) -> bool:
+    """Whether the subjects share a few values, and none has a value twice."""
+    subject, codes = subject[codes >= 0], codes[codes >= 0]
+    count = len(np.unique(codes))
+    return most_rows <= count <= 2 * most_rows and pd.Index(subject * (codes.max() + 1) + codes).is_unique
+
+
+def warn_of_forgotten_visit(pool: Pool, subject: Array, row: Array, has_unordered_gaps: bool) -> None:
+    """Warn if a column looks like the visit, and leaving it out changes who is counted or who has left.
+
+    Members numbered within clusters have the same pattern, so the column must also be named as a time or be in the
+    model.
+    """
+    counts = np.bincount(subject)
+    is_unequal = np.ptp(counts[counts > 0]) > 0
+    if counts.max() < 2 or not (is_unequal or has_unordered_gaps):
+        return
+    predictors = pool.fit.provenance.roles.predictors
+    names = [name for name in pool.fit.data.columns if _VISIT_NAME.search(name) or name in predictors]
+    for name in sorted(names, key=lambda name: ("visit" not in name.lower(), name not in predictors)):
+        with suppress(DataError):  # a column of lists, say
+            if _looks_like_the_visit(pool.column(name).codes[row[row >= 0]], subject[row >= 0], counts.max()):
+                harm = (
+                    "subjects have unequal numbers of rows, so the visits that they missed are not counted or filled in"
+                    if is_unequal
+                    else "a gap between visits cannot be told from dropout"
+                )
+                add_warning(
+                    f"visit= was not given, and {harm}. The column {name!r} looks like the visit: give visit={name!r}."
+                )
+                return

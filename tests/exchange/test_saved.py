@@ -10,6 +10,7 @@ import pytest
 from support import BINARY, COUNT, EPIL, ROOT, assert_close, binomial, cli, lme4_version, make_trial, numbers, rscript
 
 import pylme4gm as gm
+from pylme4gm.fit import opened
 
 
 def with_gaps():
@@ -265,7 +266,10 @@ def test_a_laplace_fit_of_format_1_opens_to_the_same_figures():
 
 def test_format_2_still_opens():
     fit = gm.read_rds(ROOT / "tests/stored/fit-format-2.rds")
-    table = gm.trial_means(fit, "arm", visit="visit", per=30).table
+    # The figures complete no seen row, and give an unseen one 30 days.
+    provenance = opened(fit).provenance
+    provenance.data["plan"], provenance.unused["plan"] = provenance.data["days"], 30
+    table = gm.trial_means(fit, "arm", visit="visit", per=30, planned="plan").table
     pd.testing.assert_frame_equal(
         table, pd.read_csv(ROOT / "tests/stored/fit-format-2.csv"), rtol=1e-5, check_dtype=False
     )

@@ -151,10 +151,12 @@ def test_a_rate_is_the_model_corrected_over_the_arms_exposure():
     trial = with_dropout()
     fit = gm.glmer(
         "count ~ arm + offset(log(days))",
-        trial.assign(days=trial["days"].mask(trial["count"].isna())),
+        trial.assign(
+            days=trial["days"].mask(trial["count"].isna()), plan=trial["days"].mask(trial["count"].isna(), 30)
+        ),
         family="poisson",
     )
-    table = gm.trial_means(fit, "arm", visit="visit", subject="id", per=30).table
+    table = gm.trial_means(fit, "arm", visit="visit", subject="id", per=30, planned="plan").table
     rate = np.exp(fit.beta.cumsum()).to_numpy()[(trial["arm"] == "drug").astype(int)]
     cells = trial.assign(
         rate=rate,

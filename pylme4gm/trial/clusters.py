@@ -1,0 +1,80 @@
+"""Where a trial's target rows stand in the model's nesting, and which independent unit each belongs to."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pylme4gm.errors import DataError
+from pylme4gm.families import Array
+from pylme4gm.likelihood.nesting import parents
+from pylme4gm.model.fitted import Fitted
+from pylme4gm.model.integrated import Integrated
+from pylme4gm.trial.pool import Pool, Values, constant_within
+from pylme4gm.trial.subjects import combined
+from pylme4gm.trial.targets import Grid
+
+
+@dataclass(frozen=True, kw_only=True)
+class Units:
+    """The grouping of M target rows."""
+
+    group: Array
+    """(M,) the level of the model's inner grouping factor."""
+    unit: Array
+    """(M,) the level of its outermost one."""
+    cluster: Array
+    """(M,) the independent unit that the jackknife leaves out, from 0."""
+    cluster_names: list[Any]
+    cluster_column: str | None
+
+
+def grouping_columns(fit: Fitted) -> list[list[str] | None]:
+    """Each random term's grouping columns; None if it has a level for each row, and so a new one for an unseen row."""
+    pairs = zip(fit.model.terms, fit.provenance.roles.groups, strict=True)
+    return [names if len(term.levels) < len(fit.model.y) else None for term, names in pairs]
+
+
+def _named_clusters(grid: Grid, unit: Array, column: Values) -> tuple[Array, list[Any], str | None]:
+    codes = grid.codes[column.name]
+    for finer, what in ((unit, "a level of the model's outermost grouping factor"), (grid.subject, "a subject")):
+        if (row := constant_within(finer, codes, finer.max() + 1)[1]) is not None:
+            raise DataError(
+                f"cluster={column.name!r} changes within {what}, as at {grid.name(row)}. A cluster must hold whole "
+                "ones."
+            )
+    used, cluster = np.unique(codes, return_inverse=True)
+    return cluster, [column.labels[code] for code in used], column.name
+
+
+def _default_clusters(grid: Grid, unit: Array, outermost: list[Values]) -> tuple[Array, list[Any], str | None]:
+    """The coarser of the model's outermost factor and the subject."""
+    subjects = grid.subjects
+    if parents(unit, grid.subject) is not None:
+        used, cluster = np.unique(grid.subject, return_inverse=True)
+        return cluster, [subjects.labels[code] for code in used], subjects.column
+    if (row := constant_within(grid.subject, unit, len(subjects.labels))[1]) is not None:
+        raise DataError(
+            f"The model's outermost grouping factor changes within {grid.name(row)}. Give cluster=, a column that "
+            "holds both whole."
+        )
+    names = [
+        ":".join(column.text(grid.codes[column.name][row]).strip("'") for column in outermost)
+        for row in np.unique(unit, return_index=True)[1]
+    ]
+    return unit, names, ":".join(column.name for column in outermost)
+
+
+def independent_units(pool: Pool, grid: Grid, inference: Integrated, named: Values | None) -> Units:
+    """The rows' groups, units and clusters. `named` is the user's cluster column."""
+    nesting, factors, rows = inference.nesting, grouping_columns(pool.fit), np.arange(len(grid.row))
+    codes = [combined([grid.codes[name] for name in names]) if names else rows for names in factors]
+    outermost = (nesting.outer or nesting.inner)[0] if factors else None
+    unit = rows if outermost is None else codes[outermost]
+    if named is None:
+        names = [] if outermost is None else factors[outermost] or []
+        cluster, cluster_names, column = _default_clusters(grid, unit, [*map(pool.column, names)])
+    else:
+        cluster, cluster_names, column = _named_clusters(grid, unit, named)
+    group = combined([unit, codes[nesting.inner[0]]]) if nesting.outer else unit
+    return Units(group=group, unit=unit, cluster=cluster, cluster_names=cluster_names, cluster_column=column)

@@ -1,0 +1,82 @@
+"""A result says what each assumption filled in, and claims nothing more."""
+
+import numpy as np
+import pytest
+from support import assert_close, no_warning
+from trials import JUMP, exacerbation_trial, responders, visit_trial, without_responses
+
+import pylme4gm as gm
+
+
+@pytest.fixture(scope="module")
+def trial():
+    rows = without_responses(visit_trial(subjects=80))
+    stayers = rows.loc[(rows["visit"] == 3) & ~rows["left"] & (rows["arm"] == "active"), "id"]
+    return rows.assign(y=rows["y"].mask(rows["id"].isin(stayers[:2]) & (rows["visit"] == 1)))
+
+
+def counted(rows):
+    return f"{rows['id'].nunique()} subjects ({len(rows)} rows)"
+
+
+def test_the_notes_count_subjects_and_rows_by_arm(trial):
+    fit, left = responders(trial), dict(list(trial[trial["left"]].groupby("arm")))
+    with no_warning("."):
+        means = gm.trial_means(fit, "arm", visit="visit", delta={"active": -1}, **JUMP)
+    assert means.notes == (
+        f"Filled in as missing at random: 2 subjects (2 rows) in active; {counted(left['placebo'])} in placebo.",
+        f"Filled in as jump to reference: {counted(left['active'])} in active; none in placebo.",
+        f"Shifted by delta: {counted(left['active'])} in active; none in placebo.",
+    )
+    assert "jump to reference, delta -1 in active" in means.title
+    assert all(note in str(gm.contrast(means, "arm")) for note in means.notes)
+    unseen = counted(trial[trial["y"].isna() & (trial["arm"] == "active")])
+    for options in ({"missing": "no_event"}, {"estimator": "model"}):
+        assert f": {unseen} in active;" in gm.trial_means(fit, "arm", visit="visit", **options).notes[0]
+
+
+def test_the_notes_count_exposure():
+    trial = exacerbation_trial(subjects=200)
+    short = 1 - trial.query("arm == 'placebo' and years < 1")["years"]
+    notes = gm.trial_means(gm.glmer_nb("y ~ arm + offset(log(years))", trial), "arm").notes
+    assert f"{len(short)} subjects ({len(short)} rows, exposure {short.sum():.6g}) in placebo" in notes[-1]
+
+
+@pytest.mark.parametrize("missing", ["jump_to_reference", "copy_reference", "no_event"])
+def test_a_scenario_that_reaches_no_row_says_so(missing):
+    with pytest.warns(gm.FitWarning, match=f"missing='{missing}' has no effect"):
+        means = gm.trial_means(
+            responders(visit_trial(subjects=40)), "arm", visit="visit", missing=missing, reference="placebo"
+        )
+    assert means.title.startswith("Trial means, nothing missing") and "No response was missing." in means.notes
+
+
+def test_dropout_in_the_reference_arm_alone_is_no_jump():
+    trial = visit_trial(subjects=80)
+    fit = responders(trial[~trial["left"] | (trial["arm"] == "active")])
+    with pytest.warns(gm.FitWarning) as heard:
+        means = gm.trial_means(fit, "arm", visit="visit", delta={"active": -1, "placebo": 1}, **JUMP)
+    assert [str(warning.message).partition(", because")[0] for warning in heard] == [
+        "missing='jump_to_reference' has no effect",
+        "delta= has no effect in active",
+    ]
+    assert means.title.startswith("Trial means, missing at random, delta +1 in placebo (")
+
+
+def test_a_reference_that_no_scenario_uses_says_so(trial):
+    assert "has no effect" in gm.trial_means(responders(trial), "arm", visit="visit", reference="placebo").notes[-1]
+
+
+@pytest.mark.parametrize("formula", ["y ~ arm", "y ~ arm + x"])
+def test_non_responder_imputation_has_an_interval_when_all_who_were_seen_responded(formula):
+    trial = visit_trial().query("visit == 3 and id < 80")
+    trial = trial.assign(y=trial["y"].where(trial["arm"] == "placebo", np.where(trial["id"] < 50, 1, np.nan)))
+    fit = responders(trial, formula)
+    with no_warning("boundary"):
+        means = gm.trial_means(fit, "arm", missing="no_event")
+    active = means.table.iloc[0]
+    assert_close(active[["estimate", "std_error"]], [25 / 40, np.sqrt(25 * 15 / 40**3)], rtol=0.03)
+    assert active["conf_low"] < active["estimate"] < active["conf_high"]
+    assert gm.contrast(means, "arm").table["p_value"].notna().all()
+    with pytest.warns(gm.FitWarning, match="'active' is on its boundary"):
+        assert np.isnan(gm.trial_means(fit, "arm").table["std_error"][0])

@@ -1,0 +1,73 @@
+import numpy as np
+import pandas as pd
+import pytest
+from support import NUMBERS, assert_close, no_warning
+from trials import against_placebo, rates, responders, visit_trial
+
+import pylme4gm as gm
+
+SHARED = {"visit": "visit", "reference": "placebo"}
+
+
+@pytest.fixture(scope="module")
+def seen():
+    return visit_trial().query("not left")
+
+
+@pytest.fixture(scope="module")
+def fit(seen):
+    return responders(seen)
+
+
+def shifted(fit, active, placebo=0, visit=3, planned=None, **options):
+    means = gm.trial_means(fit, "arm", visit="visit", delta={"active": active, "placebo": placebo}, planned=planned)
+    return against_placebo(means, **{"measure": "difference", **options}).iloc[visit]
+
+
+def test_the_tipping_point_does_not_depend_on_the_grid(fit):
+    grids = [None, np.linspace(-8, 8, 3), np.linspace(-8, 8, 33), [0.1], {"placebo": [1, 2]}]
+    with no_warning("."):
+        deltas = [gm.tipping_point(fit, "arm", deltas=grid, **SHARED).delta for grid in grids]
+    assert_close(deltas, deltas[0], atol=1e-6)
+    assert shifted(fit, deltas[0])["p_value"] == pytest.approx(0.05, abs=1e-5)
+
+
+@pytest.mark.parametrize("adjust", [None, "bonferroni", "holm", "single-step"])
+@pytest.mark.parametrize("question", [{}, {"margin": 0.9, "alternative": "greater", "measure": "ratio"}])
+def test_it_asks_what_the_contrast_asks(fit, adjust, question):
+    point = gm.tipping_point(
+        fit, "arm", deltas={"active": [-1.7], "placebo": [-0.6]}, adjust=adjust, **question, **SHARED
+    )
+    columns, alpha = [*NUMBERS, "p_value", "df"], 0.025 if question else 0.05
+    assert_close(point.table.iloc[0][columns], shifted(fit, -1.7, -0.6, adjust=adjust, **question)[columns], atol=1e-6)
+    for delta, in_placebo in ((point.delta, 0), (point.boundary["delta"][0], -0.6)):
+        assert shifted(fit, delta, in_placebo, adjust=adjust, **question)["p_value"] == pytest.approx(alpha, abs=1e-5)
+    assert ("adjustment" in point.title) == bool(adjust)
+
+
+def test_counts_and_a_third_arm(seen):
+    fit = rates(seen.assign(arm=seen["arm"].mask(seen["id"] % 6 == 1, "low")))
+    point = gm.tipping_point(fit, "arm", active="active", at=2, planned=28, adjust="holm", deltas=[0], **SHARED)
+    assert point.significant and point.delta > 0
+    assert shifted(fit, point.delta, visit=4, planned=28, adjust="holm")["p_value"] == pytest.approx(0.05, abs=1e-6)
+
+
+def test_the_search_starts_from_delta(fit):
+    plain, moved = (
+        gm.tipping_point(fit, "arm", delta=delta, deltas=[0], **SHARED) for delta in (None, {"active": 0.1})
+    )
+    assert moved.delta == pytest.approx(plain.delta - 0.1, abs=1e-4) and "delta +0.1 in active" in moved.title
+
+
+def test_it_says_when_there_is_none(fit):
+    point = gm.tipping_point(fit, "arm", margin=-0.5, alternative="greater", deltas=[0], **SHARED)
+    assert point.significant and np.isnan(point.delta) and "there is no tipping point" in point.notes[-1]
+    with pytest.warns(gm.FitWarning, match="Nobody in these arms had dropped out"):
+        assert np.isnan(gm.tipping_point(fit, "arm", at=0, deltas=[0], **SHARED).delta)
+
+
+def test_no_interval_is_no_conclusion(seen):
+    fit = responders(seen.assign(y=seen["y"].mask((seen["arm"] == "placebo") & (seen["visit"] == 3), 0)))
+    with pytest.warns(gm.FitWarning, match="has no interval, so no tipping point"):
+        point = gm.tipping_point(fit, "arm", deltas=[-1, 0], **SHARED)
+    assert point.significant is None and pd.isna(point.delta) and "not significant" not in str(point)
