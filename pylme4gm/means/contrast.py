@@ -14,7 +14,7 @@ from pylme4gm.data.columns import Levels, label_text, typed_column
 from pylme4gm.errors import DataError, check_between, check_flag, listing, suggestion, warn
 from pylme4gm.families import LINKS
 from pylme4gm.means.comparison import Question, compare, on_scale
-from pylme4gm.means.results import Adjustment, Alternative, Contrasts, GroupMeans, Measure, with_columns
+from pylme4gm.means.results import Adjustment, Alternative, Contrasts, GroupMeans, Measure, across_visits, with_columns
 
 # The rows of a table of means, each with its coefficient.
 Combination = dict[int, float]
@@ -112,6 +112,10 @@ def _combinations(
     return rows
 
 
+def _visit(means: GroupMeans) -> str | None:
+    return means.details.trial.visit if means.details and means.details.trial else None
+
+
 def _not_a_treatment_test(means: GroupMeans, factor: str) -> list[str]:
     if not means.estimand.startswith("conditional") or (means.details and not means.details.levels):
         return []
@@ -154,6 +158,7 @@ def contrast(
     [-0.01, -0.08, -0.06, -0.32, -0.14]
     """
     own, strata = _strata(means, factor)
+    means = across_visits(means) if factor == _visit(means) else means
     asked = Question(measure=measure, level=means.level, adjust=adjust, margin=margin, alternative=alternative)
     asked.check(means.family)
     if clash := {"reference", "p_value"} & set(means.by):
@@ -224,6 +229,7 @@ def joint_test(means: GroupMeans, factor: str, *, interaction: bool = False) -> 
     """
     own, strata = _strata(means, factor)
     check_flag("interaction", interaction)
+    means = across_visits(means) if interaction or factor == _visit(means) else means
     warnings = _not_a_treatment_test(means, factor)
     others = [name for name in means.by if name != factor]
     pairs = [[{row: 1.0, first: -1.0} for row in rest] for first, *rest in (stratum.values() for stratum in strata)]

@@ -72,6 +72,8 @@ class Details:
     """The `by` columns of the fitted rows, with their numeric companions."""
     freedom: Freedom | None = None
     trial: TrialDetails | None = None
+    per_by_mean: Array | None = None
+    """(Q,) the exposure that each rate is for, where that differs between visits."""
 
 
 def details_of(

@@ -2,9 +2,10 @@
 
 import html
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 
 from pylme4gm.errors import DataError
@@ -117,6 +118,24 @@ class Contrasts(Shown):
             f"{self.measure.replace('_', ' ').capitalize()}s of {quantity(self.means)}{basis} "
             f"({percent(self.level)} {interval_kind(self.means)} intervals{adjusted})"
         )
+
+
+def across_visits(means: GroupMeans) -> GroupMeans:
+    """The means, fit to be compared between visits. Rates per different planned exposures are put on their mean one."""
+    if means.details is None or (exposures := means.details.per_by_mean) is None:
+        return means
+    per = float(f"{exposures.mean():.6g}")
+    scale, table = per / exposures, means.table.copy()
+    for name in ("observed", "estimate", "std_error", "conf_low", "conf_high"):
+        table[name] *= scale
+    return replace(
+        means,
+        table=table,
+        vcov=means.vcov * np.outer(scale, scale),
+        per=per,
+        notes=(*means.notes, f"To be combined over visits, the rates are all per {per:g}, the mean planned exposure."),
+        details=replace(means.details, per_by_mean=None),
+    )
 
 
 def assumption_text(scenarios: Sequence[str], delta: Mapping[str, float]) -> str:

@@ -1,6 +1,7 @@
 """trial_means: the mean of all randomized subjects under each arm."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -146,6 +147,9 @@ def trial_means(
         freedom,
         _trial_details(analysis),
     )
+    if trial.follow_up is not None and trial.follow_up.per is None and not trial.follow_up.request.is_risk:
+        per_by_mean = trial.by_cell(trial.follow_up.reported) / trial.by_cell(np.ones(len(trial.y)))
+        details = replace(details, per_by_mean=per_by_mean)
     return GroupMeans(
         table=with_columns(trial.groups.labels, counts | numbers),
         vcov=vcov,

@@ -140,3 +140,13 @@ def test_a_risk_is_completed_for_those_who_left_with_no_event():
         assert_close(gm.trial_means(fit, "arm", **options).table["estimate"], completed.groupby(trial["arm"]).mean())
     with pytest.raises(gm.DataError, match="A risk is by one exposure"):
         gm.trial_means(fit, "arm", per=1, planned=2)
+
+
+def test_per_moves_no_comparison_between_visits(monthly_fit):
+    planned, daily = (gm.trial_means(monthly_fit, "arm", visit="visit", per=per) for per in (None, 1))
+    for compare in (
+        lambda means: gm.contrast(means, "visit", measure="ratio").table[[*NUMBERS, "p_value"]],
+        lambda means: gm.joint_test(means, "visit")["p_value"],
+        lambda means: gm.joint_test(means, "arm", interaction=True)["p_value"],
+    ):
+        assert_close(compare(planned), compare(daily))
