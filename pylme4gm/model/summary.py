@@ -7,6 +7,7 @@ import numpy as np
 
 from pylme4gm.likelihood.covariance import CovarianceKind
 from pylme4gm.model.fitted import Fitted
+from pylme4gm.rounding import fixed, p_text, significant
 
 
 def beyond_lme4(fit: Fitted) -> str | None:
@@ -28,17 +29,15 @@ def approximation(fit: Fitted) -> str:
 
 
 def family_text(fit: Fitted) -> str:
-    size = "" if fit.size is None else ", size infinite" if math.isinf(fit.size) else f", size {fit.size:.4g}"
+    size = (
+        "" if fit.size is None else ", size infinite" if math.isinf(fit.size) else f", size {significant(fit.size, 4)}"
+    )
     event = "" if fit.provenance.event is None else f", event: {fit.provenance.event}"
     return f"{fit.model.family_name.replace('_', ' ')} ({fit.model.link_name} link{size}){event}"
 
 
 def group_counts(fit: Fitted) -> dict[str, int]:
     return {term.name: len(term.levels) for term in fit.model.terms}
-
-
-def p_text(p: float) -> str:
-    return "" if math.isnan(p) else "<0.0001" if p < 1e-4 else f"{p:.4f}"
 
 
 def _aligned(rows: list[list[str]], left: int) -> list[str]:
@@ -67,22 +66,24 @@ def random_effect_cells(fit: Fitted) -> list[list[str]]:
         sd = np.sqrt(np.diag(matrix))
         for k, name in enumerate(term.columns):
             correlations = " ".join(
-                f"{matrix[k, j] / (sd[k] * sd[j]):.2f}" if sd[k] * sd[j] else "NaN" for j in range(k)
+                fixed(matrix[k, j] / (sd[k] * sd[j]), 2) if sd[k] * sd[j] else "NaN" for j in range(k)
             )
-            rows.append([term.name if k == 0 else "", name, f"{matrix[k, k]:.4g}", f"{sd[k]:.4g}", correlations])
+            rows.append(
+                [term.name if k == 0 else "", name, significant(matrix[k, k], 4), significant(sd[k], 4), correlations]
+            )
     return rows
 
 
 def coefficient_cells(fit: Fitted, covariance: CovarianceKind | None = None) -> list[list[str]]:
     rows = [
-        [str(name), f"{estimate:.5g}", f"{error:.5g}", f"{z:.3f}", p_text(p)]
+        [str(name), significant(estimate, 5), significant(error, 5), fixed(z, 3), p_text(p)]
         for name, estimate, error, z, p in fit.coefficients(covariance).itertuples()
     ]
     return [["", "Estimate", "Std. Error", "z value", "Pr(>|z|)"], *rows]
 
 
 def summarise(fit: Fitted, covariance: CovarianceKind | None = None) -> str:
-    criteria = [f"{value:.1f}" for value in (fit.aic, fit.bic, fit.loglik, -2 * fit.loglik)]
+    criteria = [fixed(value, 1) for value in (fit.aic, fit.bic, fit.loglik, -2 * fit.loglik)]
     groups = "; ".join(f"{name}, {count}" for name, count in group_counts(fit).items())
     random = [
         "Random effects:",

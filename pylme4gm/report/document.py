@@ -14,7 +14,8 @@ from pylme4gm.files.source import sha256_of
 from pylme4gm.means.results import Contrasts, GroupMeans
 from pylme4gm.output import check_writable, write_text
 from pylme4gm.report import html, wording
-from pylme4gm.report.efficacy import Result, efficacy_table
+from pylme4gm.report.efficacy import EfficacyTable, efficacy_table
+from pylme4gm.report.labels import Result
 from pylme4gm.report.rtf import rtf_text
 from pylme4gm.trial.tipping import TippingPoint
 from pylme4gm.version import __version__
@@ -70,18 +71,18 @@ def _foot(means: list[GroupMeans], context: Context) -> list[str]:
     ]
 
 
-def _warnings(results: Sequence[Result], means: list[GroupMeans], context: Context) -> tuple[list[str], list[str]]:
-    """The warnings, and the lesser remarks."""
-    warnings = [*(text for each in means for text in wording.details(each).warnings), *context.warnings]
-    remarks = [text for each in means for text in each.notes]
-    for result in results:
-        own = [text for text in result.notes if text not in remarks]
-        if isinstance(result, TippingPoint):
-            warnings += own[:-1]  # the last is its finding, which the table has
-        elif isinstance(result, Contrasts):
-            warnings += [text for text in own if not text.startswith("With Holm")]
-    warnings = list(dict.fromkeys(map(context.reword, warnings)))
-    return warnings, [text for text in dict.fromkeys(map(context.reword, remarks)) if text not in warnings]
+def _footnotes(table: EfficacyTable, context: Context) -> list[str]:
+    """The methods, the selection of rows, the lesser remarks and the warnings."""
+    warnings = [(topic, context.reword(text)) for topic, text in table.warnings]
+    of_results = {text for _, text in warnings}
+    warnings += [("Warning", text) for text in map(context.reword, context.warnings) if text not in of_results]
+    warned = {text for _, text in warnings}
+    remarks = [(topic, context.reword(text)) for topic, text in table.remarks if context.reword(text) not in warned]
+    return [
+        *(f"{topic}: {text}" for topic, text in table.notes),
+        *([f"Selection. {'; '.join(context.steps)}."] if context.steps else []),
+        *(f"{topic}: {text}" for topic, text in dict.fromkeys([*remarks, *warnings])),
+    ]
 
 
 def report_text(results: Sequence[Result], context: Context, rtf: bool, appendix: Sequence[str] = ()) -> str:
@@ -90,15 +91,11 @@ def report_text(results: Sequence[Result], context: Context, rtf: bool, appendix
     means = [
         each.means if isinstance(each, Contrasts) else each for each in results if not isinstance(each, TippingPoint)
     ]
-    outcome = f"Outcome: {wording.outcome(means[0])}"
+    outcome = f"Outcome{'s' * (len(table.outcomes) > 1)}: {'; '.join(table.outcomes)}"
     titles = list(filter(None, [context.title or outcome, context.title and outcome, context.population]))
-    warnings, remarks = _warnings(results, means, context)
-    notes = [f"{topic}: {text}" for topic, text in table.notes]
-    notes += [f"Selection. {'; '.join(context.steps)}."] if context.steps else []
-    notes += [f"Note: {text}" for text in remarks] + [f"Warning: {text}" for text in warnings]
-    foot = _foot(means, context)
+    notes, foot = _footnotes(table, context), _foot(means, context)
     if rtf:
-        return rtf_text(titles, table, notes, foot)
+        return rtf_text(titles, table, [*notes, *foot])
     parts = [*map(html.paragraph, titles[1:]), html.efficacy(table), html.small_print(notes), *appendix]
     return html.page(titles[0], [*parts, "<hr>", html.small_print(foot)])
 
@@ -111,7 +108,8 @@ def write_report(
     Args:
         path: The file. RTF needs the `rtf` extra.
         results: Means, contrasts (which bring their means) and tipping points. The first means are the primary
-            analysis, and later ones stand below as sensitivity analyses.
+            analysis, and later ones stand below as sensitivity analyses. Each appears once, labelled by what
+            tells it from the others.
         title: The table's title. By default it names the outcome.
         population: The population's name, such as "Full analysis set".
 

@@ -9,11 +9,13 @@ import pandas as pd
 
 from pylme4gm.fit import Fit, opened
 from pylme4gm.means.results import Contrasts, GroupMeans
-from pylme4gm.model.summary import approximation, beyond_lme4, family_text, group_counts, p_text
+from pylme4gm.model.summary import approximation, beyond_lme4, family_text, group_counts
 from pylme4gm.report.analysis import Results, by_scenario
-from pylme4gm.report.efficacy import Result
 from pylme4gm.report.formats import Grid, decimals_for, label_cells, number
+from pylme4gm.report.headcount import headcount
+from pylme4gm.report.labels import Result
 from pylme4gm.report.wording import details, interval_name
+from pylme4gm.rounding import fixed, p_text, significant
 
 
 def fit_facts(fit: Fit, covariance: Any = None) -> dict[str, Any]:
@@ -148,11 +150,15 @@ class Findings:
         if trial := details(means).trial:
             units = f"levels of {trial.cluster}" if trial.cluster else "rows"
             return (
-                f"{trial.estimator} estimator for {sum(trial.subjects.values()):,} subjects; jackknife over "
+                f"{trial.estimator} estimator for {headcount(means, trial.arm).total:,} subjects; jackknife over "
                 f"{trial.units:,} {units}"
             )
         options = [f"{means.interval} intervals", f"{means.covariance} covariance"]
-        options += [f"rates per {means.per:g}"] if means.per else []
+        options += (
+            [f"{'risks by' if means.family == 'binomial' else 'rates per'} {significant(means.per)}"]
+            if means.per
+            else []
+        )
         options += [f"marginal means standardized over {means.standardize}"] if means.standardize else []
         options += ["random covariates"] if means.random_covariates else []
         return f"{means.method}; {', '.join(options)}"
@@ -160,12 +166,12 @@ class Findings:
     def description(self) -> dict[str, str]:
         fit = self.fit
         groups = ", ".join(f"{count:,} levels of {name}" for name, count in group_counts(opened(fit)).items())
-        spread = "" if fit.sigma is None else f"sigma {fit.sigma:.4g}, "
+        spread = "" if fit.sigma is None else f"sigma {significant(fit.sigma, 4)}, "
         return {
             "Model": fit.formula,
             "Family": family_text(opened(fit)),
             "Data": f"{fit.n_obs:,} rows used, {fit.n_dropped:,} dropped" + (f"; {groups}" if groups else ""),
-            "Fit": f"{approximation(opened(fit))}; {spread}log-likelihood {fit.loglik:.2f}"
+            "Fit": f"{approximation(opened(fit))}; {spread}log-likelihood {fixed(fit.loglik, 2)}"
             + ("" if fit.converged else "; NOT CONVERGED"),
             "Method": self._method(),
         }

@@ -1,4 +1,4 @@
-"""Tables as aligned text, CSV and JSON. Rounding happens only here, and only in text."""
+"""Tables as aligned text, CSV and JSON. Only the text is rounded."""
 
 import json
 import math
@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pylme4gm.data.columns import label_text
+from pylme4gm.rounding import fixed, significant
 
 _FORMULA_START = ("=", "+", "-", "@", "\t", "\r")
 _PLAIN_NUMBER = re.compile(r"[-+]\d+(\.\d+)?")
@@ -50,7 +51,7 @@ def decimals_for(errors: Any) -> int:
 def number(value: float, decimals: int) -> str:
     if math.isnan(value):
         return "-"
-    return f"{value:.{decimals}f}" if abs(value) < 1e9 else f"{value:.3g}"
+    return fixed(value, decimals) if abs(value) < 1e9 else significant(value, 3)
 
 
 def label_cells(table: pd.DataFrame, names: Sequence[str]) -> list[list[str]]:

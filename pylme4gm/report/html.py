@@ -63,7 +63,7 @@ def table(grid: Grid) -> str:
 
 
 def efficacy(table: EfficacyTable) -> str:
-    heads = "".join(f'<th scope="col">{escape(name)}<br>(N = {size})</th>' for name, size in table.columns)
+    heads = "".join(f'<th scope="col">{"<br>".join(map(escape, lines))}</th>' for lines in table.headings)
     parts = []
     for block in table.blocks:
         lines = [

@@ -9,18 +9,22 @@ from pylme4gm.model.summary import coefficient_cells, random_effect_cells
 from pylme4gm.output import write_text
 from pylme4gm.report import html, wording
 from pylme4gm.report.document import Context, is_rtf, report_text
-from pylme4gm.report.efficacy import Result
 from pylme4gm.report.findings import Findings
 from pylme4gm.report.formats import Grid
+from pylme4gm.report.labels import Result
 from pylme4gm.report.plots import image
 
 
 def _picture(result: Result) -> list[str]:
     title = result.title
-    if isinstance(result, GroupMeans):
-        title = f"{wording.mean_name(result)} ({wording.interval_name(result)})"
-    elif isinstance(result, Contrasts):
-        title = f"{result.measure.replace('_', ' ').capitalize()} ({wording.interval_name(result.means)})"
+    if isinstance(result, GroupMeans | Contrasts):
+        if isinstance(result, GroupMeans):
+            # The plot's axis is from 0 to 1.
+            means, name = result, wording.mean_name(result).replace("percentage", "probability", 1)
+        else:
+            means, name = result.means, wording.measure_name(result)
+        scenario = f", {wording.assumption(means)}" if wording.details(means).trial else ""
+        title = f"{name}{scenario} ({wording.interval_name(result)})"
     return [html.picture(image([result], "png", title), title)] if find_spec("matplotlib") else []
 
 

@@ -18,6 +18,7 @@ from pylme4gm.report import wording
 from pylme4gm.report.formats import label_cells
 from pylme4gm.report.look import COLOURS, style, wrap
 from pylme4gm.report.study_plots import coverage_rows, draw_coverage, draw_power, has_power_curve
+from pylme4gm.rounding import fixed, significant
 from pylme4gm.study.tables import Study
 from pylme4gm.trial.tipping import TippingPoint
 
@@ -99,6 +100,8 @@ def _contrast_labels(result: Contrasts) -> tuple[list[str], str]:
     """A label for each row, and the comparison if all rows share it."""
     others = [name for name in result.means.by if name != result.factor]
     pairs = [" vs ".join(pair) for pair in label_cells(result.table, [result.factor, "reference"])]
+    if result.weights is not None and not wording.is_comparison(result):
+        pairs = [wording.weighted_name(result)] * len(pairs)
     shared = pairs[0] if others and len(set(pairs)) == 1 else ""
     labels = []
     for within, pair in zip(label_cells(result.table, others), pairs, strict=True):
@@ -141,18 +144,20 @@ def _draw_tipping(result: TippingPoint, ax: "Axes") -> None:
     below = (table["conf_high"] < null) & (result.alternative != "greater")
     x, y = table["delta"].unique(), table["reference_delta"].unique()
     kinds = {
-        f"Significant, below {null:g}": "#F2C9A8",
+        f"Significant, below {significant(null)}": "#F2C9A8",
         "Not significant": "#F2F2F2",
-        f"Significant, above {null:g}": "#B5D5EA",
+        f"Significant, above {significant(null)}": "#B5D5EA",
+        "No interval": "#8C8C8C",
     }
-    state = (1 + above.astype(int) - below.astype(int)).to_numpy().reshape(len(y), len(x))
+    no_interval = table["conf_low"].isna() | table["conf_high"].isna()
+    state = np.select([no_interval, above, below], [3, 2, 0], 1).reshape(len(y), len(x))
 
     def edges(values: np.ndarray) -> np.ndarray:
         half = np.diff(values) / 2 if len(values) > 1 else np.array([0.5])
         return np.concatenate([[values[0] - half[0]], values[:-1] + half[: len(values) - 1], [values[-1] + half[-1]]])
 
     shades = colors.ListedColormap(list(kinds.values()))
-    ax.pcolormesh(edges(x), edges(y), state, cmap=shades, vmin=0, vmax=2, edgecolors="white", linewidth=0.4)
+    ax.pcolormesh(edges(x), edges(y), state, cmap=shades, vmin=0, vmax=3, edgecolors="white", linewidth=0.4)
     handles: list[Any] = [
         patches.Patch(color=shade, label=name) for k, (name, shade) in enumerate(kinds.items()) if k in state
     ]
@@ -160,7 +165,7 @@ def _draw_tipping(result: TippingPoint, ax: "Axes") -> None:
         handles += ax.plot(result.boundary["delta"], y, ".", color="0.15", label="Conclusion changes")
     handles += ax.plot([0], [0], "k+", markersize=11, label="No shift")
     if not math.isnan(result.delta):
-        handles += ax.plot([result.delta], [0], "o", color=COLOURS[1], label=f"Tipping point, {result.delta:.2f}")
+        handles += ax.plot([result.delta], [0], "o", color=COLOURS[1], label=f"Tipping point, {fixed(result.delta, 2)}")
     scale = {"logit": "log odds", "log": "log rate"}.get(result.link, f"{result.link} scale")
     ax.set_xlabel(wrap(f"Shift after dropout in {result.active} ({scale})", 70))
     ax.set_ylabel(wrap(f"Shift after dropout in {result.reference} ({scale})", 55))

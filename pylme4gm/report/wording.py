@@ -1,11 +1,16 @@
 """What a result is, in a statistician's plain words. Each sentence is true for the options that were used."""
 
+import math
 import re
 
+from pylme4gm.data.columns import label_text
 from pylme4gm.data.formula import quoted_name
 from pylme4gm.errors import DataError
 from pylme4gm.means.details import Details, TrialDetails
-from pylme4gm.means.results import Contrasts, GroupMeans, alternative_text, interval_kind, percent
+from pylme4gm.means.results import SCENARIO_NAMES, Contrasts, GroupMeans, interval_kind, null_value, percent
+from pylme4gm.rounding import signed, significant
+from pylme4gm.trial.completion import SCENARIOS
+from pylme4gm.trial.tipping import TippingPoint
 
 _MODELS = {"logit": "logistic", "probit": "probit", "cloglog": "complementary log-log"}
 _COVARIANCES = {
@@ -14,13 +19,23 @@ _COVARIANCES = {
     "sandwich": "the sandwich (robust) estimator",
     "lme4": "the Hessian of the fitted deviance",
 }
-_SCALES = {"logit": "logit", "probit": "probit", "cloglog": "complementary log-log", "log": "log"}
+SCALES = {"logit": "logit", "probit": "probit", "cloglog": "complementary log-log", "log": "log"}
 _ADJUSTMENTS = {
-    None: "There is no adjustment for multiplicity.",
-    "holm": "Over all comparisons, p-values are adjusted by Holm's method and intervals by Bonferroni's.",
-    "bonferroni": "Over all comparisons, p-values and intervals are adjusted by Bonferroni's method.",
-    "single-step": "Over all comparisons, p-values and intervals are adjusted by the single-step method.",
+    "holm": "P-values are adjusted by Holm's method, and intervals by Bonferroni's,",
+    "bonferroni": "P-values and intervals are adjusted by Bonferroni's method",
+    "single-step": "P-values and intervals are adjusted by the single-step method",
 }
+ADJUSTMENT_NAMES: dict[str | None, str] = {
+    "holm": "Holm-adjusted",
+    "bonferroni": "Bonferroni-adjusted",
+    "single-step": "single-step adjusted",
+}
+REFERENCE_BASED = [name for name, scenario in SCENARIOS.items() if scenario.predicts_reference]
+_NOT_RUBINS = (
+    " The variance is that of the reference-based estimate in repeated trials. It is not Rubin's, which multiple "
+    "imputation reports and which is usually larger."
+)
+_MOST_LISTED = 12
 
 
 def details(means: GroupMeans) -> Details:
@@ -50,9 +65,9 @@ def exposure_text(means: GroupMeans) -> str:
     if means.per == 1:
         return f"unit of {name}"
     return (
-        f"{means.per:g} {name}"
+        f"{significant(means.per or 1)} {name}"
         if re.fullmatch("(?i)(day|week|month|year|hour)s", name)
-        else f"{means.per:g} units of {name}"
+        else f"{significant(means.per or 1)} units of {name}"
     )
 
 
@@ -65,11 +80,27 @@ def quantity(means: GroupMeans) -> str:
 def mean_name(means: GroupMeans) -> str:
     kinds = {"ls_mean": "Least-squares", "conditional": "Subjects' own", "conditional_at_mean": "Subjects' own"}
     kind = kinds.get(means.estimand, "Adjusted" if means.standardize else "Model-based")
-    return f"{kind} {quantity(means)}"
+    return f"{kind} {quantity(means)}" + " at the mean covariates" * means.estimand.endswith("at_mean")
 
 
-def interval_name(means: GroupMeans) -> str:
-    return f"{percent(means.level)} {'CI' if interval_kind(means) == 'confidence' else 'PI'}"
+def assumption(means: GroupMeans) -> str:
+    """What trial means assume of missing responses, in a few words for a heading."""
+    trial = details(means).trial
+    assert trial is not None
+    if trial.estimator == "model":
+        return "model alone"
+    shifts = "".join(f", shift of {signed(value)} in {arm}" for arm, value in trial.delta.items())
+    name = SCENARIO_NAMES[trial.missing] + shifts
+    if trial.unseen:
+        return name
+    return "complete data" + f" (nothing to fill in by {name})" * (trial.missing != "at_random" or bool(shifts))
+
+
+def interval_name(result: GroupMeans | Contrasts) -> str:
+    """Such as "95% CI", or for adjusted contrasts "simultaneous 95% CI"."""
+    if isinstance(result, Contrasts):
+        return "simultaneous " * is_adjusted(result) + interval_name(result.means)
+    return f"{percent(result.level)} {'CI' if interval_kind(result) == 'confidence' else 'PI'}"
 
 
 def estimand(means: GroupMeans) -> str:
@@ -89,12 +120,13 @@ def estimand(means: GroupMeans) -> str:
             f"{how}{correction}."
         )
     if means.estimand == "ls_mean":
+        mixed = bool(details(means).levels)
         return (
-            f"The {what} of a subject with random effects of zero and covariates at their means, with the "
-            "levels of other "
-            "factors weighted equally. It is not the group's average, and its comparisons are subject-specific."
+            f"The {what} of a subject with {'random effects of zero and ' * mixed}any covariates at their means, with "
+            "the levels of any other factors weighted equally. It is not the group's average"
+            f"{', and its comparisons are subject-specific' * mixed}."
         )
-    if means.estimand.startswith("conditional"):
+    if means.estimand.startswith("conditional") and details(means).levels:
         at = (
             "averaged over what their data say of their own random effects"
             if means.method == "exact"
@@ -111,22 +143,16 @@ def estimand(means: GroupMeans) -> str:
     return f"The {what} predicted by the model, averaged over {rows}{effects}.{at_mean}"
 
 
-def population(means: GroupMeans, name: str | None) -> str:
-    about, start = details(means), f"{name.rstrip('.')}. " if name else ""
-    if about.trial is None:
-        return f"{start}The {about.rows:,} rows with every variable of the model; N counts their subjects."
-    trial = about.trial
-    source = "the population table" if trial.population_given else "the data"
-    counted = f"distinct values of {label(means, trial.subject)}" if trial.subject else "rows"
-    return (
-        f"{start}N counts the {sum(trial.subjects.values()):,} {counted} in {source} that have the model's "
-        "covariates, with a response or not."
-    )
+def family_name(means: GroupMeans) -> str:
+    """Such as "logistic" or "Poisson"."""
+    if means.family == "binomial":
+        return _MODELS.get(means.link, f"{means.link}-binomial")
+    return "Poisson" if means.family == "poisson" else "negative binomial"
 
 
 def model(means: GroupMeans) -> str:
     about = details(means)
-    family = _MODELS.get(means.link) or {"poisson": "Poisson"}.get(means.family, "negative binomial")
+    family = family_name(means)
     names = [
         name
         for name in about.source.get("labels", {})
@@ -180,14 +206,14 @@ def missing_data(means: GroupMeans) -> str:
         sentences.append(f"Follow-up shorter than {trial.planned:g} is completed to that exposure in the same way.")
     if trial.delta:
         shifts = " and ".join(f"{value:+g} in {arm}" for arm, value in trial.delta.items())
-        sentences.append(f"After dropout, the prediction is shifted on the {_SCALES[means.link]} scale by {shifts}.")
+        sentences.append(f"After dropout, the prediction is shifted on the {SCALES[means.link]} scale by {shifts}.")
     return " ".join(sentences)
 
 
 def intervals(means: GroupMeans) -> str:
     trial, kind = details(means).trial, interval_kind(means)
     scale = {
-        "inverse": f"formed on the {_SCALES[means.link]} scale",
+        "inverse": f"formed on the {SCALES[means.link]} scale",
         "direct": "symmetric about the estimate",
         "lognormal": "lognormal",
     }
@@ -200,12 +226,11 @@ def intervals(means: GroupMeans) -> str:
             )
         return (
             f"{start} Standard errors are from the jackknife, leaving out each {units} in turn; intervals and "
-            "tests use t."
+            "tests use t." + _NOT_RUBINS * bool(trial and trial.unseen and trial.missing in REFERENCE_BASED)
         )
     if kind == "prediction":
-        return (
-            f"{start} It allows for the subjects' unknown effects and for error in the coefficients, in large samples."
-        )
+        effects = "for the subjects' unknown effects and " * bool(details(means).levels)
+        return f"{start} It allows {effects}for error in the coefficients, in large samples."
     covariates = "allow for the sampling of covariates" if means.random_covariates else "take the covariates as fixed"
     how = "as for a sum of lognormals" if means.method != "exact" and means.link == "log" else "by the delta method"
     return (
@@ -214,13 +239,113 @@ def intervals(means: GroupMeans) -> str:
     )
 
 
-def comparisons(result: Contrasts) -> str:
-    sides = "Two-sided" if result.alternative == "two-sided" else "One-sided"
-    scale = "" if result.measure == "difference" else " Ratios are compared on the log scale."
-    points = result.measure == "difference" and result.means.family == "binomial"
-    tested = alternative_text(result) if not points else alternative_text(result, 100) + " percentage points"
-    own = not (result.means.standardize == result.factor or result.means.estimand == "ls_mean")
-    unadjusted = " The groups are not standardized, so comparisons include any imbalance in the covariates." * own
+def null_text(measure: str, margin: float | None, family: str) -> str:
+    """The null value in the table's units."""
+    if measure == "difference" and family == "binomial":
+        return f"{significant(100 * null_value(measure, margin))} percentage points"
+    return significant(null_value(measure, margin))
+
+
+def hypothesis(measure: str, margin: float | None, alternative: str, family: str) -> str:
+    """What a small p-value speaks for, such as "a ratio below 1.25"."""
+    relation = {"two-sided": "other than", "greater": "above", "less": "below"}[alternative]
+    name = {"difference": "a difference", "ratio": "a ratio", "odds_ratio": "an odds ratio"}[measure]
+    return f"{name} {relation} {null_text(measure, margin, family)}"
+
+
+def measure_name(result: Contrasts) -> str:
+    """Such as "Difference" or "Rate ratio"."""
+    if not is_comparison(result):
+        of_odds = " of odds" * (result.measure == "odds_ratio")
+        return "Weighted sum" if result.measure == "difference" else f"Weighted product{of_odds}"
+    if result.measure == "ratio":
+        return "Risk ratio" if result.means.family == "binomial" else "Rate ratio"
+    return result.measure.replace("_", " ").capitalize()
+
+
+def is_comparison(result: Contrasts) -> bool:
+    """False for weights that do not sum to zero."""
+    weights = list((result.weights or {}).values())
+    return abs(math.fsum(weights)) <= 1e-9 * sum(map(abs, weights))
+
+
+def weighted_name(result: Contrasts) -> str:
+    """Such as "Difference with weights -1 for placebo, 0.5 for low, 0.5 for high"."""
+    weights = ", ".join(f"{significant(weight, 4)} for {level}" for level, weight in (result.weights or {}).items())
+    return f"{measure_name(result)} with weights {weights}"
+
+
+def contrast_name(result: Contrasts) -> str:
+    """What a footnote calls a contrast, such as "odds ratio vs placebo"."""
+    references = dict.fromkeys(map(label_text, result.table["reference"]))
+    name = weighted_name(result) if result.weights else f"{measure_name(result)} vs {_joined(list(references))}"
+    return name[0].lower() + name[1:]
+
+
+def is_adjusted(result: Contrasts) -> bool:
+    """Whether an adjustment was asked for, and had several tests to adjust."""
+    return result.adjust is not None and int(result.table["p_value"].notna().sum()) > 1
+
+
+def _joined(texts: list[str]) -> str:
+    if len(texts) > _MOST_LISTED:
+        texts = [*texts[: _MOST_LISTED - 2], f"{len(texts) - _MOST_LISTED + 2:,} more"]
+    return " and ".join(filter(None, [", ".join(texts[:-1]), texts[-1]]))
+
+
+def _multiplicity(result: Contrasts) -> str:
+    """The adjustment, and its family: the comparisons of this one result that have a p-value."""
+    if result.adjust is None or not is_adjusted(result):
+        return "There is no adjustment for multiplicity" + (
+            ": the family has no second comparison." if result.adjust else "."
+        )
+    tested = result.table[result.table["p_value"].notna()]
+    pairs = [
+        f"{label_text(level)} vs {label_text(reference)}"
+        for level, reference in zip(tested[result.factor], tested["reference"], strict=True)
+    ]
+    compared = "the weighted contrast" if result.weights else _joined(list(dict.fromkeys(pairs)))
+    places = "".join(
+        f", at {label(result.means, name)} {_joined(list(dict.fromkeys(map(label_text, tested[name]))))}"
+        for name in result.means.by
+        if name != result.factor
+    )
+    untested = ", less those with no p-value" * (len(tested) < len(result.table))
     return (
-        f"{sides} p-values are for {tested}; intervals are two-sided.{scale} {_ADJUSTMENTS[result.adjust]}{unadjusted}"
+        f"{_ADJUSTMENTS[result.adjust]} over a family of {len(tested):,} comparisons: {compared}{places}{untested}. "
+        "Each result is adjusted separately."
+    )
+
+
+def comparisons(result: Contrasts) -> str:
+    """The footnote on a contrast's tests."""
+    means, trial = result.means, details(result.means).trial
+    sides = "Two-sided" if result.alternative == "two-sided" else "One-sided"
+    tested = hypothesis(result.measure, result.margin, result.alternative, means.family)
+    scale = ""
+    if result.measure != "difference":
+        logs = "log odds" if result.measure == "odds_ratio" else "logs of the means"
+        scale = f" The weights apply to the {logs}." if result.weights else " Ratios are compared on the log scale."
+    # Trial means have the same subjects at every visit.
+    alike = result.factor in (means.standardize, trial and trial.visit) or means.estimand == "ls_mean"
+    imbalance = " The groups are not standardized, so comparisons include any imbalance in the covariates."
+    return (
+        f"{sides} p-values are for {tested}; intervals are two-sided.{scale} {_multiplicity(result)}"
+        f"{imbalance * (not alike)}"
+    )
+
+
+def tipping_hypothesis(result: TippingPoint) -> str:
+    """What a significant comparison speaks for."""
+    return hypothesis(result.measure, result.margin, result.alternative, "binomial" if result.link in _MODELS else "")
+
+
+def tipping(result: TippingPoint) -> str:
+    """The footnote on how a tipping point was found."""
+    return (
+        f"Starting from {SCENARIO_NAMES[result.missing]}, the predictions after dropout in that arm are shifted on "
+        f"the {SCALES[result.link]} scale, with the reference arm unshifted, until the two-sided "
+        f"{percent(result.level)} interval starts or ceases to show {tipping_hypothesis(result)}."
+        + _NOT_RUBINS
+        * (result.missing in REFERENCE_BASED)
     )
