@@ -34,10 +34,11 @@ need_package <- function(name) {
   if (!isNamespaceLoaded(name) && !requireNamespace(name, quietly = TRUE)) refuse(name, kind = "package")
 }
 
-# A host program that shares this R may have set options that would change a fit.
+# A host program that shares this R may have set options that would change a fit. Warnings are collected by a
+# handler; with warn = -1, R does not keep those that no handler hears, as a finalizer's, to print them at exit.
 fixed_options <- list(
   contrasts = c("contr.treatment", "contr.treatment"), na.action = "na.omit", OutDec = ".", scipen = 0,
-  warn = 0, glmerControl = NULL, useFancyQuotes = FALSE, keep.source = FALSE,
+  warn = -1, glmerControl = NULL, useFancyQuotes = FALSE, keep.source = FALSE,
   lme4.doublevert.default = "split", lme4.singular.tolerance = NULL
 )
 

@@ -25,11 +25,20 @@ def in_empty_folder() -> Iterator[None]:
         yield
 
 
+def _usable_locale() -> dict[str, str]:
+    """The setting that spares R's complaints as it starts, if the environment names a locale that is not installed."""
+    try:
+        locale.setlocale(locale.LC_ALL, "")
+    except locale.Error:
+        return {"LC_ALL": locale.setlocale(locale.LC_CTYPE)}
+    return {}
+
+
 @contextmanager
 def host_state_kept() -> Iterator[None]:
     """Starting R rewrites the locale and the environment. Only R's own variables stay set."""
     saved_locale, saved = locale.setlocale(locale.LC_ALL), dict(os.environ)
-    os.environ.update(_START_SETTINGS)
+    os.environ.update(_START_SETTINGS | _usable_locale())
     try:
         yield
     finally:

@@ -59,6 +59,15 @@ def r_folder() -> Path:
     return package / "r" if (package / "r").is_dir() else package.parent / "r"
 
 
+def _quiet_exit() -> None:
+    """Runs before rpy2's exit handler, which would print the warnings of R's finalizers."""
+    from rpy2 import rinterface
+    from rpy2.rinterface_lib import embedded
+
+    if embedded.isready():
+        rinterface.baseenv["options"](warn=-1)
+
+
 @dataclass
 class _Job:
     name: str
@@ -146,6 +155,8 @@ class _Session:
                     if not self.is_shared:  # rpy2's own exit collects R's garbage first, for a fifth of a second
                         atexit.unregister(rinterface.endr)
                         atexit.register(openrlib.rlib.R_CleanTempDir)
+                    else:
+                        atexit.register(_quiet_exit)
                     for package in _DEFAULT_PACKAGES:
                         rinterface.baseenv["library"](package)
             except Exception as error:

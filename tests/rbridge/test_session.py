@@ -225,3 +225,20 @@ def test_r_calls_the_hosts_event_handler_only_outside_a_fit(trial, monkeypatch):
     assert not calls
     rinterface.evalr("Sys.sleep(0.01); for (k in 1:1e5) identity(k)")
     assert calls
+
+
+def test_r_prints_nothing_as_it_starts_or_at_exit(tmp_path):
+    """No handler hears a finalizer's warning, so R would keep it for "There were 13 warnings" at exit."""
+    code = """from support import *
+def leave_13_finalizers(more):
+    code = f'for (k in 1:13) reg.finalizer(new.env(), function(e) warning("stray")); {more}; NULL'
+    rbridge.call("eval", expr=rbridge.call("str2expression", text=code))
+notes = []
+rbridge.call("warning", notes, text="heard")
+leave_13_finalizers("gc()")
+print(notes, binomial(make_trial()).converged, os.environ["LANG"], os.environ["LC_ALL"])
+leave_13_finalizers("NULL")"""
+    (tmp_path / "script.py").write_text(code)
+    env = {"PYTHONPATH": os.pathsep.join(sys.path), "LANG": "xx_XX.UTF-8", "LC_ALL": ""}
+    done = run([sys.executable, "script.py"], cwd=tmp_path, env=env)
+    assert (done.stdout.strip(), done.stderr) == ("['R: heard'] True xx_XX.UTF-8", "")
