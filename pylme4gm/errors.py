@@ -4,6 +4,8 @@ import difflib
 import importlib
 import math
 import numbers
+import os
+import re
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
@@ -12,6 +14,9 @@ from contextvars import ContextVar
 from pathlib import Path
 from types import ModuleType
 from typing import Any
+
+_PUNCTUATION = re.compile(r"[\W_]")
+_SHORTEST_MISTYPED = 5
 
 
 class Error(Exception):
@@ -78,10 +83,31 @@ def suggestion(word: object, known: Iterable[object]) -> str:
     return f" Did you mean {folded[near[0]]!r}?" if near else ""
 
 
+def _is_typo(word: str, meant: str) -> bool:
+    """Whether one slip of the hand turns `meant` into `word`. Short words, or another first letter, are other words."""
+    if word == meant:
+        return True
+    if word[:1] != meant[:1] or max(len(word), len(meant)) < _SHORTEST_MISTYPED:
+        return False
+    k = len(os.path.commonprefix([word, meant]))
+    typed, rest = word[k:], meant[k:]
+    return typed[1:] in (rest, rest[1:]) or typed == rest[1:] or typed == rest[1::-1] + rest[2:]
+
+
+def typo_suggestion(word: object, known: Iterable[str]) -> str:
+    """A sentence naming the known word that was mistyped, or nothing.
+
+    For fixed vocabularies, where a word that merely looks alike ("risk_ratio", "odds_ratio") is another method.
+    """
+    typed = _PUNCTUATION.sub("", str(word).casefold())
+    meant = next((item for item in sorted(known) if _is_typo(typed, _PUNCTUATION.sub("", item.casefold()))), None)
+    return "" if meant is None else f" Did you mean {meant!r}?"
+
+
 def check_choice(argument: str, value: object, choices: Iterable[str]) -> None:
     choices = list(choices)
     if not isinstance(value, str) or value not in choices:
-        raise DataError(f"{argument}={value!r} is not one of {listing(choices, 20)}.{suggestion(value, choices)}")
+        raise DataError(f"{argument}={value!r} is not one of {listing(choices, 20)}.{typo_suggestion(value, choices)}")
 
 
 def check_flag(argument: str, value: object) -> None:

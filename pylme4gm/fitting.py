@@ -5,6 +5,7 @@ import os
 from collections.abc import Mapping
 from typing import Any, Literal
 
+from pylme4gm.data.other_tools import check_family
 from pylme4gm.errors import DataError, check_between, check_choice, listing
 from pylme4gm.exchange.imported import import_model
 from pylme4gm.families import FAMILIES, LINKS
@@ -41,7 +42,8 @@ def glmer(
             estimate by 0.01 of its standard error.
         warm_start: Start lme4 at the optimum that numpy finds. With `nagq=1, warm_start=False` the fit
             is lme4's plain call, as the paper's authors make it.
-        control: Arguments for lme4's glmerControl, such as {"optimizer": "bobyqa"}.
+        control: Arguments for lme4's glmerControl, such as {"optimizer": "bobyqa"}. Like `warm_start=False`, it
+            hands the fit to lme4, which has only Laplace's approximation for slopes or several factors.
 
     >>> import pylme4gm as gm
     >>> data = gm.read_data("MASS::bacteria")
@@ -49,9 +51,7 @@ def glmer(
     >>> round(fit.sigma, 1)
     1.2
     """
-    if str(family) == "negative_binomial":
-        raise DataError("family='negative_binomial' has its own function: use glmer_nb().")
-    check_choice("family", family, ["binomial", "poisson"])
+    check_family(family, ["binomial", "poisson"])
     links = FAMILIES[family]
     if link in _UNSUPPORTED_LINKS and link not in links:
         advice = " For a risk ratio, fit the logit and use contrast(measure='ratio')." if family == "binomial" else ""

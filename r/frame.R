@@ -153,7 +153,11 @@ checked_frame <- function(recipe, limits = NULL) {
     if (!is.null(bad)) {
       return(list(bad = bad))
     }
-    check_widths(fixed, bars, variables, limits)
+    widths <- term_widths(fixed, variables)
+    if (any(widths == 0)) {
+      return(list(single_level = names(widths)[widths == 0][1]))
+    }
+    check_widths(widths, bars, variables, limits)
   }
   group <- intercept_group(bars, variables)
   if (length(bars) > 0 && is.null(group)) {
@@ -166,7 +170,7 @@ checked_frame <- function(recipe, limits = NULL) {
 open_frame <- function(key, recipe, limits) {
   need_package("lme4")
   frame <- checked_frame(recipe, limits)
-  if (!is.null(frame$bad)) {
+  if (is.null(frame$fr)) {
     return(frame)
   }
   frame$recipe <- recipe[c("family", "link", "weights")]

@@ -21,12 +21,7 @@ term_widths <- function(formula, variables) {
   }, 0)
 }
 
-check_widths <- function(fixed, bars, variables, limits) {
-  widths <- term_widths(fixed, variables)
-  if (any(widths == 0)) {
-    refuse("The term ", names(widths)[widths == 0][1], " has a factor with a single level in the rows used, ",
-           "so it has no effect to estimate. Take it out of the formula.")
-  }
+check_widths <- function(widths, bars, variables, limits) {
   total <- sum(widths) + 1
   if (total > limits$columns || total * nrow(variables) > limits$cells) {
     refuse("The fixed effects would need ", total, " columns for ", nrow(variables), " rows; the limits are ",

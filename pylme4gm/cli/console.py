@@ -18,6 +18,11 @@ _ARGUMENTS = (
     "interval|level|per|covariance|standardize|reference|measure|adjust|data|out|scheduler|seed|replicates|jobs|"
     "arm|visit|subject|cluster|population|estimator|missing|delta|planned|margin|alternative|at|sizes"
 )
+_SWITCHES = {
+    "warm_start=True": "--warm-start",
+    "warm_start=False": "--no-warm-start",
+    "random_covariates=True": "--random-covariates",
+}
 
 
 def flag(name: str) -> str:
@@ -26,9 +31,8 @@ def flag(name: str) -> str:
 
 def in_flags(message: str) -> str:
     """A message about Python's arguments, reworded for the flags of the same names."""
-    message = message.replace("warm_start=True", "--warm-start").replace(
-        "random_covariates=True", "--random-covariates"
-    )
+    for argument, switch in _SWITCHES.items():
+        message = message.replace(argument, switch)
     if "trial_means()" in message and not message.startswith("trial_means()"):
         message = re.sub(
             r"contrast\(marginal_means\(.*?standardize=('.*?')\).*?\)", r"--estimand marginal --standardize \1", message

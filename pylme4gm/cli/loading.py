@@ -12,14 +12,16 @@ from pylme4gm.data.adam import with_companion_order
 from pylme4gm.data.condition import parse_condition
 from pylme4gm.data.formula import Formula, parse_formula
 from pylme4gm.data.frames import match_case
+from pylme4gm.data.other_tools import check_family
 from pylme4gm.data.selection import Steps, join_population
-from pylme4gm.errors import DataError, check_choice
+from pylme4gm.errors import DataError, check_choice, warn
 from pylme4gm.families import FAMILIES, default_family
 from pylme4gm.files.read import read_data
 from pylme4gm.fit import Fit, opened
 from pylme4gm.fitting import fit_family, read_rds
 
 _ADAM_SUBJECT = "USUBJID"
+_READING = ("sep", "decimal", "encoding", "na_values", "keep_default_na")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,7 +56,7 @@ def _read(model: ModelOptions, source: str) -> pd.DataFrame:
 
 def _read_population(model: ModelOptions, source: str) -> pd.DataFrame:
     """With the data's reading options, less those that do not apply to it."""
-    options = {name: getattr(model, name) for name in ("sep", "decimal", "encoding", "na_values", "keep_default_na")}
+    options = {name: getattr(model, name) for name in _READING}
     texts = split_names(model.text_columns)
     while True:
         try:
@@ -77,7 +79,7 @@ def _refuse(model: ModelOptions, names: Sequence[str], reason: str) -> None:
 def _fitting(model: ModelOptions, as_authors: bool) -> dict[str, Any]:
     if model.family is None:
         raise DataError("Give --family: binomial, poisson or negative_binomial.")
-    check_choice("family", model.family, FAMILIES)
+    check_family(model.family, FAMILIES)
     _refuse(model, ["data"], "with --formula")
     nagq = model.nagq or ("1" if as_authors else "auto")
     try:
@@ -96,12 +98,24 @@ def _fitting(model: ModelOptions, as_authors: bool) -> dict[str, Any]:
     return {**options, "link": model.link, "event": model.event, "weights": model.weights}
 
 
+def _unused_reading(model: ModelOptions, has_population: bool) -> list[str]:
+    """Beside a saved model, a warning for each reading option that has no file to apply to."""
+    names = [] if model.data is not None else ["sheet", *([] if has_population else [*_READING, "text_columns"])]
+    return [
+        f"{flag('no_' + name if getattr(model, name) is False else name)} has no effect: it says how to read a data "
+        "file, and this is a saved model."
+        for name in names
+        if getattr(model, name) not in (getattr(ModelOptions, name), [], ())
+    ]
+
+
 def _saved_model(model: ModelOptions, source: str, subjects: Subjects | None) -> Loaded:
     if not source.lower().endswith(".rds"):
         raise DataError("Give --formula and --family to fit the data, or a model saved as an .rds file.")
     fit = read_rds(source, data=None if model.data is None else _read(model, model.data))
     fitting = ["family", "where", "link", "event", "weights", "size", "nagq", "warm_start", "control"]
     _refuse(model, fitting, "to a saved model")
+    warn(_unused_reading(model, subjects is not None and subjects.population is not None))
     if subjects is None or subjects.population is None:
         return Loaded(fit, subject=subjects.column if subjects else None)
     steps, population = Steps(subjects.column), _read_population(model, subjects.population)

@@ -6,7 +6,7 @@ import numbers
 import re
 import unicodedata
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -69,13 +69,20 @@ class Column:
     name: str
     kind: Kind
     values: pd.Series
+    declared_labels: bool = False
+    """Whether it is text that the user declared to be labels, without giving them an order."""
+
+    @property
+    def is_categorical(self) -> bool:
+        """Whether its values are labels on purpose, however much they look like numbers or like each other."""
+        return self.kind == "category" or self.declared_labels
 
     @cached_property
     def _is_plain_number(self) -> bool:
         return isinstance(self.values.dtype, np.dtype) and self.values.dtype.kind in "iuf"
 
     def take(self, rows: Array) -> "Column":
-        return Column(self.name, self.kind, self.values.iloc[rows])
+        return replace(self, values=self.values.iloc[rows])
 
     @cached_property
     def missing(self) -> Array:
@@ -208,8 +215,8 @@ def case_clash(column: Column) -> str | None:
 def check_labels(column: Column, notes: list[str]) -> None:
     """Refuse near-identical text labels. Categories were chosen on purpose, so they get a warning."""
     clash = case_clash(column)
-    if clash and column.kind == "text":
-        raise DataError(f"{clash} Spell them alike, or make the column a pandas Categorical if they do differ.")
+    if clash and not column.is_categorical:
+        raise DataError(f"{clash} Spell them alike, or make the column a Categorical if they do differ.")
     if clash:
         notes.append(f"{clash} They are kept apart.")
 

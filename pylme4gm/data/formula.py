@@ -7,7 +7,8 @@ from functools import lru_cache
 from typing import Any
 
 from pylme4gm import limits, rbridge
-from pylme4gm.errors import FormulaError, suggestion
+from pylme4gm.data.other_tools import function_advice
+from pylme4gm.errors import FormulaError
 
 _BASES = {"poly": "degree", "ns": "df", "bs": "df", "cut": "breaks"}
 _TO_FACTOR = {"factor", "as.factor", "relevel", "interaction"}
@@ -20,14 +21,6 @@ _COMPARISONS = {"==", "!=", "%in%"}
 _ARITHMETIC = {"+", "-", "*", "/", "^", "%%", "%/%", "<", "<=", ">", ">=", "&", "|", "!", "("}
 _TERM_OPERATORS = {"+", "-", "*", "/", ":", "^", "%in%", "("}
 _QUALIFIED = {"splines::ns": "ns", "splines::bs": "bs", "stats::poly": "poly", "stats::relevel": "relevel"}
-_PATSY = {
-    "C": "Write factor(x) for C(x), or use a text or categorical column as it is.",
-    "Q": "Put the name in backticks, as in `my column`.",
-    "Treatment": 'Write relevel(factor(x), ref = "a") to set the reference level.',
-    "center": "Write scale(x, scale = FALSE).",
-    "standardize": "Write scale(x).",
-    "cr": "Write ns(x, df = 3) for a natural spline.",
-}
 
 
 @dataclass(frozen=True)
@@ -54,6 +47,10 @@ class Formula:
     """The columns that are, alone, the grouping factor of a random term."""
     factors: set[str] = field(default_factory=set)
     """The columns that stand alone in factor() as a fixed term."""
+    response_columns: list[str] = field(default_factory=list)
+    """Every column on the left side."""
+    exposures: dict[str, bool] = field(default_factory=dict)
+    """The columns that an offset takes whole or takes the log of, each with whether it is taken whole."""
 
     functions: frozenset[str] = FUNCTIONS
 
@@ -83,10 +80,7 @@ def _number(node: Node) -> float | None:
 
 
 def _refuse_function(name: str) -> FormulaError:
-    advice = _PATSY.get(name) or (
-        f"Compute that term as a column first, or use one of: {', '.join(sorted(FUNCTIONS))}."
-        + suggestion(name, FUNCTIONS)
-    )
+    advice = function_advice(name, FUNCTIONS)
     return FormulaError(f"The formula calls {name[:60]}(), which is not allowed in a formula. {advice}")
 
 
@@ -141,6 +135,18 @@ def _check_group(node: Node, formula: Formula) -> None:
         raise FormulaError("After the bar of a random term, name the grouping column: (1 | id) or (1 | site/id).")
 
 
+def _exposures(node: Node, is_logged: bool = True) -> dict[str, bool]:
+    """The columns of an offset, such as log(days / 365) or log_days, each with whether it is a log already."""
+    if node.kind == "name":
+        return {node.text: is_logged}
+    if is_logged and node.is_call("log") and node.arguments:
+        return _exposures(node.arguments[0], False)
+    if node.is_call("(", "+") if is_logged else node.is_call("(", "*", "/"):
+        parts = node.arguments[:1] if node.text == "/" else node.arguments
+        return {name: logged for part in parts for name, logged in _exposures(part, is_logged).items()}
+    return {}
+
+
 def _check_terms(node: Node, formula: Formula, bars: list[Node], bracketed: bool = False) -> float:
     """Check the formula's own algebra. Returns an upper bound on the number of terms."""
     if node.is_call("|", "||") and len(node.arguments) == 2:
@@ -156,6 +162,8 @@ def _check_terms(node: Node, formula: Formula, bars: list[Node], bracketed: bool
     if not node.is_call(*_TERM_OPERATORS):
         if node.is_call("factor", "as.factor") and node.arguments and node.arguments[0].kind == "name":
             formula.factors.add(node.arguments[0].text)
+        if node.is_call("offset") and node.arguments:
+            formula.exposures |= _exposures(node.arguments[0])
         check_value(node, formula, "term")
         return 1
     counts = [_check_terms(argument, formula, bars, node.text == "(") for argument in node.arguments]
@@ -179,6 +187,7 @@ def _check_response(node: Node, formula: Formula) -> None:
     if node.kind == "name":
         formula.response = node.text
     check_value(node, formula, "response" if formula.response else "number")
+    formula.response_columns = list(formula.roles)
 
 
 @lru_cache(maxsize=64)

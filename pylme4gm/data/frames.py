@@ -1,6 +1,7 @@
 """The user's table: a private pandas copy, and finding a column in it."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -10,19 +11,26 @@ from pylme4gm.errors import DataError, Error, listing, suggestion, warn
 
 # Where read_data records how it read a table, in DataFrame.attrs.
 SOURCE = "pylme4gm"
+# The Polars Categoricals. Their categories have no order of the user's, so they are held, and sorted, as text.
+_DECLARED_LABELS = "pylme4gm labels"
 
 
 def _from_polars(data: Any) -> pd.DataFrame:
     """Column by column, because to_pandas() needs pyarrow and makes floats of integers with nulls."""
     columns: dict[str, Any] = {}
-    for series in (data.collect() if hasattr(data, "collect") else data).get_columns():
+    table = data.collect() if hasattr(data, "collect") else data
+    for series in table.get_columns():
         if type(series.dtype).__name__ == "Enum":
-            columns[series.name] = pd.Categorical(series.to_list(), series.dtype.categories.to_list())
+            columns[series.name] = pd.Categorical(series.to_list(), series.dtype.categories.to_list(), ordered=True)
         elif series.dtype.is_float() or (series.dtype.is_integer() and not series.null_count()):
             columns[series.name] = series.to_numpy()
         else:
             columns[series.name] = pd.Series(series.to_list(), dtype=object)
-    return pd.DataFrame(columns)
+    frame = pd.DataFrame(columns)
+    frame.attrs[_DECLARED_LABELS] = [
+        name for name, kind in table.schema.items() if type(kind).__name__ == "Categorical"
+    ]
+    return frame
 
 
 def own_frame(data: object) -> pd.DataFrame:
@@ -75,4 +83,5 @@ def find_column(
         raise error(f"{asked_by} names {name!r}, which is not a column of the data.{advice}")
     if names.count(name) > 1:
         raise DataError(f"The data have {names.count(name)} columns named {name!r}. Rename all but one.")
-    return typed_column(name, frame[name], notes)
+    column = typed_column(name, frame[name], notes)
+    return replace(column, declared_labels=True) if name in frame.attrs.get(_DECLARED_LABELS, ()) else column

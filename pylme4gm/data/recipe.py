@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 
 from pylme4gm.data.columns import Column, Levels, case_clash, check_labels, typed_column
+from pylme4gm.data.exposure import exposure_fault
 from pylme4gm.data.formula import Formula
 from pylme4gm.data.frames import SOURCE, find_column
+from pylme4gm.data.incomplete import complete_rows, lost_levels
 from pylme4gm.data.response import event_levels
 from pylme4gm.errors import DataError, FormulaError
 from pylme4gm.families import Array, Family
@@ -41,6 +43,8 @@ class Prepared:
     rows: Array
     """The positions of the rows used."""
     event: str | None
+    lost_levels: list[str]
+    """The warnings of levels that went with the incomplete rows."""
 
 
 def factor_for_r(name: str, levels: Levels) -> RColumn:
@@ -143,7 +147,9 @@ def _check_group(column: Column, frame: pd.DataFrame, notes: list[str]) -> None:
         notes.append(f"{clash} They are kept apart.")
 
 
-def _model_column(column: Column, roles: set[str], frame: pd.DataFrame, notes: list[str]) -> RColumn:
+def _model_column(
+    column: Column, roles: set[str], frame: pd.DataFrame, notes: list[str], is_log_exposure: bool = False
+) -> RColumn:
     if "group" in roles:
         _check_group(column, frame, notes)
         if roles == {"group"}:
@@ -157,27 +163,15 @@ def _model_column(column: Column, roles: set[str], frame: pd.DataFrame, notes: l
                 )
             column = _as_numbers(column, frame, notes)
         else:
-            if "term" in roles and column.kind == "text":
+            if "term" in roles and not column.is_categorical:
                 _check_text_term(column, frame, notes)
             check_labels(column, notes)
     if column.kind == "number" and np.isinf(column.numbers).any():
         row = int(np.argmax(np.isinf(column.numbers)))
-        raise DataError(
-            f"Column {column.name!r} is infinite in the {column.where(row)}. Correct it or make it missing."
-        )
+        fault = exposure_fault(column, row, is_logged=True) if is_log_exposure else None
+        remedy = fault or "Correct it or make it missing."
+        raise DataError(f"Column {column.name!r} is infinite in the {column.where(row)}. {remedy}")
     return column_for_r(column)
-
-
-def _complete_rows(columns: dict[str, Column], n_rows: int, notes: list[str]) -> Array:
-    missing = np.logical_or.reduce([column.missing for column in columns.values()])
-    counts = ", ".join(f"{name}: {c.missing.sum():,}" for name, c in columns.items() if c.missing.any())
-    if missing.all():
-        raise DataError(
-            f"No row has every model variable (missing values: {counts})." if n_rows else "The data have no rows."
-        )
-    if missing.any():
-        notes.append(f"{missing.sum():,} of {n_rows:,} rows were dropped for missing values ({counts}).")
-    return np.flatnonzero(~missing)
 
 
 def _check_subject_is_not_fixed(formula: Formula, columns: dict[str, Column]) -> None:
@@ -206,17 +200,19 @@ def prepare(
     if event is not None and not (family.is_binomial and formula.response):
         raise DataError(f"event={event!r} needs a binomial model whose response is one column. Leave it out.")
     _check_subject_is_not_fixed(formula, columns)
-    rows = _complete_rows(columns, len(frame), notes)
+    rows, dropped = complete_rows(columns, len(frame))
+    lost = lost_levels(formula, columns) if dropped else []
+    notes += dropped + lost
     data, event_text = [], None
     for name, column in columns.items():
         if len(rows) < len(frame):
             column = column.take(rows)
         if name != formula.response:
-            data.append(_model_column(column, roles[name], frame, notes))
+            data.append(_model_column(column, roles[name], frame, notes, formula.exposures.get(name, False)))
         elif family.is_binomial and (event is not None or column.kind != "number"):
             levels = event_levels(column, event)
             data.append(factor_for_r(name, levels))
             event_text = levels.texts[1]
         else:
             data.append(_model_column(column, {"number"}, frame, notes))
-    return Prepared(Recipe(formula.text, data, family.name, family.link.name, weights), rows, event_text)
+    return Prepared(Recipe(formula.text, data, family.name, family.link.name, weights), rows, event_text, lost)

@@ -10,8 +10,9 @@ import pandas as pd
 from pylme4gm import limits, rbridge
 from pylme4gm.data.adam import mixed_records
 from pylme4gm.data.columns import row_name
-from pylme4gm.data.formula import parse_formula
-from pylme4gm.data.frames import own_frame
+from pylme4gm.data.exposure import exposure_fault
+from pylme4gm.data.formula import Formula, parse_formula
+from pylme4gm.data.frames import find_column, own_frame
 from pylme4gm.data.recipe import prepare
 from pylme4gm.errors import DataError, FormulaError, check_choice, check_flag, check_whole
 from pylme4gm.families import Array, Family
@@ -54,15 +55,20 @@ def checked_settings(size: float | None, nagq: object, warm_start: bool, control
     return Settings(size, check_whole("nagq", nagq, 1, limits.NODES), warm_start, control or None)
 
 
-def _bad_value(bad: dict[str, Any], index: pd.Index) -> DataError:
-    term, value = bad["term"]
-    row = int(bad["row"][0])
-    remedy = (
-        "An exposure must be above zero: correct or remove that row."
-        if "offset" in term
-        else "Correct that row or the term."
+def _bad_value(bad: dict[str, Any], formula: Formula, used: pd.DataFrame) -> DataError:
+    """The error for a term that is not finite in some row."""
+    (term, value), row = bad["term"], int(bad["row"][0])
+    exposures = (find_column(used, name, [], "") for name, is_logged in formula.exposures.items() if not is_logged)
+    faults = (
+        exposure_fault(column, row, False) for column in exposures if column.kind == "number" and column.name in term
     )
-    return DataError(f"{term} is {value} in the {row_name(index, row)}. {remedy}")
+    usual = "An exposure must be above zero: correct that row." if "offset" in term else "Correct that row or the term."
+    return DataError(f"{term} is {value} in the {row_name(used.index, row)}. {next(filter(None, faults), usual)}")
+
+
+def _single_level(term: str, lost_levels: list[str]) -> DataError:
+    problem = f"The term {term} has a factor with a single level in the rows used, so it has no effect to estimate."
+    return DataError(" ".join([*lost_levels, problem] if lost_levels else [problem, "Take it out of the formula."]))
 
 
 def _other_rows(frame: pd.DataFrame, rows: Array) -> pd.DataFrame:
@@ -85,7 +91,9 @@ def fit_model(text: str, data: object, family: Family, event: object, weights: o
         try:
             reply = rbridge.call("open_frame", notes, key=key, recipe=origin_for_r(prepared.recipe), limits=_LIMITS)
             if "bad" in reply:
-                raise _bad_value(reply["bad"], used.index)
+                raise _bad_value(reply["bad"], formula, used)
+            if "single_level" in reply:
+                raise _single_level(reply["single_level"][0], prepared.lost_levels)
             if "response_levels" in reply and prepared.event is None:
                 # R would take the first level as the failure, whatever it means.
                 raise FormulaError("Name the response column alone, and give the value that is the event in event=.")

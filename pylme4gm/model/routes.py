@@ -62,8 +62,24 @@ class Fitter:
                 f"{limits.NODES_BY_COLUMNS[columns]}, or nagq='auto'."
             )
 
+    def _settings_warnings(self) -> list[str]:
+        """The warnings for settings that do less, or more, than their names say."""
+        settings, model = self.settings, self.model
+        if not model.terms:
+            idle = (settings.nagq or 1) > 1
+            return [f"nagq={settings.nagq} has no effect: the model has no random term to integrate over."] * idle
+        handing_over = ["control="] * (settings.control is not None) + ["warm_start=False"] * (not settings.warm_start)
+        if not handing_over or settings.nagq is not None or model.has_one_intercept or self.nesting is None:
+            return []
+        return [
+            f"With {' and '.join(handing_over)} the fit is lme4's, which for these random effects means Laplace's "
+            f"approximation in place of quadrature. Leave {'them' if handing_over[1:] else 'it'} out for quadrature, "
+            "or give nagq=1 if Laplace is what you want."
+        ]
+
     def run(self, stage: Callable[[str], None]) -> Inference:
         settings, model = self.settings, self.model
+        self.notes += self._settings_warnings()
         handed_over = not settings.warm_start or settings.control is not None
         by_lme4_alone = (settings.nagq == 1 and not settings.warm_start) or (
             handed_over and not model.has_one_intercept
