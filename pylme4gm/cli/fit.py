@@ -13,6 +13,7 @@ from pylme4gm.cli.options import (
     option,
     with_model_options,
 )
+from pylme4gm.errors import warn
 
 
 @with_model_options
@@ -30,6 +31,7 @@ def fit(
     rbridge.warm_up()  # R loads lme4 while Python loads pandas
     from pylme4gm.cli.loading import load
     from pylme4gm.fit import opened
+    from pylme4gm.model.structures import covariance_in_effect
     from pylme4gm.model.summary import summarise
     from pylme4gm.output import write_text
     from pylme4gm.report.findings import fit_facts
@@ -37,6 +39,10 @@ def fit(
 
     loaded = load(model, source)
     fitted, facts = loaded.fit, fit_facts(loaded.fit, covariance)
+    replaced: list[str] = []
+    if covariance is not None:
+        covariance, replaced = covariance_in_effect(opened(fitted).inference, covariance)  # type: ignore[arg-type]
+        warn(replaced)
     script = fitted.r_code() if r_code else ""
     if save:
         fitted.to_rds(save)
@@ -50,4 +56,5 @@ def fit(
     elif output_format == "csv":
         show(csv_text(facts["coefficients"]))
     else:
-        show(json_text({**facts, "warnings": list(map(in_flags, fitted.messages)), "versions": fitted.versions}))
+        warnings = list(map(in_flags, [*fitted.messages, *replaced]))
+        show(json_text({**facts, "covariance": covariance, "warnings": warnings, "versions": fitted.versions}))

@@ -3,6 +3,7 @@
 from typing import Annotated
 
 from pylme4gm import rbridge
+from pylme4gm.cli.console import flag
 from pylme4gm.cli.options import (
     Adjust,
     Alternative,
@@ -24,7 +25,25 @@ from pylme4gm.cli.options import (
     with_model_options,
 )
 from pylme4gm.cli.printing import Outputs
-from pylme4gm.errors import DataError, check_choice
+from pylme4gm.errors import DataError, check_choice, warn
+
+
+def _unused_flags(
+    estimand: str, interval: str, marginal_flags: list[str], compared: bool, outputs: Outputs
+) -> list[str]:
+    """A warning for each flag that reaches nothing that the command prints or saves, or not what it singles out."""
+    saves = bool(outputs.plot or outputs.report)
+    messages = []
+    if estimand == "conditional" and not (compared or saves):
+        messages.append("--estimand conditional has no effect without --contrast, --plot or --report.")
+    elif estimand == "conditional":
+        messages += [
+            f"{name} has no effect on the conditional means that --estimand asks for, only on the marginal ones."
+            for name in marginal_flags + ["--interval lognormal"] * (interval == "lognormal")
+        ]
+    if interval != "inverse" and compared and outputs.format == "csv" and not saves:
+        messages.append("--interval has no effect: it is for the means, and --format csv prints the contrasts alone.")
+    return messages
 
 
 @with_model_options
@@ -82,4 +101,7 @@ def means(
     shared = {"method": method, "interval": interval, "level": level, "per": per}
     marginal_only = {"covariance": covariance, "standardize": standardize, "random_covariates": random_covariates}
     names = split_names(by, opened(loaded.fit).data.columns)
-    outputs.deliver(source, analyse_groups(loaded.fit, names, shared, marginal_only, compare, estimand), loaded.steps)
+    results = analyse_groups(loaded.fit, names, shared, marginal_only, compare, estimand)
+    marginal_flags = [flag(name) for name, value in marginal_only.items() if value]
+    warn(_unused_flags(estimand, interval, marginal_flags, bool(compare), outputs))
+    outputs.deliver(source, results, loaded.steps)

@@ -8,7 +8,7 @@ import typer
 
 from pylme4gm.cli.console import note, show
 from pylme4gm.cli.options import Format, Level, check_format, option, split_names
-from pylme4gm.errors import DataError
+from pylme4gm.errors import DataError, warn
 
 
 def simulate(
@@ -72,6 +72,8 @@ def simulate(
         )
         raise typer.Exit(130) from None
     main, extra = study.table if len(study.table) else study.trial, {"trial": study.trial} if len(study.trial) else {}
+    if output_format == "csv" and len(study.table) and len(study.trial) and not out:
+        warn(["--format csv prints one table, so the trial means' scores are left out. Use --format json, or --out."])
     picture = "power.png" if has_power_curve(study) else "coverage.png"
     if out:
         for name, table in {"summary": main, "fits": study.fits, "failures": study.failures, **extra}.items():

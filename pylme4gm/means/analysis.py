@@ -21,13 +21,14 @@ from pylme4gm.means.methods import METHODS
 from pylme4gm.means.normality import normality_warning
 from pylme4gm.means.observed import observed_mean
 from pylme4gm.means.standardize import standardized_groups
+from pylme4gm.means.unused import authors_fit_notes, exposure_term_warnings
 from pylme4gm.model.counterfactual import undetermined
 from pylme4gm.model.fitted import Fitted
 from pylme4gm.model.inference import FAR, FEW_UNITS
 from pylme4gm.model.integrated import Integrated
 from pylme4gm.model.roles import OffsetPart
 from pylme4gm.model.rows import Request, fitted_rows, log_exposures, rows_at
-from pylme4gm.model.structures import WITH_SCORES
+from pylme4gm.model.structures import WITH_SCORES, covariance_in_effect
 
 MeansCovariance = Literal["observed", "empirical", "sandwich", "lme4", "jackknife"]
 
@@ -96,6 +97,10 @@ class Analysis:
         """Only kept on the result."""
         exposure = None if per is None else checked_exposure(fit, "per", per, self.warnings)
         self.per = per = None if per is None else float(per)
+        if exposure is not None and per is not None:
+            self.warnings += exposure_term_warnings(exposure, per)
+        if self.method.paper_only:
+            self.notes += authors_fit_notes(fit)
         if standardize is None:
             self.groups = own_groups(fit, by, self.warnings)
             everyone = [Request(np.arange(len(fit.data)))]
@@ -187,7 +192,13 @@ class Analysis:
         shares = totals(targets.share)
         values, deviations = jackknife.replicates(lambda psi: without_each(totals(targets.share * means(psi)), shares))
         self.warnings += jackknife.warnings
-        return self._finish(values, deviations.T @ deviations, "jackknife", self._freedom(unit, len(names)))
+        # A unit whose rows have no trials was never seen, and counts as little as if its rows were absent.
+        seen = np.bincount(unit, self.model.trials, len(names)) > 0
+        count = int(seen.sum())
+        if count < len(names):
+            deviations = deviations[seen] - deviations[seen].mean(axis=0)
+            deviations *= math.sqrt((1 - 1 / count) / (1 - 1 / len(names))) if count > 1 else math.nan
+        return self._finish(values, deviations.T @ deviations, "jackknife", self._freedom(unit, count))
 
     def _few_units(self) -> list[str]:
         name, count = self.inference.units
@@ -219,6 +230,9 @@ class Analysis:
                 raise DataError("covariance='jackknife' is not defined with at_mean, a benchmark. Leave one out.")
             return self._jackknifed()
         kind = covariance or inference.usual_covariance(method.covariance)
+        if covariance is not None:
+            kind, replaced = covariance_in_effect(inference, kind)
+            self.warnings += replaced
         if covariance is None and kind != method.covariance:
             self.notes.append("With this fit, the parameter covariance comes from the Hessian of its own deviance.")
         self.warnings += self._few_units()

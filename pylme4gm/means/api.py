@@ -12,6 +12,7 @@ from pylme4gm.means.intervals import IntervalName, check_interval
 from pylme4gm.means.methods import MethodName
 from pylme4gm.means.results import GroupMeans
 from pylme4gm.means.tables import group_result, long_table
+from pylme4gm.means.unused import covariate_warnings
 
 
 def marginal_means(
@@ -55,6 +56,7 @@ def marginal_means(
     analysis = Analysis(opened(fit), by, method, per, standardize)
     check_interval(interval, level, analysis.model.link_name == "log")
     found = analysis.marginal(at_mean, covariance, random_covariates)
+    analysis.warnings += covariate_warnings(analysis.targets, at_mean, random_covariates, covariance)
     estimand = "marginal_at_mean" if at_mean else "marginal"
     return group_result(analysis, found, estimand, interval, level, random_covariates)
 
@@ -82,6 +84,7 @@ def conditional_means(
     check_flag("at_mean", at_mean)
     analysis = Analysis(opened(fit), by, method, per)
     check_interval(interval, level, lognormal_allowed=False)
+    analysis.warnings += covariate_warnings(analysis.targets, at_mean, False, None)
     estimand = "conditional_at_mean" if at_mean else "conditional"
     return group_result(analysis, analysis.conditional(at_mean), estimand, interval, level)
 
@@ -108,4 +111,6 @@ def group_means(
     """
     analysis = Analysis(opened(fit), by, method, per)
     check_interval(interval, level, analysis.model.link_name == "log")
+    if interval == "lognormal":
+        analysis.notes.append("The lognormal intervals are those of the marginal rows; the others are inverse.")
     return long_table(analysis, interval, level)

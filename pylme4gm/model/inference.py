@@ -106,9 +106,11 @@ class Inference(ABC):
 
     @property
     def units(self) -> tuple[str, int]:
-        """The name and the number of the coarsest factor's levels, or of the rows."""
+        """The name and the number of the coarsest factor's levels, or of the rows, that have any trials."""
         coarsest = min(self.model.terms, key=lambda term: len(term.levels), default=None)
-        return ("rows", len(self.model.y)) if coarsest is None else (f"levels of {coarsest.name}", len(coarsest.levels))
+        if coarsest is None:
+            return "rows", int(np.count_nonzero(self.model.trials))
+        return f"levels of {coarsest.name}", int(np.count_nonzero(np.bincount(coarsest.codes, self.model.trials)))
 
     # lme4's Hessian.
 

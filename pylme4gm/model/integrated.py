@@ -160,7 +160,7 @@ class Integrated(Inference):
 
     def usual_covariance(self, kind: CovarianceKind) -> CovarianceKind:
         """A Laplace fit may be far from where the exact information holds, and few units give no empirical one."""
-        few = self.likelihood.units < max(FEW_UNITS, 2 * len(self.point.psi))
+        few = self.units[1] < max(FEW_UNITS, 2 * len(self.point.psi))
         return "lme4" if self.estimates.nagq <= 1 or (kind == "empirical" and few) else kind
 
     def findings(self) -> list[str]:

@@ -132,6 +132,16 @@ class LaplaceOnly(Inference):
         return messages
 
 
+def covariance_in_effect(inference: Inference, kind: CovarianceKind) -> tuple[CovarianceKind, list[str]]:
+    """The covariance that asking for `kind` gives, and a warning if it is another."""
+    if kind != "lme4" or inference.in_paper or inference.estimates.nagq <= 1 or inference.has_sound_hessian:
+        return kind, []
+    return "observed", [
+        "covariance='lme4' has no effect: lme4 has no quadrature for these random effects, and so no Hessian of this "
+        "fit. The observed information is used. For lme4's, fit with nagq=1."
+    ]
+
+
 def inference_for(
     model: Model,
     estimates: Estimates,

@@ -9,10 +9,11 @@ from typing import Literal
 
 from pylme4gm.errors import DataError, FitError, check_between, check_choice, check_flag, check_whole, warn
 from pylme4gm.means.methods import METHODS, MethodName
-from pylme4gm.study.designs import DesignSpec, resized, resolve
-from pylme4gm.study.replicate import FITS, TRIAL, Plan, run_batch
+from pylme4gm.study.designs import Design, DesignSpec, resized, resolve
+from pylme4gm.study.replicate import FITS, TRIAL, Plan, run_batch, scores_the_population
 from pylme4gm.study.store import Store, open_store
 from pylme4gm.study.tables import Study, summarise
+from pylme4gm.study.unused import design_warnings
 
 StudyMethod = Literal[MethodName, "trial"]
 
@@ -71,6 +72,13 @@ def _run(plan: Plan, replicates: int, store: Store, executor: Executor, progress
                 store.add(*future.result())
 
 
+def _power_warnings(designs: Sequence[Design], methods: Sequence[str]) -> list[str]:
+    """For a study with `sizes`, a warning if some design's treatment effect is never tested."""
+    if all(any(scores_the_population(design, method) for method in methods) for design in designs):
+        return []
+    return ["sizes= gives no power for a design of the paper's form under these methods. Add the method 'trial'."]
+
+
 def run_study(
     designs: DesignSpec | Iterable[DesignSpec],
     *,
@@ -104,6 +112,7 @@ def run_study(
     ['marginal', 'conditional']
     """
     chosen = resolve(designs)
+    unused = [message for design in chosen for message in design_warnings(design)]
     if sizes is not None:
         if not isinstance(sizes, Iterable) or isinstance(sizes, str) or not len(sizes):
             raise DataError(f"sizes={sizes!r} must be a list of numbers of subjects.")
@@ -126,6 +135,7 @@ def run_study(
         )
     progress = sys.stderr.isatty() if progress is None else progress
     check_flag("progress", progress)
+    warn(unused + (_power_warnings(chosen, names) if sizes is not None else []))
     with (
         open_store(out, plan) as store,
         nullcontext(executor) if executor else ThreadPoolExecutor(1) as running,
