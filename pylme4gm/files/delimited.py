@@ -13,8 +13,9 @@ from pyarrow import csv
 from pylme4gm import limits
 from pylme4gm.errors import DataError
 from pylme4gm.families import Array
+from pylme4gm.files.blanks import mixed_width, tabs_as_spaces, with_tabs_only
 from pylme4gm.files.cells import Cells
-from pylme4gm.files.dialect import quoted_line_ends, records, separator, standard_csv, tabs_as_spaces
+from pylme4gm.files.dialect import quoted_line_ends, records, separator, standard_csv
 from pylme4gm.files.encoding import to_utf8
 from pylme4gm.files.header import SAMPLE_ROWS, column_names, filled, find_header
 from pylme4gm.files.reading import Reading
@@ -171,19 +172,28 @@ def _columns(
     return cells[: len(names)], lines, lines[[k for k, row in others.items() if len(row) < named]]
 
 
+def _head_size(content: bytes) -> int:
+    return min(max(_after_lines(content, 3 * SAMPLE_ROWS), 2**16), 4 * _HEAD_BYTES)
+
+
+def _with_one_separator(content: bytes, reading: Reading) -> tuple[bytes, str, bool]:
+    """The text, its separator, and whether that was found to be a mixture of tabs and spaces."""
+    head = content[: _head_size(content)].decode("utf-8", "ignore")[:200_000]
+    sep = reading.sep or separator(head)
+    if reading.sep is None and (width := mixed_width(content, head, sep)):
+        return with_tabs_only(content, width), "\t", True
+    return tabs_as_spaces(content) if sep == " " else content, sep, False
+
+
 def read_delimited(reading: Reading) -> pd.DataFrame:
-    content = _plain_lines(reading)
-    size = min(max(_after_lines(content, 3 * SAMPLE_ROWS), 2**16), 4 * _HEAD_BYTES)
-    head = content[:size].decode("utf-8", "ignore")
-    sep, is_mixed = (reading.sep, False) if reading.sep else separator(head[:200_000])
+    content, sep, is_mixed = _with_one_separator(_plain_lines(reading), reading)
     if is_mixed:
         reading.notes.append(
             f"{reading.name} mixes tabs and spaces, and both were taken as separators. If only tabs are, set sep='tab'."
         )
-    if sep == " " and b"\t" in content:
-        content = tabs_as_spaces(content)
-        head = content[:size].decode("utf-8", "ignore")
-    reading.sep, reading.found["sep"] = sep, sep.strip(" ")  # "" is R's name for any run of blanks
+    reading.sep, reading.found["sep"] = sep, "" if is_mixed or sep == " " else sep  # R's name for any run of blanks
+    size = _head_size(content)
+    head = content[:size].decode("utf-8", "ignore")
     first = list(islice(records(head, sep, 1, reading.name, strict=False), 3 * SAMPLE_ROWS))
     first = first[:-1] if len(content) > size and len(first) > 1 else first  # the last may be cut short
     header = find_header([row for row, _ in first])

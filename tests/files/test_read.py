@@ -8,7 +8,7 @@ import openpyxl
 import pandas as pd
 import pyreadstat
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from support import assert_close, binomial, make_trial, no_warning, numbers, rscript
 
@@ -45,6 +45,7 @@ FORMS = {
     "repeated header": CSV.replace("08,", "id,arm,x,y\n08,").encode(),
     "empty rows and columns": ("," + CSV.replace("\n", ",\n,,,,,\n,")).encode(),
     "spaces": CSV.replace(",", " , ").replace("None", '"None"').encode(),
+    "tabs after commas": CSV.replace(",", ",\t").encode(),
     "NA": CSV.replace(",,", ",NA,").encode(),
     "SAS missing": CSV.replace(",,", ",.,").encode(),
     "padded with NUL": CSV.replace("None", "None\0").encode(),
@@ -107,10 +108,17 @@ GAPS = st.text(" \t", min_size=1, max_size=3)
     )
 )
 def test_any_mixture_of_tabs_and_spaces_separates(gaps):
+    assume(gaps[0][0] != "\t")  # that is how a file of tabs alone leaves its row names without a heading
     rows = [("id", "x", "y"), (1, 0.5, 1), (2, 1.5, 0), (3, 2.5, 1)]
     text = "".join(f"{a}{id_}{b}{x}{c}{y}{d}\n" for (id_, x, y), (a, b, c, d) in zip(rows, gaps, strict=True))
     for options in ({}, {"sep": " "}):
         assert read(text, **options).to_dict("list") == {"id": [1, 2, 3], "x": [0.5, 1.5, 2.5], "y": [1, 0, 1]}
+
+
+@pytest.mark.parametrize("rows_before", [1, 1000])
+def test_a_line_with_spaces_among_tabs_moves_no_other_value(rows_before):
+    table = read("id\tarm\ty\n" + "1\tA\t0\n" * rows_before + "2 B 1\n3\t\t1\n4\tLow dose\t0\n")
+    assert table[-3:].fillna({"arm": ""}).to_numpy().tolist() == [[2, "B", 1], [3, "", 1], [4, "Low dose", 0]]
 
 
 def test_a_mixture_of_tabs_and_spaces_is_reported_and_keeps_its_quotes():
@@ -127,6 +135,8 @@ def test_a_mixture_of_tabs_and_spaces_is_reported_and_keeps_its_quotes():
         ("id\tarm\ty\n1\tLow dose\t\n2\tLow dose\t\n", [2, "Low dose", ""]),
         ("id\tarm\ty\n1\tPlacebo\t1\n2\tLow dose\n", [2, "Low dose", ""]),
         ("id\tdoses\n1\t10 20 30\n2\t10 20 40\n", [2, "10 20 40"]),
+        ("id\tdose\ty\n1\t10\t0\n2\t10 mg\t1\n", [2, "10 mg", 1]),
+        ("id\tarm\ty\n1\t\t0\n2\tLow dose\t1\n3\tPlacebo\t1\n", [3, "Placebo", 1]),
         ("id, arm, y\n1, a\tb, 0\n2, c, 1\n", [2, "c", 1]),
     ],
 )
