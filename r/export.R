@@ -5,7 +5,7 @@ model_columns <- function(serialized) {
   need_package("lme4")
   model <- unserialize(serialized)
   weights <- if (!is.null(getCall(model)$weights)) as.character(getCall(model)$weights)
-  table <- environment(formula(model))$trial[unique(c(all.vars(formula(model)), weights))]
+  table <- stored_rows(formula(model))[unique(c(all.vars(formula(model)), weights))]
   list(columns = plain_table(table[0, , drop = FALSE]), weights = weights)
 }
 
@@ -30,8 +30,6 @@ rebuild_model <- function(recipe, estimates, nagq) {
     optimizer = "bobyqa", control = list(), warnings = list(),
     derivs = list(gradient = estimates$gradient, Hessian = estimates$hessian)
   )
-  # update() must be able to run the call, and lme4 has quadrature for one intercept only.
-  if (!identical(unname(parts$cnms), list("(Intercept)"))) nagq <- 1L
   call <- model_call(quote(lme4::glmer), frame$formula, recipe, family = family, nAGQ = nagq)
   lme4::mkMerMod(state, found, parts, fr = frame$fr, mc = call)
 }
@@ -49,8 +47,31 @@ rebuild_glm <- function(recipe, estimates, free_size) {
   model
 }
 
+# The model with the code in the files `sources`, and with a call that runs in any session.
+with_safeguards <- function(model, sources, loglik, free_size) {
+  carried <- new.env(parent = asNamespace("stats"))
+  for (source in sources) sys.source(source, carried, keep.source = FALSE)
+  # Under a name of their own, the rows cannot hide a table that the user gives to update().
+  home <- environment(formula(model))
+  home$pylme4gm_data <- stored_rows(formula(model))
+  if (!is.null(home$trial)) rm("trial", envir = home)
+  stored <- getCall(model)
+  if (free_size) stored$family <- NULL
+  stored[[1]] <- carried$carried_function(if (isS4(model)) "pylme4gm_glmer" else "pylme4gm_glm")
+  stored$data <- quote(pylme4gm_data)
+  if (!isS4(model)) {
+    model$call <- stored
+    return(carried$watched_glm(model, free_size))
+  }
+  stored$nAGQ <- carried$node_count(model) # nolint: object_name_linter.
+  model@call <- stored
+  if (stored$nAGQ > 1) model@devcomp$cmp[["dev"]] <- -2 * loglik
+  carried$watched_mixed(model, free_size)
+}
+
 # Returns the model, or saves it if `path` is given. `record` is what read_rds needs beyond a merMod.
-export_model <- function(origin, estimates, nagq, free_size, record, path = NULL) {
+# A model that was fitted in R has no `sources`, and goes back as it came.
+export_model <- function(origin, estimates, nagq, free_size, loglik, sources, record, path = NULL) {
   need_package("lme4")
   record$data <- r_table(record$data)
   if (is.null(origin$serialized)) {
@@ -66,6 +87,7 @@ export_model <- function(origin, estimates, nagq, free_size, record, path = NULL
   } else {
     model <- unserialize(origin$serialized)
   }
+  if (length(sources) > 0) model <- with_safeguards(model, sources, loglik, free_size)
   attr(model, "pylme4gm") <- record
   if (is.null(path)) {
     return(as_it_is(model))

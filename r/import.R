@@ -90,7 +90,8 @@ portable_call <- function(model, frame) {
   call[[1]] <- if (isS4(model)) quote(lme4::glmer) else if (is.null(model$theta)) quote(glm) else quote(MASS::glm.nb)
   call$formula <- plain_names(as.call(as.list(frame$formula)))
   call$data <- quote(trial)
-  if (!is.null(call$family) && !is.language(call$family)) {
+  # The call of an exported model, and of its updates, has no family if the size was estimated.
+  if (if (is.null(call$family)) isS4(model) else !is.language(call$family)) {
     call$family <- family_call(frame$family$family, frame$family$link, family_size(frame$family))
   }
   if (!is.null(call$control) && !is.language(call$control)) call$control <- NULL

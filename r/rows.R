@@ -45,12 +45,18 @@ model_variables <- function(frame) {
   lapply(frame$fr, function(values) if (is.character(values)) factor(bare(values)) else bare(values))
 }
 
+# The table beside a formula: that of an exported model, or of a recipe or a file of an earlier release.
+stored_rows <- function(formula) {
+  home <- environment(formula)
+  if (is.null(home$pylme4gm_data)) home$trial else home$pylme4gm_data
+}
+
 # The tables that a term may have been computed from. Where the frame holds a column itself, that is the one.
 source_tables <- function(frame, calls, tables) {
   is_column <- vapply(calls, is.name, NA) & names(calls) %in% names(frame$fr)
   held <- setNames(lapply(frame$fr[names(calls)[is_column]], bare), vapply(calls[is_column], as.character, ""))
   if (length(tables) == 0) {
-    return(list(c(as.list(environment(frame$formula)$trial), held)))
+    return(list(c(as.list(stored_rows(frame$formula)), held)))
   }
   tables <- lapply(tables, function(table) as.list(r_table(table)))
   c(lapply(tables, function(table) c(held, table)), tables)
@@ -134,7 +140,12 @@ rebuild_rows <- function(origin, tables, requests, slopes, exposure) {
   part <- if (!is.null(exposure)) offset_parts(frame, calls)[[exposure]]
   c(list(build(variables, context$count)), lapply(requests, function(request) {
     names(request$changes) <- vapply(request$changes, function(change) change$name, "")
+    request$variables <- setNames(lapply(request$variables, function(variable) variable$source),
+                                  names(variables)[vapply(request$variables, function(variable) variable$position, 0)])
     new <- lapply(setNames(nm = names(variables)), function(name) {
+      if (name %in% names(request$variables)) {
+        return(take(variables[[name]], request$variables[[name]]))
+      }
       is_predictor <- name != names(variables)[1] && all(all.vars(calls[[name]]) %in% predictors)
       new_variable(if (is_predictor) calls[[name]], variables[[name]], request, context, name)
     })

@@ -13,6 +13,10 @@ from pylme4gm.likelihood.covariance import is_positive
 from pylme4gm.model.fitted import Fitted
 from pylme4gm.model.inference import Inference, origin_for_r
 from pylme4gm.output import whole_file
+from pylme4gm.rbridge.session import r_folder
+
+_CARRIED = ("carried_comparison.R", "carried_refitting.R", "carried_methods.R")
+"""The R code that is saved with a model."""
 
 
 def _derivatives(inference: Inference) -> tuple[Array, Array]:
@@ -47,6 +51,8 @@ def export(fit: Fitted, path: str | None = None) -> Any:
         estimates=estimates,
         nagq=fit.inference.estimates.nagq,
         free_size=inference.free_size,
+        loglik=fit.loglik,
+        sources=[str(r_folder() / name) for name in _CARRIED] if fit.provenance.r_call is None else None,
         record=record,
         path=path,
     )
