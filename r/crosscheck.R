@@ -31,7 +31,8 @@ by_emmeans <- function(model, by, offset = NULL) {
     table <- confint(grid, type = "response", adjust = "none", df = Inf)
     unname(as.matrix(table[seq(ncol(table) - 4, ncol(table))[-3]]))
   }
-  grid <- suppressMessages(emmeans::emmeans(model, rev(by), cov.keep = character(), offset = offset))
+  at_offset <- function(...) suppressMessages(emmeans::emmeans(model, rev(by), ...))
+  grid <- if (is.null(offset)) at_offset() else at_offset(offset = offset)
   ratios <- emmeans::contrast(grid, "trt.vs.ctrl", by = if (length(by) > 1) rev(by[-1]))
   list(means = numbers(grid), ratios = numbers(ratios))
 }

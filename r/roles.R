@@ -107,3 +107,26 @@ frame_roles <- function(frame) {
        predictors = intersect(c(in_terms, unlist(in_offset)), names_in(calls)), groups = groups, offset = described,
        response = names_in(calls[c(names(calls)[1], intersect("(weights)", names(calls)))]))
 }
+
+# The variables of the fixed terms and the offset. A factor has its levels' codes, and `within` places the variables
+# in which the formula nests it, as a / b nests b in a.
+fixed_variables <- function(origin) {
+  frame <- origin_variables(origin)
+  calls <- variable_calls(frame)
+  layout <- terms(fixed_formula(frame$formula))
+  spelt <- function(layout) vapply(as.list(attr(layout, "variables"))[-1], deparse1, "")
+  positions <- match(spelt(layout), spelt(attr(frame$fr, "terms")))
+  coding <- attr(layout, "factors")
+  if (length(coding) == 0) coding <- matrix(0, length(positions), 0)
+  in_terms <- positions[rowSums(coding) > 0]
+  in_offset <- c(positions[attr(layout, "offset")], which(names(frame$fr) == "(offset)"))
+  lapply(c(in_terms, in_offset), function(position) {
+    values <- bare(frame$fr[[position]])
+    name <- names(frame$fr)[position]
+    terms_with <- coding[, colSums(coding[positions == position, , drop = FALSE] == 1) > 0, drop = FALSE]
+    list(position = position, name = name, columns = all.vars(calls[[name]]),
+         in_offset = position %in% in_offset, is_logical = is.logical(values),
+         codes = if (is.factor(values) || is.character(values) || is.logical(values)) as.integer(factor(values)),
+         within = positions[ncol(terms_with) > 0 & rowSums(terms_with == 2) == ncol(terms_with)])
+  })
+}

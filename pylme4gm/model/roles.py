@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from pylme4gm.errors import DataError, listing
+from pylme4gm.families import Array
 
 _LOG_NAME = re.compile(r"(?i:l_?n|l[._]|\w*log(?!2|10))[\w. ]*")
 
@@ -33,6 +34,34 @@ class OffsetPart:
     def column_value(self, exposure: float) -> float:
         """The value of its one column that gives this exposure; NaN if there is no such thing."""
         return math.log(exposure) if self.logged is None else exposure / self.scale
+
+
+@dataclass(frozen=True, kw_only=True)
+class Variable:
+    """A column of R's model frame: a column of the data, or what the formula makes, such as cut(age, 3)."""
+
+    position: int
+    """In the model frame, from 1."""
+    name: str
+    columns: list[str]
+    is_logical: bool
+    in_offset: bool
+    codes: Array | None
+    """(N,) each fitted row's level, from 0, if R takes the variable as a factor."""
+    within: list[int]
+    """The positions of the variables in which the formula nests it, as `a / b` nests b in a."""
+
+    @classmethod
+    def from_r(cls, reply: dict[str, Any]) -> "Variable":
+        return cls(
+            position=int(reply["position"][0]),
+            name=reply["name"][0],
+            columns=reply["columns"],
+            is_logical=bool(reply["is_logical"][0]),
+            in_offset=bool(reply["in_offset"][0]),
+            codes=reply["codes"].astype(int) - 1 if "codes" in reply else None,
+            within=[int(position) for position in reply["within"]],
+        )
 
 
 @dataclass(frozen=True, kw_only=True)

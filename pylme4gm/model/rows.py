@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from pylme4gm import rbridge
 from pylme4gm.data.frames import find_column
@@ -13,7 +14,7 @@ from pylme4gm.errors import FitError
 from pylme4gm.families import Array
 from pylme4gm.model.fitted import Fitted
 from pylme4gm.model.inference import origin_for_r
-from pylme4gm.model.roles import OffsetPart
+from pylme4gm.model.roles import OffsetPart, Variable
 
 _TOLERANCE = 1e-7  # on a rebuilt column, relative to its size
 
@@ -33,9 +34,13 @@ class Request:
     base: Array
     """(M,) the fitted row from which each new one takes every column that is not changed."""
     changes: Mapping[str, Change] = field(default_factory=dict)
+    variables: Mapping[int, Array] = field(default_factory=dict)
+    """By `Variable.position`, the (M,) fitted rows whose values a variable takes, whatever its columns are."""
+    averaging: sparse.csr_array | None = None
+    """(Q, M) weights, to get Q averages in place of the rows. An average may be determined where its rows are not."""
 
     def changing(self, name: str, change: Change) -> "Request":
-        return Request(self.base, {**self.changes, name: change})
+        return replace(self, changes={**self.changes, name: change})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -133,7 +138,8 @@ def _request_for_r(request: Request) -> dict[str, Any]:
         {"name": name, "source": positions(change.source), "numbers": change.numbers}
         for name, change in request.changes.items()
     ]
-    return {"base": positions(request.base), "changes": changes}
+    variables = [{"position": place, "source": positions(rows)} for place, rows in request.variables.items()]
+    return {"base": positions(request.base), "changes": changes, "variables": variables}
 
 
 def rebuild(fit: Fitted, requests: Sequence[Request], exposure: OffsetPart | None = None) -> list[Rows]:
@@ -156,7 +162,9 @@ def rebuild(fit: Fitted, requests: Sequence[Request], exposure: OffsetPart | Non
     fixed = _Coding(real["X"], model.X, "X")
     random = _Coding(real["Z"], np.hstack([term.values for term in slopes]), "Z") if slopes else None
     built = []
-    for reply in replies:
+    for request, cells in zip(requests, replies, strict=True):
+        averaging = request.averaging
+        reply = cells if averaging is None else {name: averaging @ part for name, part in cells.items()}
         X, known = fixed.carry(reply["X"])
         known &= np.isfinite(reply["offset"])
         values: Iterator[Array] = iter(())
@@ -168,6 +176,12 @@ def rebuild(fit: Fitted, requests: Sequence[Request], exposure: OffsetPart | Non
         offset = np.where(known, reply["offset"], 0)
         built.append(Rows(X=X, offset=offset, random=own, known=known, log_exposure=reply.get("exposure")))
     return built
+
+
+def fixed_variables(fit: Fitted) -> list[Variable]:
+    """The variables of the fixed terms and of the offset."""
+    replies = rbridge.call("fixed_variables", origin=origin_for_r(fit.inference.origin))
+    return [Variable.from_r(reply) for reply in replies or ()]
 
 
 def _is_whole_offset(fit: Fitted, exposure: OffsetPart) -> bool:
@@ -198,7 +212,7 @@ def rows_at(fit: Fitted, requests: Sequence[Request], exposure: OffsetPart | Non
     if _is_whole_offset(fit, exposure):  # as a rule R is then not needed
         built = (
             rebuild(fit, requests)
-            if any(each.changes for each in requests)
+            if any(each.changes or each.variables or each.averaging is not None for each in requests)
             else [fitted_rows(fit).take(each.base) for each in requests]
         )
         built = [replace(rows, log_exposure=rows.offset) for rows in built]
