@@ -45,6 +45,14 @@ _HOMES = {
     "trial.tipping": ["TippingPoint", "tipping_point"],
 }
 
+_ELSEWHERE = {
+    "lmer": "For a continuous response use lmer in R's lme4, or statsmodels' MixedLM.",
+    "nlmer": "R's lme4 fits nonlinear mixed models.",
+    "glm": "glmer() needs no random term.",
+    "glm_nb": "glmer_nb() needs no random term.",
+    "emmeans": "ls_means() gives emmeans' means.",
+}
+
 __all__ = [
     "Contrasts", "DataError", "Design", "Error", "Fit", "FitError", "FitWarning", "FormulaError",
     "GroupMeans", "SetupError", "Study", "TippingPoint", "__version__", "conditional_means", "contrast", "from_r",
@@ -57,7 +65,10 @@ def __getattr__(name: str) -> Any:
     for module, names in _HOMES.items():
         if name in names:
             return getattr(import_module(f"pylme4gm.{module}"), name)
-    raise AttributeError(f"module 'pylme4gm' has no attribute {name!r}")
+    problem = f"module 'pylme4gm' has no attribute {name!r}"
+    if name in _ELSEWHERE:  # given a name and no object, Python adds no look-alike of its own
+        raise AttributeError(f"{problem}. {_ELSEWHERE[name]}", name=name)
+    raise AttributeError(problem)
 
 
 def __dir__() -> list[str]:

@@ -7,11 +7,12 @@ import io
 import re
 import shlex
 import shutil
+import sys
 
 import pytest
 import typer
 from matplotlib import pyplot
-from support import ROOT, cli, public_data, rscript
+from support import ROOT, cli, public_data, rscript, run
 
 import pylme4gm as gm
 from pylme4gm import limits
@@ -76,6 +77,13 @@ def test_the_help_of_each_function_has_an_example_that_runs(name, tmp_path, monk
     failed, attempted = doctest.DocTestRunner().run(example)
     pyplot.close("all")
     assert attempted and not failed
+
+
+def test_the_readmes_example_passes_mypy(tmp_path):
+    example = "".join(code for language, code, _ in BLOCK.findall(PAGES[0].read_text("utf-8")) if language == "python")
+    assert "gm.plot" in example
+    (tmp_path / "example.py").write_text(example, encoding="utf-8")
+    assert "Success" in run([sys.executable, "-m", "mypy", tmp_path / "example.py"], cwd=ROOT).stdout
 
 
 def test_links_and_source_files_exist():

@@ -5,7 +5,7 @@ import math
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,14 @@ from pylme4gm.trial.tipping import TippingPoint
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    class FigureAxes(Axes):
+        """Axes of a whole figure. To a type checker, those of `Axes` may be a subfigure, which cannot be saved."""
+
+        @property
+        def figure(self) -> Figure: ...
+
 
 Result = GroupMeans | Contrasts | TippingPoint | Study
 
@@ -184,6 +192,10 @@ def _size(result: Result) -> tuple[float, float]:
     return 10, 1.6 + 0.8 * coverage_rows(result)["design"].nunique()
 
 
+@overload
+def plot(result: Result, *, ax: None = None) -> "FigureAxes": ...
+@overload
+def plot(result: Result, *, ax: "Axes") -> "Axes": ...
 def plot(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     """Plot means with their intervals, contrasts as a forest, a tipping point, or a study's coverage or power.
 

@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from pylme4gm.data.other_tools import check_family
 from pylme4gm.errors import DataError, check_between, check_choice, check_whole, listing, suggestion
 from pylme4gm.families import FAMILIES, Link, default_family
 from pylme4gm.files.toml import read_toml
@@ -62,7 +63,7 @@ class Design:
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name.strip():
             raise DataError(f"name={self.name!r} must be text that names the design.")
-        check_choice("family", self.family, FAMILIES)
+        check_family(self.family, FAMILIES)
         check_choice("baseline", self.baseline, ["bernoulli", "uniform", "normal"])
         check_choice("layout", self.layout, ["time", "gender"])
         if (self.size is None) == (self.family == "negative_binomial"):

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pylme4gm.errors import DataError, check_whole
+from pylme4gm.errors import DataError, check_whole, warn
 from pylme4gm.families import Array
 from pylme4gm.means.integral import exact_mean
 from pylme4gm.study.designs import CELLS, Design, DesignSpec, resolve
+from pylme4gm.study.unused import design_warnings
 
 _TRUTH_NODES = 96
 # Where the truth depends on who leaves, it is a mean over this many subjects, drawn with a fixed seed.
@@ -169,4 +170,5 @@ def simulate_trial(design: DesignSpec, *, rng: np.random.Generator | int) -> pd.
         raise DataError(f"design={design!r} holds {len(others) + 1} designs. Give one.")
     if not isinstance(rng, np.random.Generator):
         rng = np.random.default_rng(check_whole("rng", rng, 0))
+    warn(design_warnings(chosen))
     return _visit_trial(chosen, rng) if chosen.visits else _paper_trial(chosen, rng)

@@ -102,6 +102,8 @@ def test_settings_of_a_design_that_need_several_visits(change):
     design = dataclasses.replace(ONE_VISIT, **change)
     with pytest.warns(gm.FitWarning, match=f"'once'.*{[*change][0]}.*has no effect: it has one visit"):
         study = gm.run_study(design, replicates=1, seed=1)
+    with pytest.warns(gm.FitWarning, match="has no effect"):
+        gm.simulate_trial(design, rng=1)
     with no_warning("no effect"):
         assert study.trial.equals(gm.run_study(ONE_VISIT, replicates=1, seed=1).trial)
 

@@ -171,3 +171,11 @@ def test_a_polars_enum_has_an_order_and_a_categorical_has_none(trial):
     as_enum, as_labels = (binomial(data.cast({"visit": kind})) for kind in (pl.Enum(visits), pl.Categorical))
     assert gm.marginal_means(as_enum, "visit").table["visit"].cat.ordered
     assert gm.marginal_means(as_labels, "visit").table["visit"].tolist() == ["End", "Month 6", "Week 2", "Week 10"]
+
+
+def test_a_function_or_a_designs_family_that_we_lack_names_its_tool():
+    with pytest.raises(AttributeError, match="lme4") as refused:
+        gm.lmer("x ~ arm")
+    assert refused.value.obj is None  # in which Python would look for "glmer"
+    with pytest.raises(gm.DataError, match="use family='negative_binomial'"):
+        gm.Design("counts", "nbinom2", (0, 0, 0, 0), 1)
