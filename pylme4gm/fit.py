@@ -10,13 +10,14 @@ import pandas as pd
 from scipy import sparse
 
 from pylme4gm.data.frames import find_column
-from pylme4gm.errors import DataError, check_choice
+from pylme4gm.errors import DataError, check_choice, warn
 from pylme4gm.exchange.saved import export, save
 from pylme4gm.exchange.script import script
 from pylme4gm.families import Array
 from pylme4gm.likelihood.arrays import Term, random_matrix
 from pylme4gm.likelihood.covariance import CovarianceKind
 from pylme4gm.model.fitted import Fitted
+from pylme4gm.model.structures import covariance_in_effect
 from pylme4gm.model.summary import summarise
 
 
@@ -88,6 +89,8 @@ class Fit:
         """`coefficients` under "observed", "empirical", "sandwich" or "lme4", at the fit's own node count."""
         if covariance is not None:
             check_choice("covariance", covariance, get_args(CovarianceKind))
+            covariance, replaced = covariance_in_effect(self._fitted.inference, covariance)
+            warn(replaced)
         return self._fitted.coefficients(covariance)
 
     @property

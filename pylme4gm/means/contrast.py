@@ -182,7 +182,13 @@ def contrast(
     else:
         labels[factor], labels["reference"] = _side(own, coefficients, 1), _side(own, coefficients, -1)
     warn(warnings)
-    notes = ["With Holm's adjustment of the p-values, the intervals are Bonferroni's."] if adjust == "holm" else []
+    notes = []
+    if adjust is not None and len(rows) - untested == 1:
+        notes.append(f"adjust={adjust!r} has no effect, because there is one comparison.")
+    elif adjust == "holm":
+        notes.append("With Holm's adjustment of the p-values, the intervals are Bonferroni's.")
+    if weights is not None and measure != "difference":
+        notes.append(f"The weights apply to the {'log odds' if measure == 'odds_ratio' else 'logs of the means'}.")
     return Contrasts(
         table=with_columns(labels, columns),
         factor=factor,
@@ -191,6 +197,7 @@ def contrast(
         level=means.level,
         means=means,
         notes=(*means.notes, *warnings, *notes),
+        warnings=tuple(warnings),
         margin=None if margin is None else float(margin),
         alternative=alternative,
         weights=None if coefficients is None else {own.texts[code]: value for code, value in coefficients.items()},
@@ -255,4 +262,5 @@ def joint_test(means: GroupMeans, factor: str, *, interaction: bool = False) -> 
     if table["p_value"].isna().any():
         warnings.append("A test has no p-value: one of its means has no variance, or the model makes them all agree.")
     warn(warnings)
+    table.attrs = {"notes": (*means.notes, *warnings)}
     return table

@@ -32,6 +32,8 @@ class TrialDetails:
     """Whether the means are for the planned exposure, no `per` being given."""
     plan: str | None
     """The sentence that states the planned exposure."""
+    completes_rows: bool
+    """Whether some seen row was followed for less than planned."""
     scenarios: Sequence[str]
     """Those that filled in some row, which `missing` may not have."""
     reach: Sequence[str]
@@ -72,6 +74,8 @@ class Details:
     """The `by` columns of the fitted rows, with their numeric companions."""
     freedom: Freedom | None = None
     trial: TrialDetails | None = None
+    assigned: Array | None = None
+    """(Q,) a trial's rows, or binomial trials, seen or not."""
     per_by_mean: Array | None = None
     """(Q,) the exposure that each rate is for, where that differs between visits."""
 

@@ -3,6 +3,7 @@
 import html
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -11,6 +12,8 @@ import pandas as pd
 from pylme4gm.errors import DataError
 from pylme4gm.families import Array
 from pylme4gm.means.details import Details
+from pylme4gm.means.methods import METHODS
+from pylme4gm.rounding import significant
 
 Measure = Literal["difference", "ratio", "odds_ratio"]
 Adjustment = Literal["holm", "bonferroni", "single-step"]
@@ -35,11 +38,11 @@ class Shown:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        body = self.table.to_string(index=False, float_format=lambda value: f"{value:.4g}", max_rows=100)
+        body = self.table.to_string(index=False, float_format=partial(significant, digits=4), max_rows=100)
         return "\n".join([self.title, body, *(f"Note: {note}" for note in self.notes)])
 
     def _repr_html_(self) -> str:
-        body = self.table.to_html(index=False, float_format=lambda value: f"{value:.4g}", max_rows=100, border=0)
+        body = self.table.to_html(index=False, float_format=partial(significant, digits=4), max_rows=100, border=0)
         notes = "".join(f"<p><small>{html.escape(note)}</small></p>" for note in self.notes)
         return f"<div><p><strong>{html.escape(self.title)}</strong></p>{body}{notes}</div>"
 
@@ -86,6 +89,8 @@ class GroupMeans(Shown):
         if self.estimand in ("trial", "ls_mean"):
             return f"{text} ({percent(self.level)} confidence intervals)"
         extra = "; jackknife" if self.covariance == "jackknife" else "; random covariates" * self.random_covariates
+        if self.covariance not in (None, "jackknife", METHODS[self.method].covariance):
+            extra = f"; {self.covariance} covariance{extra}"
         intervals = f"{percent(self.level)} {self.interval} {interval_kind(self)} intervals"
         return f"{text} (method {self.method}; {intervals}{extra})"
 
@@ -106,12 +111,14 @@ class Contrasts(Shown):
     margin: float | None = None
     alternative: str = "two-sided"
     weights: Mapping[str, float] | None = None
+    warnings: tuple[str, ...] = ()
+    """Internal: those among the notes that the comparison itself issued."""
 
     @property
     def title(self) -> str:
         adjusted_alike = self.means.standardize == self.factor or self.means.estimand in ("trial", "ls_mean")
         basis = "" if adjusted_alike else ", each over its own group's rows"
-        adjusted = f"; {self.adjust} adjustment" if self.adjust else ""
+        adjusted = f"; {self.adjust} adjustment" if self.adjust and self.table["p_value"].count() > 1 else ""
         if self.margin is not None or self.alternative != "two-sided":
             adjusted += f"; p for {alternative_text(self)}"
         return (
@@ -138,10 +145,15 @@ def across_visits(means: GroupMeans) -> GroupMeans:
     )
 
 
+def scenario_text(scenarios: Sequence[str]) -> str:
+    """The names of these scenarios. Missing at random is understood beside any other."""
+    departures = [name for name in scenarios if name != "at_random"]
+    return " and ".join(SCENARIO_NAMES[name] for name in departures or scenarios)
+
+
 def assumption_text(scenarios: Sequence[str], delta: Mapping[str, float]) -> str:
     """What filled in a trial's unseen rows, as in "jump to reference, delta -1 in active"."""
-    departures = [name for name in scenarios if name != "at_random"]
-    names = " and ".join(SCENARIO_NAMES[name] for name in departures or scenarios) or "nothing missing"
+    names = scenario_text(scenarios) or "nothing missing"
     shifts = ", ".join(f"{value:+g} in {arm}" for arm, value in delta.items())
     return names + (f", delta {shifts}" if shifts else "")
 

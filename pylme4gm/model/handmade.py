@@ -95,10 +95,12 @@ def made_from_arm(fit: Fitted, arm: Column) -> list[str]:
         )
         partner = next(partners, None)
         if partner is not None or _is_confined(column, codes, units):
+            term = f"{treatment}:{partner or 'the other column'}"
+            if not _varies_within_an_arm(column.levels.codes, codes).any():  # the arm under another name
+                term = f'a term in {treatment}, such as as.numeric({treatment} == "{arm.levels.texts[-1]}"),'
             what = f"is {arm.name!r} times {partner}" if partner else f"seems to be made from {arm.name!r}"
             messages.append(
                 f"Column {name!r} {what}, but stays as it is when {arm.name!r} is changed, so these means and their "
-                f"contrasts are wrong. In the formula, write {treatment}:{partner or 'the other column'} in place of "
-                f"{quoted_name(name)}."
+                f"contrasts are wrong. In the formula, write {term} in place of {quoted_name(name)}."
             )
     return messages

@@ -49,9 +49,8 @@ def observed_cells(means: GroupMeans, in_sites: bool) -> list[dict[str, str]]:
     events, n = [round(count) for count in facts.events], table["n"].tolist()
     if means.family == "binomial":
         name = "Observed, n/N (%)"
-        # With several trials a subject, the table does not say how many were unseen.
-        if by_subject and facts.trial and facts.trial.missing == "no_event" and n == table["seen"].tolist():
-            name, n = "With missing as no event, n/N (%)", table["subjects"].tolist()
+        if facts.trial and facts.assigned is not None and "no_event" in facts.trial.scenarios:
+            name, n = "With missing as no event, n/N (%)", [round(count) for count in facts.assigned]
         return [{name: fraction_text(*counts)} for counts in zip(events, n, strict=True)]
     columns = {"Subjects observed": table["seen"].tolist()} if by_subject else {"Observations": n}
     columns["Events"] = events
@@ -106,12 +105,10 @@ def contrast_cells(contrast: LabelledContrast, in_column: bool, alone: bool) -> 
 
 def tipping_cell(point: LabelledTippingPoint) -> dict[str, str]:
     """The shift that changes the conclusion."""
-    result, deltas = point.result, point.result.table["delta"]
+    result = point.result
     text = (
-        f"none from {significant(min(deltas.min(), 0))} to {significant(max(deltas.max(), 0))}"
-        if math.isnan(result.delta)
-        else fixed(result.delta, 2)
+        NOT_ESTIMABLE if result.significant is None else "none" if math.isnan(result.delta) else fixed(result.delta, 2)
     )
-    change = "loses" if result.significant else "gains"
+    change = {True: "loses", False: "gains", None: "changes"}[result.significant]
     name = f"Shift at which the {result.measure.replace('_', ' ')} vs {result.reference} {change} significance"
     return {name + (f" [{point.qualifier}]" if point.qualifier else ""): text}

@@ -62,29 +62,24 @@ def method_notes(
 
 
 def remarks(sections: Sequence[Section]) -> list[Footnote]:
-    """The results' notes that are no warnings."""
-    return _attributed(
-        "Note",
-        [
-            (section.name, [text for text in section.means.notes if text not in details(section.means).warnings])
-            for section in sections
-        ],
-    )
+    """The results' notes that are no warnings, and that the footnote on missing data does not have."""
+    by_section = []
+    for section in sections:
+        facts = details(section.means)
+        said = [*facts.warnings, *([facts.trial.plan, *facts.trial.reach] if facts.trial else [])]
+        by_section.append((section.name, [text for text in section.means.notes if text not in said]))
+    return _attributed("Note", by_section)
 
 
 def result_warnings(sections: Sequence[Section], points: Sequence[LabelledTippingPoint]) -> list[Footnote]:
     """The warnings of the fits, means, contrasts and tipping points."""
     by_section = []
     for section in sections:
-        of_contrasts = [
-            text
-            for contrast in section.contrasts
-            for text in contrast.result.notes
-            if text not in section.means.notes and not text.startswith("With Holm")
-        ]
+        of_contrasts = [text for contrast in section.contrasts for text in contrast.result.warnings]
         by_section.append((section.name, [*details(section.means).warnings, *of_contrasts]))
     warnings = _attributed("Warning", by_section)
     said = {text for _, text in warnings} | {text for section in sections for text in section.means.notes}
-    # A tipping point's last note is its finding, which the table has.
-    by_point = [(_tipping_owner(point), [t for t in point.result.notes[:-1] if t not in said]) for point in points]
+    by_point = [
+        (_tipping_owner(point), [text for text in point.result.warnings if text not in said]) for point in points
+    ]
     return warnings + _attributed("Warning on the tipping point", by_point)

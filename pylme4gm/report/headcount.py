@@ -1,21 +1,14 @@
 """The N of a column heading: subjects, also where the model's finest grouping factor is a site."""
 
-import re
 from dataclasses import dataclass
 
 import numpy as np
 
 from pylme4gm.data.columns import label_text
+from pylme4gm.data.naming import names_sites, names_subjects
 from pylme4gm.families import Array
 from pylme4gm.means.results import GroupMeans
 from pylme4gm.report.wording import details, label
-
-# The rows of one subject and the subjects of one site can have the same layout, so the name has to tell them apart.
-_SITE = re.compile(
-    r"(?i)site|cent(er|re)|clinic|hosp|clust|practice|school|class|village|communit|household|herd|countr|region"
-    r"|district|facilit|investigator|\b(invid|ward|study(id)?)\b"
-)
-_SUBJECT = re.compile(r"(?i)subj|patient|participant|person|^`?(pat|pt|p)?[._]?id`?$")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,12 +32,10 @@ def _finest_factor(means: GroupMeans) -> str | None:
 
 def _holds_sites(means: GroupMeans, factor: str, column_of_group: Array) -> bool:
     """Whether the factor's levels are groups of subjects: by its name, or as several rows in each of several arms."""
-    facts, parts = details(means), factor.split(":")
-    if any(_SUBJECT.search(part) for part in parts):
-        return False
-    if all(_SITE.search(part) for part in parts):
+    facts = details(means)
+    if names_sites(factor):
         return True
-    if facts.trial is not None:
+    if facts.trial is not None or any(map(names_subjects, factor.split(":"))):
         return False
     used = facts.index >= 0
     unit, group = facts.subjects[used], facts.index[used]
@@ -59,7 +50,9 @@ def headcount(means: GroupMeans, arm: str | None) -> Headcount:
     levels, column_of_group = np.unique(texts, return_inverse=True)
     sites = factor if factor and _holds_sites(means, factor, column_of_group) else None
     if sites:
-        counts = np.bincount(column_of_group, means.table["n"], len(levels))
+        counts = np.bincount(
+            column_of_group, means.table["n"] if facts.assigned is None else facts.assigned, len(levels)
+        )
         total = counts.sum()
     elif (trial := facts.trial) is not None:
         total = sum(trial.subjects.values())
@@ -79,10 +72,15 @@ def population_note(means: GroupMeans, arm: str | None, name: str | None) -> str
     start = f"{name.rstrip('.')}. " if name else ""
     counted = f"distinct values of {label(means, count.factor)}" if count.factor else "rows"
     if count.sites:
-        counted = "rows" if count.total == facts.rows else "binomial trials"
+        counted = "rows" if means.table["n"].sum() == facts.rows else "binomial trials"
+        which = (
+            "a response and every variable of the model"
+            if facts.trial is None
+            else "the model's covariates, with a response or not"
+        )
         return (
-            f"{start}N counts the {count.total:,} {counted} with a response and every variable of the model, each as "
-            f"one subject; {label(means, count.sites)} is taken to be a group of subjects."
+            f"{start}N counts the {count.total:,} {counted} with {which}, each as one "
+            f"subject; {label(means, count.sites)} is taken to be a group of subjects."
         )
     if facts.trial is None:
         among = f"the {counted} among them" if count.factor else "them"

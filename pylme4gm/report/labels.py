@@ -9,7 +9,7 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 from pylme4gm.errors import DataError
-from pylme4gm.means.results import SCENARIO_NAMES, Contrasts, GroupMeans, percent
+from pylme4gm.means.results import Contrasts, GroupMeans, percent
 from pylme4gm.report import wording
 from pylme4gm.report.headcount import headcount
 from pylme4gm.report.wording import details, label
@@ -46,6 +46,12 @@ class Section:
     """Its heading in the table, such as "Sensitivity analysis: jump to reference"."""
 
 
+def _planned_text(planned: float | str | None) -> str:
+    return (
+        "" if planned is None else f"planned exposure {planned if isinstance(planned, str) else significant(planned)}"
+    )
+
+
 def _means_settings(means: GroupMeans) -> Settings:
     facts = details(means)
     settings = {
@@ -65,10 +71,9 @@ def _means_settings(means: GroupMeans) -> Settings:
             "covariance": f"{means.covariance} covariance" if means.covariance else "",
             "covariates": "random covariates" if means.random_covariates else "fixed covariates",
         }
-    planned = significant(trial.planned) if isinstance(trial.planned, int | float) else trial.planned
     return settings | {
         "reference": f"reference arm {trial.reference}" if trial.missing in wording.REFERENCE_BASED else "",
-        "planned": "" if planned is None else f"planned exposure {planned}",
+        "planned": _planned_text(trial.planned),
         "population": f"population of {headcount(means, None).total:,}",
         "cluster": f"jackknife over {label(means, trial.cluster) if trial.cluster else 'rows'}",
     }
@@ -84,10 +89,12 @@ def _contrast_settings(result: Contrasts) -> Settings:
 
 def _tipping_settings(result: TippingPoint) -> Settings:
     return {
-        "missing": f"from {SCENARIO_NAMES[result.missing]}",
+        "missing": f"from {result.assumption}",
         "test": f"test of {wording.tipping_hypothesis(result)}",
         "level": f"{percent(result.level)} intervals",
         "link": f"{wording.SCALES[result.link]} scale",
+        "adjust": wording.ADJUSTMENT_NAMES.get(result.adjust, "unadjusted"),
+        "planned": _planned_text(result.planned),
     }
 
 
@@ -131,7 +138,9 @@ def _description(result: Result) -> tuple[object, ...]:
 
 def _same(first: Result, second: Result) -> bool:
     """Whether they are one result, given twice or computed twice."""
-    return first is second or (first.table.equals(second.table) and _description(first) == _description(second))
+    return first is second or (
+        first.table.equals(second.table) and first.notes == second.notes and _description(first) == _description(second)
+    )
 
 
 def _labelled_contrasts(contrasts: list[Contrasts]) -> list[LabelledContrast]:

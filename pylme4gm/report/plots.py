@@ -20,7 +20,7 @@ from pylme4gm.report.look import COLOURS, style, wrap
 from pylme4gm.report.study_plots import coverage_rows, draw_coverage, draw_power, has_power_curve
 from pylme4gm.rounding import fixed, significant
 from pylme4gm.study.tables import Study
-from pylme4gm.trial.tipping import TippingPoint
+from pylme4gm.trial.tipping import TippingPoint, conclusions
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -144,12 +144,10 @@ def _draw_contrasts(result: Contrasts, ax: "Axes") -> None:
 
 
 def _draw_tipping(result: TippingPoint, ax: "Axes") -> None:
-    """A cell for each pair of deltas, shaded where the interval excludes the null value."""
+    """A cell for each pair of deltas, shaded where the comparison is significant."""
     from matplotlib import colors, patches
 
     table, null = result.table, null_value(result.measure, result.margin)
-    above = (table["conf_low"] > null) & (result.alternative != "less")
-    below = (table["conf_high"] < null) & (result.alternative != "greater")
     x, y = table["delta"].unique(), table["reference_delta"].unique()
     kinds = {
         f"Significant, below {significant(null)}": "#F2C9A8",
@@ -157,8 +155,7 @@ def _draw_tipping(result: TippingPoint, ax: "Axes") -> None:
         f"Significant, above {significant(null)}": "#B5D5EA",
         "No interval": "#8C8C8C",
     }
-    no_interval = table["conf_low"].isna() | table["conf_high"].isna()
-    state = np.select([no_interval, above, below], [3, 2, 0], 1).reshape(len(y), len(x))
+    state = np.nan_to_num(conclusions(result) + 1, nan=3).reshape(len(y), len(x))
 
     def edges(values: np.ndarray) -> np.ndarray:
         half = np.diff(values) / 2 if len(values) > 1 else np.array([0.5])

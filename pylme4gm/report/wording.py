@@ -2,14 +2,15 @@
 
 import math
 import re
+from collections.abc import Sequence
 
 from pylme4gm.data.columns import label_text
 from pylme4gm.data.formula import quoted_name
 from pylme4gm.errors import DataError
 from pylme4gm.means.details import Details, TrialDetails
-from pylme4gm.means.results import SCENARIO_NAMES, Contrasts, GroupMeans, interval_kind, null_value, percent
+from pylme4gm.means.results import Contrasts, GroupMeans, interval_kind, null_value, percent, scenario_text
 from pylme4gm.rounding import signed, significant
-from pylme4gm.trial.completion import SCENARIOS
+from pylme4gm.trial.assumptions import SCENARIOS
 from pylme4gm.trial.tipping import TippingPoint
 
 _MODELS = {"logit": "logistic", "probit": "probit", "cloglog": "complementary log-log"}
@@ -72,6 +73,8 @@ def exposure_text(means: GroupMeans) -> str:
 
 
 def quantity(means: GroupMeans) -> str:
+    if means.per is None and (trial := means.details and means.details.trial) and trial.per_planned:
+        return f"{'percentage over the' if means.family == 'binomial' else 'rate per'} planned exposure"
     if means.family == "binomial":
         return "percentage" if means.per is None else f"percentage over {exposure_text(means)}"
     return "mean count" if means.per is None else f"rate per {exposure_text(means)}"
@@ -90,10 +93,8 @@ def assumption(means: GroupMeans) -> str:
     if trial.estimator == "model":
         return "model alone"
     shifts = "".join(f", shift of {signed(value)} in {arm}" for arm, value in trial.delta.items())
-    name = SCENARIO_NAMES[trial.missing] + shifts
-    if trial.unseen:
-        return name
-    return "complete data" + f" (nothing to fill in by {name})" * (trial.missing != "at_random" or bool(shifts))
+    name = (scenario_text(trial.scenarios) if trial.scenarios else "complete data") + shifts
+    return name + " (the scenario asked for reached no row)" * (trial.missing not in ("at_random", *trial.scenarios))
 
 
 def interval_name(result: GroupMeans | Contrasts) -> str:
@@ -173,7 +174,7 @@ def model(means: GroupMeans) -> str:
     )
 
 
-def _scenario(means: GroupMeans, trial: TrialDetails) -> str:
+def _scenario(trial: TrialDetails, name: str) -> str:
     after = "Responses after a subject's last observed visit" if trial.visit else "Missing responses"
     gaps = " Earlier gaps are missing at random." * bool(trial.visit)
     history = "given the subject's covariates and observed responses"
@@ -190,24 +191,34 @@ def _scenario(means: GroupMeans, trial: TrialDetails) -> str:
             f"reference).{gaps}"
         ),
         "no_event": "Every missing response counts as no event (non-responder imputation).",
-    }[trial.missing]
+    }[name]
 
 
 def missing_data(means: GroupMeans) -> str:
+    """The footnote on what was assumed of the unseen responses, and how many each assumption filled in."""
     trial = details(means).trial
     if trial is None:
         return "Rows with a missing value are left out. The model's fit assumes that they are missing at random."
-    if not trial.unseen:
-        return "No response was missing."
-    if trial.estimator == "model":
-        return "The model is fitted to the observed responses, which assumes that the others are missing at random."
-    sentences = [_scenario(means, trial)]
-    if trial.planned is not None:
-        sentences.append(f"Follow-up shorter than {trial.planned:g} is completed to that exposure in the same way.")
+    sentences = [trial.plan] if trial.plan else []
+    if trial.unseen and trial.estimator == "model":
+        sentences.append(
+            "The model is fitted to the observed responses, which assumes that the others are missing at random."
+        )
+    elif trial.unseen:
+        sentences += [_scenario(trial, name) for name in _departures(trial.scenarios) or trial.scenarios]
+        sentences += ["The rest of a shorter follow-up counts as missing."] * trial.completes_rows
     if trial.delta:
-        shifts = " and ".join(f"{value:+g} in {arm}" for arm, value in trial.delta.items())
+        shifts = " and ".join(f"{signed(value)} in {arm}" for arm, value in trial.delta.items())
         sentences.append(f"After dropout, the prediction is shifted on the {SCALES[means.link]} scale by {shifts}.")
-    return " ".join(sentences)
+    return " ".join([*sentences, *trial.reach])
+
+
+def _departures(scenarios: Sequence[str]) -> list[str]:
+    return [name for name in scenarios if name != "at_random"]
+
+
+def _not_rubins(scenarios: Sequence[str]) -> str:
+    return _NOT_RUBINS if set(scenarios) & set(REFERENCE_BASED) else ""
 
 
 def intervals(means: GroupMeans) -> str:
@@ -226,7 +237,7 @@ def intervals(means: GroupMeans) -> str:
             )
         return (
             f"{start} Standard errors are from the jackknife, leaving out each {units} in turn; intervals and "
-            "tests use t." + _NOT_RUBINS * bool(trial and trial.unseen and trial.missing in REFERENCE_BASED)
+            "tests use t." + _not_rubins(trial.scenarios if trial else ())
         )
     if kind == "prediction":
         effects = "for the subjects' unknown effects and " * bool(details(means).levels)
@@ -341,11 +352,13 @@ def tipping_hypothesis(result: TippingPoint) -> str:
 
 
 def tipping(result: TippingPoint) -> str:
-    """The footnote on how a tipping point was found."""
+    """The footnote on how a tipping point was found, and what its shifts reach."""
+    alpha = (1 - result.level) / (1 if result.alternative == "two-sided" else 2)
+    p_value = f"{'two' if result.alternative == 'two-sided' else 'one'}-sided p-value for {tipping_hypothesis(result)}"
+    if result.adjust is not None:
+        p_value += f", {ADJUSTMENT_NAMES[result.adjust]} over every arm against {result.reference} at every visit,"
     return (
-        f"Starting from {SCENARIO_NAMES[result.missing]}, the predictions after dropout in that arm are shifted on "
-        f"the {SCALES[result.link]} scale, with the reference arm unshifted, until the two-sided "
-        f"{percent(result.level)} interval starts or ceases to show {tipping_hypothesis(result)}."
-        + _NOT_RUBINS
-        * (result.missing in REFERENCE_BASED)
+        f"Starting from {result.assumption}, the predictions after dropout in that arm are shifted on the "
+        f"{SCALES[result.link]} scale, with the reference arm unshifted, until the {p_value} crosses "
+        f"{significant(alpha)}. {result.reach}{_not_rubins(result.scenarios)}"
     )

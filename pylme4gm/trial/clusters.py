@@ -35,6 +35,17 @@ def grouping_columns(fit: Fitted) -> list[list[str] | None]:
     return [names if len(term.levels) < len(fit.model.y) else None for term, names in pairs]
 
 
+def check_clusters_are_given(cluster: Values, arm: Values) -> None:
+    """Refuse a cluster column that is blank for a whole arm, as for the controls of a partially nested trial."""
+    arms = len(arm.fitted.levels.values)
+    with_cluster = np.bincount(arm.codes[(arm.codes >= 0) & (cluster.codes >= 0)], minlength=arms)[:arms]
+    if with_cluster.any() and not with_cluster.all():
+        raise DataError(
+            f"cluster={cluster.name!r} is blank for the whole arm {arm.text(int(with_cluster.argmin()))}. If those "
+            "subjects have no cluster (a partially nested trial), give each a value of their own, such as their ID."
+        )
+
+
 def _named_clusters(grid: Grid, unit: Array, column: Values) -> tuple[Array, list[Any], str | None]:
     codes = grid.codes[column.name]
     for finer, what in ((unit, "a level of the model's outermost grouping factor"), (grid.subject, "a subject")):

@@ -19,7 +19,7 @@ from pylme4gm.model.handmade import made_from_arm
 from pylme4gm.model.integrated import Integrated
 from pylme4gm.model.rows import Rows, log_exposures
 from pylme4gm.notices import add_warning
-from pylme4gm.trial.clusters import Units, grouping_columns, independent_units
+from pylme4gm.trial.clusters import Units, check_clusters_are_given, grouping_columns, independent_units
 from pylme4gm.trial.exposure import ExposureRequest, FollowUp, follow_up, rows_by_exposure
 from pylme4gm.trial.imbalance import Covariate
 from pylme4gm.trial.pool import Pool, Values
@@ -203,6 +203,8 @@ def build_trial(
     check_in_model(fit, arm.name, "arm")
     subjects = find_subjects(pool, columns.subject, has_cluster=cluster is not None)
     check_arms(pool, subjects, arm)
+    if cluster is not None:
+        check_clusters_are_given(cluster, arm)
     grid = lay_out(pool, subjects, visit, needs_dropout)
 
     # An unseen row needs a value of every column of the model, but for the exposure, which is as planned.

@@ -55,6 +55,7 @@ def _trial_details(analysis: TrialAnalysis) -> TrialDetails:
         planned=exposure.planned if exposure else None,
         per_planned=bool(exposure and exposure.per is None),
         plan=analysis.plan,
+        completes_rows=bool((analysis.filling.is_open & trial.seen).any()),
         scenarios=analysis.reach.scenarios,
         reach=analysis.reach.sentences,
         cluster=trial.cluster_column,
@@ -147,6 +148,7 @@ def trial_means(
         freedom,
         _trial_details(analysis),
     )
+    details = replace(details, assigned=trial.by_cell(trial.trials))
     if trial.follow_up is not None and trial.follow_up.per is None and not trial.follow_up.request.is_risk:
         per_by_mean = trial.by_cell(trial.follow_up.reported) / trial.by_cell(np.ones(len(trial.y)))
         details = replace(details, per_by_mean=per_by_mean)

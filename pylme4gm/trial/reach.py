@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pylme4gm.data.naming import names_sites
 from pylme4gm.families import Array
 from pylme4gm.means.results import SCENARIO_NAMES
 from pylme4gm.notices import add_warning
@@ -29,13 +30,13 @@ def _counted(count: int, noun: str) -> str:
 
 def amounts(trial: Trial, rows: Array, arms: list[int] | None = None) -> str:
     """The subjects, rows and exposure among `rows`, in words, by arm."""
-    parts = []
+    parts, noun = [], "cluster" if names_sites(trial.subject_column or "") else "subject"
     for code in arms or range(len(trial.arms)):
         arm, in_arm = trial.arms[code], rows & (trial.arm == code)
         amount = _counted(int(in_arm.sum()), "row")
         if trial.follow_up is not None:
             amount += f", exposure {trial.follow_up.rest[in_arm].sum():.6g}"
-        subjects = _counted(len(np.unique(trial.subject[in_arm])), "subject")
+        subjects = _counted(len(np.unique(trial.subject[in_arm])), noun)
         parts.append(f"{subjects} ({amount}) in {arm}" if in_arm.any() else f"none in {arm}")
     return "; ".join(parts)
 

@@ -1,6 +1,5 @@
 """Who is in the trial: each subject's arm and cluster, and the checks on them."""
 
-import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,12 +7,11 @@ import numpy as np
 import pandas as pd
 
 from pylme4gm.data.columns import check_labels, label_text
+from pylme4gm.data.naming import names_subjects
 from pylme4gm.errors import DataError, listing
 from pylme4gm.families import Array
 from pylme4gm.notices import add_warning
 from pylme4gm.trial.pool import Pool, Values, constant_within
-
-_SUBJECT_NAME = re.compile(r"(?i)id|p?(u?subj(ect)?|pat(ient)?|participant|person|pt)[ _.]?(id|no|num)?|pid")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,7 +76,7 @@ def _check_population(pool: Pool, subjects: Subjects) -> None:
 def _warn_of_repeated_subjects(pool: Pool) -> None:
     """Warn if rows are taken as independent, though a column that is named as a subject's repeats its values."""
     data = pool.fit.data
-    for name in filter(_SUBJECT_NAME.fullmatch, data.columns):
+    for name in filter(names_subjects, data.columns):
         if 1 < data[name].nunique() < data[name].count():
             add_warning(
                 f"Each row counts as an independent subject, but {name!r} repeats its values. If it names the "

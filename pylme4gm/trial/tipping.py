@@ -59,11 +59,16 @@ class TippingPoint(Shown):
     alternative: str
     adjust: Adjustment | None
     missing: str
-    assumption: str
-    """In words, what filled in the unseen rows before any shift of the search."""
     level: float
     link: str
     notes: tuple[str, ...]
+    # Internal, for the report.
+    planned: float | str | None
+    scenarios: tuple[str, ...]
+    assumption: str
+    """Those scenarios, which filled in the unseen rows before any shift of the search, in words."""
+    reach: str
+    warnings: tuple[str, ...]
 
     @property
     def title(self) -> str:
@@ -188,7 +193,7 @@ def _report_conclusion(active: str, reference: str, significant: bool | None, de
     if significant is None:
         add_warning(f"The comparison of {active} with {reference} has no interval, so no tipping point can be found.")
         return
-    change = f"that changes at a delta of {delta:.3g} in {active}."
+    change = f"that changes at a delta of {significant(delta, 3)} in {active}."
     if math.isnan(delta):
         which = " that leaves it an interval" if partial else ", however large,"
         change = f"there is no tipping point: no shift in {active}{which} changes that."
@@ -198,16 +203,18 @@ def _report_conclusion(active: str, reference: str, significant: bool | None, de
     )
 
 
-def _report_reach(analysis: TrialAnalysis, arms: list[int], visit: int) -> None:
+def _report_reach(analysis: TrialAnalysis, arms: list[int], visit: int) -> str:
+    """The sentence that counts what the shifts reach, which is noted. An arm that they do not reach is warned of."""
     trial = analysis.trial
     rows = analysis.filling.can_shift & np.isin(trial.arm, arms) & (trial.visit == visit)
     unreached = [trial.arms[arm] for arm in arms if not rows[trial.arm == arm].any()]
-    if rows.any():
-        add_note(f"The shifts reach {amounts(trial, rows, arms)}.")
+    sentence = f"Open to the shifts: {amounts(trial, rows, arms)}."
+    add_note(sentence)
     if len(unreached) == len(arms):
         add_warning("Nobody in these arms had dropped out by this visit, so no delta changes anything.")
     elif unreached:
         add_warning(f"Nobody in {unreached[0]} had dropped out by this visit, so its delta changes nothing.")
+    return sentence
 
 
 def tipping_point(
@@ -274,7 +281,7 @@ def tipping_point(
         significant, crossings, met_no_interval = _solved(shifted, reference_grid)
         if significant is not None and (unknown := table["p_value"].isna().sum()):
             add_warning(f"At {unknown:,} pairs of shifts the comparison has no interval, and so no conclusion.")
-        _report_reach(analysis, [treated, control], place)
+        reach = _report_reach(analysis, [treated, control], place)
         _report_conclusion(trial.arms[treated], trial.arms[control], significant, crossings[-1], met_no_interval[-1])
     return TippingPoint(
         table=table,
@@ -291,6 +298,10 @@ def tipping_point(
         alternative=alternative,
         adjust=adjust,
         missing=missing,
+        planned=planned,
+        scenarios=analysis.reach.scenarios,
+        reach=reach,
+        warnings=tuple(notices.warnings),
         assumption=assumption_text(analysis.reach.scenarios, analysis.reach.delta),
         level=level,
         link=fitted.model.link_name,

@@ -8,13 +8,13 @@ import pandas as pd
 
 from pylme4gm.data.adam import companion_order
 from pylme4gm.data.columns import Column
+from pylme4gm.data.naming import names_a_time
 from pylme4gm.errors import DataError, listing
 from pylme4gm.families import Array
 from pylme4gm.notices import add_warning
 from pylme4gm.trial.pool import Pool
 
 _NUMBER = re.compile(r"(?<![A-Za-z0-9])-?\d+(?:\.\d+)?|\d+")
-_VISIT_NAME = re.compile(r"(?i)vis|week|wk|month|day|time|period|cycle|year|wave|occasion|session|tpt|^t$")
 _STRAYS = 0.05  # the share of an early-termination visit's subjects who may have come to the visit before it
 
 
@@ -92,7 +92,7 @@ def warn_of_forgotten_visit(pool: Pool, subject: Array, row: Array, has_unordere
     if counts.max() < 2 or not (is_unequal or has_unordered_gaps):
         return
     predictors = pool.fit.provenance.roles.predictors
-    names = [name for name in pool.fit.data.columns if _VISIT_NAME.search(name) or name in predictors]
+    names = [name for name in pool.fit.data.columns if names_a_time(name) or name in predictors]
     for name in sorted(names, key=lambda name: ("visit" not in name.lower(), name not in predictors)):
         with suppress(DataError):  # a column of lists, say
             if _looks_like_the_visit(pool.column(name).codes[row[row >= 0]], subject[row >= 0], counts.max()):
