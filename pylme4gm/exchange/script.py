@@ -6,6 +6,8 @@ import re
 import textwrap
 from typing import Any
 
+import pandas as pd
+
 from pylme4gm import rbridge
 from pylme4gm.data.formula import parse_formula, quoted_name
 from pylme4gm.data.frames import SOURCE
@@ -79,7 +81,7 @@ def _declared_missing(source: dict[str, Any]) -> list[str]:
     return [f"{cell}[as.character(unclass({cell})) %in% {_vector(own)}] <- NA" for cell, own in cells.items()]
 
 
-def _conversion(column: dict[str, Any], is_group: bool, source: dict[str, Any]) -> str | None:
+def _conversion(column: dict[str, Any], is_group: bool, source: dict[str, Any], durations: pd.Index) -> str | None:
     cell = f"trial[[{_literal(column['name'])}]]"
     from_text = source.get("format", "text") == "text"
     if column["name"] in source.get("labelled", ()):
@@ -95,8 +97,8 @@ def _conversion(column: dict[str, Any], is_group: bool, source: dict[str, Any]) 
         if all(re.fullmatch(r"-?(0|[1-9]\d*)", label) for label in labels):
             return f"{cell} <- factor(as.numeric(as.character({cell})), c({', '.join(labels)}))"
         return f"{cell} <- factor(trimws({cell}), {_vector(labels)})"
-    if not from_text:
-        return None
+    if not from_text:  # a duration is fitted in days, and R's readers keep the file's unit
+        return f'{cell} <- as.numeric({cell}, units = "days")' if column["name"] in durations else None
     if column["kind"] == "number" and source.get("decimal") == ",":
         return f'{cell} <- as.numeric(chartr(",", ".", gsub(".", "", {cell}, fixed = TRUE)))'
     return f"{cell} <- as.{ {'number': 'numeric', 'logical': 'logical', 'date': 'Date'}[column['kind']] }({cell})"
@@ -152,7 +154,10 @@ def script(fit: Fitted, path: str | os.PathLike[str] | None) -> str:
         columns, weights = _stored_columns(fit)
         columns = sorted(columns, key=lambda column: column["name"])
         roles = parse_formula(fit.provenance.formula).roles
-        conversions = (_conversion(column, roles.get(column["name"]) == {"group"}, source) for column in columns)
+        durations = fit.data.select_dtypes("timedelta").columns
+        conversions = (
+            _conversion(column, roles.get(column["name"]) == {"group"}, source, durations) for column in columns
+        )
         renames = [
             f"names(trial)[names(trial) == {_literal(old)}] <- {_literal(new)}"
             for old, new in source.get("renamed", {}).items()

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pylme4gm import limits
+from pylme4gm import limits, rounding
 from pylme4gm.data.columns import label_text
 from pylme4gm.errors import DataError, check_between, listing
 from pylme4gm.families import Array
@@ -193,7 +193,7 @@ def _report_conclusion(active: str, reference: str, significant: bool | None, de
     if significant is None:
         add_warning(f"The comparison of {active} with {reference} has no interval, so no tipping point can be found.")
         return
-    change = f"that changes at a delta of {significant(delta, 3)} in {active}."
+    change = f"that changes at a delta of {rounding.significant(delta, 3)} in {active}."
     if math.isnan(delta):
         which = " that leaves it an interval" if partial else ", however large,"
         change = f"there is no tipping point: no shift in {active}{which} changes that."

@@ -6,6 +6,7 @@ import json
 
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
 from support import BINARY, COUNT, EPIL, ROOT, assert_close, binomial, cli, lme4_version, make_trial, numbers, rscript
 
@@ -294,3 +295,11 @@ def test_r_code_reproduces_the_fit(saved, tmp_path, monkeypatch):
     for fit, line in zip(fits, lines, strict=True):
         assert (abs(fit.beta - np.array(line, dtype=float)) < 0.01 * fit.coefficients["std_error"]).all()
     assert printed.count("[1] TRUE") == len(fits)
+
+
+def test_r_code_takes_a_duration_in_days(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    trial = make_trial()[["count", "days"]].assign(days=lambda rows: 86400.0 * rows["days"])
+    pyreadstat.write_xport(trial, "trial.xpt", variable_format={"days": "TIME8."})
+    fit = gm.glmer("count ~ days", gm.read_data("trial.xpt"), family="poisson")
+    assert "[1] TRUE" in rscript(fit.r_code(), tmp_path) and abs(fit.beta["days"]) > 0.01

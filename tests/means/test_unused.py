@@ -113,3 +113,12 @@ def test_a_study_says_what_it_leaves_out():
     no_power, both = (cli(*study, methods).stderr for methods in ("exact", "exact,trial"))
     assert "--sizes gives no power" in no_power and "left out" not in no_power
     assert "scores are left out" in both and "no power" not in both
+
+
+def test_a_contrast_and_its_means_state_only_what_was_done(binary_fit):
+    means = gm.marginal_means(binary_fit, "arm", covariance="sandwich")
+    assert "sandwich covariance" in means.title and "covariance" not in gm.marginal_means(binary_fit, "arm").title
+    single = gm.contrast(means, "arm", adjust="holm")
+    assert "holm" not in single.title and single.notes[-1].startswith("adjust='holm' has no effect")
+    weighted = gm.contrast(means, "arm", weights={"drug": 1}, reference="control", measure="ratio")
+    assert weighted.notes[-1] == "The weights apply to the logs of the means."

@@ -1,5 +1,7 @@
 """A result says what each assumption filled in, and claims nothing more."""
 
+import re
+
 import numpy as np
 import pytest
 from support import assert_close, no_warning
@@ -80,3 +82,33 @@ def test_non_responder_imputation_has_an_interval_when_all_who_were_seen_respond
     assert gm.contrast(means, "arm").table["p_value"].notna().all()
     with pytest.warns(gm.FitWarning, match="'active' is on its boundary"):
         assert np.isnan(gm.trial_means(fit, "arm").table["std_error"][0])
+
+
+def test_the_report_has_the_reach_and_claims_no_more(trial, tmp_path):
+    fit = responders(trial)
+    means = gm.trial_means(fit, "arm", visit="visit", **JUMP)
+    points = [
+        gm.tipping_point(fit, "arm", visit="visit", deltas=[0], adjust=adjust, **JUMP) for adjust in (None, "holm")
+    ]
+    gm.write_report(tmp_path / "jump.html", means, *points)
+    page = (tmp_path / "jump.html").read_text()
+    assert all(page.count(note) == 1 for note in means.notes) and "Open to the shifts" in page
+    assert "[Holm-adjusted]" in page and "[unadjusted]" in page and "Warning on the tipping point" not in page
+    complete = gm.trial_means(responders(visit_trial(subjects=40)), "arm", visit="visit", **JUMP)
+    gm.write_report(tmp_path / "complete.html", complete)
+    assert not re.search("jump to reference|Rubin", (tmp_path / "complete.html").read_text())
+
+
+def test_sites_are_not_called_subjects(trial, tmp_path):
+    rows = trial.query("visit == 3").assign(site=lambda rows: rows["id"] % 8).drop(columns="id")
+    means = gm.trial_means(responders(rows, "y ~ arm + (1 | site)"), "arm", missing="no_event")
+    assert re.search(r"\d clusters \(\d+ rows\) in active", means.notes[-1])
+    gm.write_report(tmp_path / "sites.html", means)
+    page = (tmp_path / "sites.html").read_text()
+    assert page.count("(N = 40)") == 2 and f"{means.table['events'][0]}/40 (" in page
+
+
+def test_a_cluster_that_is_blank_for_the_controls_is_named(trial):
+    fit = responders(trial.assign(therapist=(trial["id"] % 6).where(trial["arm"] == "active")))
+    with pytest.raises(gm.DataError, match="'therapist' is blank for the whole arm 'placebo'.*partially nested"):
+        gm.trial_means(fit, "arm", visit="visit", cluster="therapist")
