@@ -33,7 +33,8 @@ def validate(
             raise DataError("Those options describe your own data. Give its file too: pylme4gm validate DATA ...")
         # The stored trials are known to warn; it is their numbers that are checked.
         with stages() as stage, muted():
-            checks, subject = stack_checks(stage, not_run), "the installed stack"
+            checks, not_run = stack_checks(stage)
+        subject = "the installed stack"
     else:
         fit = load(model, source, by).fit
         checks = list(second_program(fit, split_names(by, opened(fit).data.columns), source))

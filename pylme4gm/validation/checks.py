@@ -164,8 +164,8 @@ def plain_lme4(file: str, plain: bool) -> Iterator[Check]:
         yield Check("plain lme4", file, quantity, expected, estimate, tolerance * std_error, relative=False)
 
 
-def stack_checks(stage: Callable[[str], None], not_run: list[str]) -> list[Check]:
-    """Every check of the installation. `stage` is told what is under way, and `not_run` gains what was skipped."""
+def stack_checks(stage: Callable[[str], None]) -> tuple[list[Check], list[str]]:
+    """Every check of the installation, and a line for each comparison not run. `stage` is told what is under way."""
     checks: list[Check] = []
     for file, case in reference_cases().items():
         stage(f"Checking {file}")
@@ -175,4 +175,5 @@ def stack_checks(stage: Callable[[str], None], not_run: list[str]) -> list[Check
         checks += plain_lme4(file, plain=False)
         if case["family"] == "binomial":
             checks += plain_lme4(file, plain=True)
-    return checks + peer_checks(stage, not_run)
+    against_peers, not_run = peer_checks(stage)
+    return checks + against_peers, not_run

@@ -90,16 +90,17 @@ def _emmeans_cases() -> Iterator[Check]:
     yield from emmeans(binary, ["trt"], "bacteria")
 
 
-def peer_checks(stage: Callable[[str], None], not_run: list[str]) -> list[Check]:
+def peer_checks(stage: Callable[[str], None]) -> tuple[list[Check], list[str]]:
     """The checks against SAS and emmeans.
 
-    `not_run` gains each comparison that lacks an R package, with the command that installs it.
+    Also returns a line for each comparison that lacks an R package, with the command that installs it.
     """
     checks: list[Check] = []
+    not_run = []
     for name, comparison in (("PROC GLIMMIX", glimmix), ("PROC GENMOD", genmod), ("emmeans", _emmeans_cases)):
         stage(f"Checking against {name}")
         try:
             checks += comparison()
         except SetupError as error:
             not_run.append(f"Not compared with {name}. {error}")
-    return checks
+    return checks, not_run

@@ -47,7 +47,7 @@ def test_a_wrong_formula_fails_validation(tmp_path, monkeypatch, constant):
     first = {name: case for name, case in checks.reference_cases().items() if name == "logistic_uniform_time_wide.csv"}
     monkeypatch.setattr(checks, "reference_cases", lambda: first)
     monkeypatch.setattr(integral, "ZEGER", constant)
-    monkeypatch.setattr(checks, "peer_checks", lambda *_: [])
+    monkeypatch.setattr(checks, "peer_checks", lambda *_: ([], []))
     cli("validate", "--out", tmp_path / "record.json", status=1)
     record = json.loads((tmp_path / "record.json").read_text())
     assert record["verdict"] == "FAIL"
