@@ -13,7 +13,7 @@ from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 from hatchling.metadata.plugin.interface import MetadataHookInterface
 
 CORE = ["numpy>=1.26", "pandas>=2.1", "pyarrow>=17", "scipy>=1.11.4", "typer>=0.16", "rich>=13"]
-KERNEL = "pylme4gm/likelihood/kernel.c"
+KERNEL = "pylme4gm/likelihood/quadrature/kernel.c"
 # For any processor of this architecture, and with no flag that would change what NaN and infinity mean.
 C_FLAGS = ["-std=c99", "-O3", "-fopenmp-simd", "-fno-math-errno", "-fno-trapping-math", "-shared", "-fPIC"]
 

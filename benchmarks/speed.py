@@ -22,7 +22,8 @@ from levels import FORMULAS, draw
 
 import pylme4gm as gm
 from pylme4gm.fitting import fit_family
-from pylme4gm.likelihood import alike, compiled
+from pylme4gm.likelihood.design import identical_subjects
+from pylme4gm.likelihood.quadrature import c_kernel
 
 TOENAIL = "outcome ~ treatment * time + (1 | patientID)"
 EPIL = "y ~ trt + lbase + lage + V4 + (1 | subject)"
@@ -93,8 +94,13 @@ def shortcuts():
             return timed(work)
 
     for name, rows, formula, absent in (
-        ("the kernel, 3,000 rows", 3000, FORMULAS["intercept"], (compiled, "library", lambda: None)),
-        ("identical subjects, 100,000 rows", 100_000, "y ~ arm + time + (1 | id)", (alike, "FEWEST_ROWS", np.inf)),
+        ("the kernel, 3,000 rows", 3000, FORMULAS["intercept"], (c_kernel, "library", lambda: None)),
+        (
+            "identical subjects, 100,000 rows",
+            100_000,
+            "y ~ arm + time + (1 | id)",
+            (identical_subjects, "FEWEST_ROWS", np.inf),
+        ),
     ):
         data = draw("intercept", "binomial", rows, np.random.default_rng(0))
 

@@ -11,38 +11,38 @@ from pylme4gm.errors import DataError, Error, FitError, FitWarning, FormulaError
 from pylme4gm.version import __version__
 
 if TYPE_CHECKING:
-    from pylme4gm.files.read import read_data
+    from pylme4gm.files.read_data import read_data
     from pylme4gm.fit import Fit
     from pylme4gm.fitting import from_r, glmer, glmer_nb, read_rds
-    from pylme4gm.means.api import conditional_means, group_means, marginal_means
-    from pylme4gm.means.contrast import contrast, joint_test
+    from pylme4gm.means.contrasts.contrast import contrast, joint_test
+    from pylme4gm.means.group_means import conditional_means, group_means, marginal_means
     from pylme4gm.means.least_squares import ls_means
     from pylme4gm.means.results import Contrasts, GroupMeans
-    from pylme4gm.report.document import write_report
-    from pylme4gm.report.plots import plot
+    from pylme4gm.report.documents.write_report import write_report
+    from pylme4gm.report.plots.plot import plot
+    from pylme4gm.study.coverage_tables import Study
     from pylme4gm.study.designs import Design
-    from pylme4gm.study.drawing import simulate_trial
     from pylme4gm.study.runner import run_study
-    from pylme4gm.study.tables import Study
-    from pylme4gm.trial.means import trial_means
-    from pylme4gm.trial.tipping import TippingPoint, tipping_point
+    from pylme4gm.study.simulate_trial import simulate_trial
+    from pylme4gm.trial.tipping_point import TippingPoint, tipping_point
+    from pylme4gm.trial.trial_means import trial_means
 
 _HOMES = {
-    "files.read": ["read_data"],
-    "means.api": ["conditional_means", "group_means", "marginal_means"],
-    "means.contrast": ["contrast", "joint_test"],
+    "files.read_data": ["read_data"],
+    "means.group_means": ["conditional_means", "group_means", "marginal_means"],
+    "means.contrasts.contrast": ["contrast", "joint_test"],
     "means.least_squares": ["ls_means"],
     "means.results": ["Contrasts", "GroupMeans"],
     "fit": ["Fit"],
     "fitting": ["from_r", "glmer", "glmer_nb", "read_rds"],
-    "report.document": ["write_report"],
-    "report.plots": ["plot"],
+    "report.documents.write_report": ["write_report"],
+    "report.plots.plot": ["plot"],
     "study.designs": ["Design"],
-    "study.drawing": ["simulate_trial"],
+    "study.simulate_trial": ["simulate_trial"],
     "study.runner": ["run_study"],
-    "study.tables": ["Study"],
-    "trial.means": ["trial_means"],
-    "trial.tipping": ["TippingPoint", "tipping_point"],
+    "study.coverage_tables": ["Study"],
+    "trial.trial_means": ["trial_means"],
+    "trial.tipping_point": ["TippingPoint", "tipping_point"],
 }
 
 _ELSEWHERE = {

@@ -9,9 +9,9 @@ from pylme4gm.data.other_tools import check_family
 from pylme4gm.errors import DataError, check_between, check_choice, listing
 from pylme4gm.exchange.imported import import_model
 from pylme4gm.families import FAMILIES, LINKS
-from pylme4gm.files.source import existing_file
+from pylme4gm.files.source.loading import existing_file
 from pylme4gm.fit import Fit, public_fit
-from pylme4gm.model.building import checked_settings, fit_model
+from pylme4gm.model.fit_model import checked_settings, fit_model
 
 # R knows these, so they are no misspellings.
 _UNSUPPORTED_LINKS = (*LINKS, "identity", "cauchit", "sqrt", "inverse")

@@ -1,5 +1,5 @@
 # The R half of the bridge. Python calls `guarded` and nothing else.
-# All files here but group_means.R and carried_*.R are loaded into one private environment.
+# All files here but group_means.R and carried/*.R are loaded into one private environment.
 
 # Text crosses as NUL-terminated UTF-8 bytes, so that no locale can change it.
 decode <- function(value) {

@@ -78,10 +78,10 @@ need_build_tools() {
 # need_python EXTRAS: the package, editable, with these extras, in .venv.
 need_python() {
     local python=${PYTHON:-python3} r_version stamp
-    local built_from=(pyproject.toml hatch_build.py pylme4gm/likelihood/kernel.c)
+    local built_from=(pyproject.toml hatch_build.py pylme4gm/likelihood/quadrature/kernel.c)
     r_version=$(R --version | sed -n 1p)
     stamp="$venv/.installed-$1-$(printf %s "$root $r_version" | cat - "${built_from[@]}" | cksum | cut -d' ' -f1)"
-    [ -e "$stamp" ] && compgen -G 'pylme4gm/likelihood/kernel-*.so' >/dev/null && return 0
+    [ -e "$stamp" ] && compgen -G 'pylme4gm/likelihood/quadrature/kernel-*.so' >/dev/null && return 0
     need_build_tools
     if ! "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))'; then
         say "Python 3.11 or later is needed. Name one, as in: PYTHON=python3.12 $0"

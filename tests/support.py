@@ -17,7 +17,7 @@ from typer.testing import CliRunner
 import pylme4gm as gm
 from pylme4gm import rbridge
 from pylme4gm.cli.commands import app
-from pylme4gm.likelihood import quadrature
+from pylme4gm.likelihood.quadrature import marginal_likelihood
 
 ROOT = Path(__file__).parents[1]
 NUMBERS = ["estimate", "std_error", "conf_low", "conf_high"]
@@ -103,10 +103,10 @@ def lme4_version():
 def spoil_the_rule(monkeypatch):
     """Make the numpy likelihood wrong by a constant."""
 
-    def spoilt(*counts, rule=quadrature.product_rule):
+    def spoilt(*counts, rule=marginal_likelihood.product_rule):
         return dataclasses.replace(rule(*counts), inner_weights=rule(*counts).inner_weights + 1)
 
-    monkeypatch.setattr(quadrature, "product_rule", spoilt)
+    monkeypatch.setattr(marginal_likelihood, "product_rule", spoilt)
 
 
 def assert_matches(table, expected, rtol):

@@ -49,15 +49,16 @@ def test_the_installed_package_runs_the_main_job(source, tmp_path, monkeypatch, 
     )
     code = f"""import pylme4gm as gm
 from pylme4gm import rbridge
-from pylme4gm.validation import checks
+from pylme4gm.validation import stack_checks
 print(rbridge.r_folder())
 print(len(gm.group_means(gm.glmer_nb({EPIL!r}, gm.read_data("MASS::epil")), "trt")))
 file = "logistic_uniform_time.csv"
-found = [*checks.authors_figures(file), *checks.second_program(checks.reference_fit(file, True), "t", file)]
+fit = stack_checks.reference_fit(file, True)
+found = [*stack_checks.authors_figures(file), *stack_checks.second_program(fit, "t", file)]
 print(all(check.passed for check in found))
 print(gm.run_study("logistic_uniform_time", replicates=1, seed=1).table["published_truth"][0])
-from pylme4gm.likelihood import compiled
-print(compiled.library() is not None)"""
+from pylme4gm.likelihood.quadrature import c_kernel
+print(c_kernel.library() is not None)"""
     assert python(code, tmp_path, env={"PYTHONPATH": str(site)}).split() == [
         str(site / "pylme4gm/r"),
         "10",

@@ -4,12 +4,19 @@ from typing import Annotated
 
 import typer
 
-from pylme4gm.cli import doctor, fit, means, simulate, trial, validate
+from pylme4gm.cli import doctor, fit_command, means_command, simulate, trial_command, validate
 from pylme4gm.cli.console import reporting
 from pylme4gm.version import __version__
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (trial.trial, means.means, fit.fit, simulate.simulate, validate.validate, doctor.doctor):
+for command in (
+    trial_command.trial,
+    means_command.means,
+    fit_command.fit,
+    simulate.simulate,
+    validate.validate,
+    doctor.doctor,
+):
     app.command()(reporting(command))
 
 

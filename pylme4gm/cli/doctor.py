@@ -29,7 +29,7 @@ def trial_fit() -> None:
     name = "lme4"
     try:
         from pylme4gm import glmer, marginal_means, simulate_trial
-        from pylme4gm.likelihood import compiled
+        from pylme4gm.likelihood.quadrature import c_kernel
         from pylme4gm.model.versions import versions
         from pylme4gm.study.designs import FORMULA
 
@@ -48,7 +48,7 @@ def trial_fit() -> None:
         "ok" if sound else "FAILED",
         f"{fit.formula}: {fit.n_obs} rows, nAGQ = {fit.nagq}, sigma {fit.sigma:.3f}",
     )
-    if compiled.library() is None:
+    if c_kernel.library() is None:
         _line("kernel", "absent", "Optional. For quicker fits, install a C compiler, then install pylme4gm again.")
     else:
         _line("kernel", "ok", "compiled")

@@ -8,7 +8,7 @@ from pylme4gm.cli.options import check_format, check_outputs
 from pylme4gm.errors import DataError, require
 
 if TYPE_CHECKING:
-    from pylme4gm.report.analysis import Results
+    from pylme4gm.report.commands.command_results import Results
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,14 +32,14 @@ class Outputs:
         if self.report and self.report.lower().endswith(".rtf"):
             require("rtflite", "rtf", "An RTF report")
         for path in filter(None, [self.plot, self.tipping_plot]):
-            from pylme4gm.report.plots import check_plot_file
+            from pylme4gm.report.plots.plot import check_plot_file
 
             check_plot_file(path)
 
     def deliver(self, source: str, results: "Results", steps: list[str]) -> None:
-        from pylme4gm.report.analysis import by_scenario
-        from pylme4gm.report.findings import Findings
-        from pylme4gm.report.formats import csv_text, json_text
+        from pylme4gm.report.commands.command_output import Findings
+        from pylme4gm.report.commands.command_results import by_scenario
+        from pylme4gm.report.text.plain_tables import csv_text, json_text
 
         table = by_scenario(results.contrasts) if results.contrasts and self.format == "csv" else None
         if self.format != "table" and table is None:
@@ -47,16 +47,16 @@ class Outputs:
         warnings = list(dict.fromkeys([*map(in_flags, results.fit.messages), *heard.get().messages]))
         findings = Findings(source=source, results=results, warnings=warnings, steps=steps, reword=in_flags)
         if self.plot or self.tipping_plot:
-            from pylme4gm.report.plots import save_plot
+            from pylme4gm.report.plots.plot import save_plot
 
             if self.plot:
                 save_plot([results.asked_for[0], *results.contrasts[:1]], self.plot)
             if self.tipping_plot:
                 save_plot(results.tipping, self.tipping_plot)
         if self.report:
-            from pylme4gm.files.source import described
-            from pylme4gm.report.document import Context
-            from pylme4gm.report.page import save_report
+            from pylme4gm.files.source.loading import described
+            from pylme4gm.report.commands.command_report import save_report
+            from pylme4gm.report.documents.write_report import Context
 
             inputs = list(map(described, self.other_inputs))
             save_report(

@@ -39,10 +39,10 @@ def simulate(
     from importlib.util import find_spec
 
     from pylme4gm.output import write_text
-    from pylme4gm.report.coverage import study_text
-    from pylme4gm.report.formats import csv_text, json_text
-    from pylme4gm.report.plots import check_plot_file, save_plot
-    from pylme4gm.report.study_plots import has_power_curve
+    from pylme4gm.report.plots.plot import check_plot_file, save_plot
+    from pylme4gm.report.plots.study_plots import has_power_curve
+    from pylme4gm.report.text.plain_tables import csv_text, json_text
+    from pylme4gm.report.text.study_summary import study_text
     from pylme4gm.study.executors import dask_cluster, local_processes
     from pylme4gm.study.runner import run_study
 

@@ -19,11 +19,11 @@ def validate(
     ] = "pylme4gm-validation.json",
 ) -> None:
     """Check this installation, or with DATA the numpy code against an R program, and write a record."""
-    from pylme4gm.cli.loading import load
+    from pylme4gm.cli.load_model import load
     from pylme4gm.fit import opened
     from pylme4gm.progress import stages
-    from pylme4gm.validation.checks import second_program, stack_checks
-    from pylme4gm.validation.record import check_record_file, summary_text, write_record
+    from pylme4gm.validation.stack_checks import second_program, stack_checks
+    from pylme4gm.validation.validation_record import check_record_file, summary_text, write_record
 
     check_outputs([source, model.data], out)
     check_record_file(out)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pylme4gm.data.columns import Column, Levels, case_clash, check_labels, typed_column
-from pylme4gm.data.exposure import exposure_fault
+from pylme4gm.data.exposure_checks import exposure_fault
 from pylme4gm.data.formula import Formula
 from pylme4gm.data.frames import SOURCE, find_column
 from pylme4gm.data.incomplete import complete_rows, lost_levels

@@ -9,16 +9,16 @@ import pandas as pd
 
 from pylme4gm import rbridge
 from pylme4gm.data.adam import mixed_records
-from pylme4gm.data.rtables import frame_from_r
+from pylme4gm.data.r_tables import frame_from_r
 from pylme4gm.errors import DataError, FitError
 from pylme4gm.exchange.alignment import align
-from pylme4gm.exchange.record import read_record
+from pylme4gm.exchange.saved_record import read_record
 from pylme4gm.families import FAMILIES, Family
-from pylme4gm.likelihood.glm import plain_fit
-from pylme4gm.model.checks import model_from_r
+from pylme4gm.likelihood.estimation.glm import plain_fit
+from pylme4gm.model.column_roles import Roles
 from pylme4gm.model.estimates import Estimates
 from pylme4gm.model.fitted import Fitted, Provenance, examine
-from pylme4gm.model.roles import Roles
+from pylme4gm.model.response_checks import model_from_r
 from pylme4gm.model.structures import inference_for
 from pylme4gm.model.versions import versions
 

@@ -5,7 +5,7 @@ import tomllib
 from typing import Any
 
 from pylme4gm.errors import DataError
-from pylme4gm.files.source import existing_file
+from pylme4gm.files.source.loading import existing_file
 
 
 def read_toml(source: str | os.PathLike[str]) -> dict[str, Any]:

@@ -8,17 +8,17 @@ import numpy as np
 from pylme4gm.errors import check_between, check_choice, warn
 from pylme4gm.families import Array
 from pylme4gm.fit import Fit, opened
-from pylme4gm.likelihood.covariance import CovarianceKind
-from pylme4gm.likelihood.glm import separated
-from pylme4gm.means.analysis import boundary_warnings, checked_exposure, fit_warnings
-from pylme4gm.means.details import details_of
-from pylme4gm.means.groups import By, by_columns
-from pylme4gm.means.intervals import interval_columns, standard_errors
-from pylme4gm.means.observed import observed_mean
-from pylme4gm.means.reference_grid import reference_grid
+from pylme4gm.likelihood.estimation.covariance import CovarianceKind
+from pylme4gm.likelihood.estimation.glm import separated
+from pylme4gm.means.estimands.groups import By, by_columns
+from pylme4gm.means.estimands.observed import observed_mean
+from pylme4gm.means.estimands.reference_grid import reference_grid
+from pylme4gm.means.group_analysis import boundary_warnings, checked_exposure, fit_warnings
+from pylme4gm.means.result_details import details_of
 from pylme4gm.means.results import GroupMeans, with_columns
+from pylme4gm.means.uncertainty.intervals import interval_columns, standard_errors
 from pylme4gm.model.counterfactual import undetermined
-from pylme4gm.model.rows import at_exposure, log_exposures, rows_at
+from pylme4gm.model.model_rows import at_exposure, log_exposures, rows_at
 
 
 def ls_means(

@@ -11,8 +11,8 @@ import pandas as pd
 
 from pylme4gm.errors import DataError
 from pylme4gm.families import Array
-from pylme4gm.means.details import Details
-from pylme4gm.means.methods import METHODS
+from pylme4gm.means.estimands.methods import METHODS
+from pylme4gm.means.result_details import Details
 from pylme4gm.rounding import significant
 
 Measure = Literal["difference", "ratio", "odds_ratio"]

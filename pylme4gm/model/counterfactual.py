@@ -7,7 +7,7 @@ import numpy as np
 from pylme4gm.errors import DataError, listing
 from pylme4gm.families import Array
 from pylme4gm.model.fitted import Fitted
-from pylme4gm.model.rows import Change, Request, Rows, agrees, fitted_rows, not_rebuilt
+from pylme4gm.model.model_rows import Change, Request, Rows, agrees, fitted_rows, not_rebuilt
 
 
 def check_in_model(fit: Fitted, arm: str, asked_by: str) -> None:

@@ -6,8 +6,8 @@ import re
 import numpy as np
 
 from pylme4gm.errors import listing
-from pylme4gm.likelihood.glm import separated
-from pylme4gm.likelihood.newton import LARGEST_SIGMA
+from pylme4gm.likelihood.estimation.glm import separated
+from pylme4gm.likelihood.estimation.newton import LARGEST_SIGMA
 from pylme4gm.model.inference import FAR, FEW_UNITS, Inference
 
 _MOST_INFORMATION = 1e9  # in one subject; rounding then costs a standard error about 0.1%

@@ -10,11 +10,11 @@ from scipy import special
 from pylme4gm.data.columns import Column
 from pylme4gm.data.frames import SOURCE, find_column
 from pylme4gm.errors import warn
-from pylme4gm.likelihood.arrays import Model
-from pylme4gm.likelihood.covariance import CovarianceKind
+from pylme4gm.likelihood.design.model_arrays import Model
+from pylme4gm.likelihood.estimation.covariance import CovarianceKind
+from pylme4gm.model.column_roles import Roles
 from pylme4gm.model.diagnosis import diagnose
 from pylme4gm.model.inference import Inference
-from pylme4gm.model.roles import Roles
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -13,11 +13,11 @@ import numpy as np
 from pylme4gm import rbridge
 from pylme4gm.data.recipe import Recipe
 from pylme4gm.families import Array
-from pylme4gm.likelihood.arrays import Model, split_modes
-from pylme4gm.likelihood.covariance import Covariance, CovarianceKind, hessian_covariance, hessian_fault
-from pylme4gm.likelihood.henderson import Henderson
-from pylme4gm.likelihood.newton import SINGULAR
-from pylme4gm.likelihood.spread import Spread
+from pylme4gm.likelihood.design.model_arrays import Model, split_modes
+from pylme4gm.likelihood.design.variance_parameters import Spread
+from pylme4gm.likelihood.estimation.covariance import Covariance, CovarianceKind, hessian_covariance, hessian_fault
+from pylme4gm.likelihood.estimation.henderson import Henderson
+from pylme4gm.likelihood.estimation.newton import SINGULAR
 from pylme4gm.model.estimates import Estimates
 
 FAR = 0.1  # standard errors from an optimum

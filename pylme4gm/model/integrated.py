@@ -5,15 +5,15 @@ from functools import cached_property
 import numpy as np
 
 from pylme4gm.families import Array
-from pylme4gm.likelihood.arrays import Model
-from pylme4gm.likelihood.covariance import Covariance, CovarianceKind, likelihood_covariance
-from pylme4gm.likelihood.deletion import Deletions
-from pylme4gm.likelihood.evaluation import Evaluation
-from pylme4gm.likelihood.ladder import NODE_SHIFT, exact_nodes, rough_nodes, settled_nodes, shift
-from pylme4gm.likelihood.nesting import Nesting
-from pylme4gm.likelihood.newton import Search, Slopes
-from pylme4gm.likelihood.optimum import SHORT_STEP, unidentified
-from pylme4gm.likelihood.quadrature import Likelihood, Point
+from pylme4gm.likelihood.design.model_arrays import Model
+from pylme4gm.likelihood.design.nesting import Nesting
+from pylme4gm.likelihood.estimation.covariance import Covariance, CovarianceKind, likelihood_covariance
+from pylme4gm.likelihood.estimation.delete_one import Deletions
+from pylme4gm.likelihood.estimation.maximum_likelihood import SHORT_STEP, unidentified
+from pylme4gm.likelihood.estimation.newton import Search, Slopes
+from pylme4gm.likelihood.estimation.node_count import NODE_SHIFT, exact_nodes, rough_nodes, settled_nodes, shift
+from pylme4gm.likelihood.quadrature.evaluation import Evaluation
+from pylme4gm.likelihood.quadrature.marginal_likelihood import Likelihood, Point
 from pylme4gm.model.estimates import Estimates
 from pylme4gm.model.inference import FAR, FEW_UNITS, Inference, Origin
 

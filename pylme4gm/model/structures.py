@@ -6,10 +6,10 @@ import numpy as np
 
 from pylme4gm.errors import DataError, FitError, listing
 from pylme4gm.families import Array
-from pylme4gm.likelihood.arrays import Model
-from pylme4gm.likelihood.covariance import Covariance, CovarianceKind
-from pylme4gm.likelihood.ladder import LINK_SCALE
-from pylme4gm.likelihood.nesting import MOST_COLUMNS, Nesting, find_nesting
+from pylme4gm.likelihood.design.model_arrays import Model
+from pylme4gm.likelihood.design.nesting import MOST_COLUMNS, Nesting, find_nesting
+from pylme4gm.likelihood.estimation.covariance import Covariance, CovarianceKind
+from pylme4gm.likelihood.estimation.node_count import LINK_SCALE
 from pylme4gm.model.estimates import Estimates
 from pylme4gm.model.inference import Inference, Origin
 from pylme4gm.model.integrated import Integrated

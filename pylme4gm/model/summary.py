@@ -5,7 +5,7 @@ import textwrap
 
 import numpy as np
 
-from pylme4gm.likelihood.covariance import CovarianceKind
+from pylme4gm.likelihood.estimation.covariance import CovarianceKind
 from pylme4gm.model.fitted import Fitted
 from pylme4gm.rounding import fixed, p_text, significant
 

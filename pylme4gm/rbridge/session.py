@@ -32,23 +32,7 @@ _R_OPTIONS = (
     "--min-nsize=3M",
     "--min-vsize=96M",
 )
-_SOURCES = (
-    "bridge",
-    "formula",
-    "tables",
-    "variables",
-    "frame",
-    "roles",
-    "rows",
-    "alignment",
-    "import",
-    "deviance",
-    "blocks",
-    "fit",
-    "laplace",
-    "export",
-    "crosscheck",
-)
+_SOURCES = ("bridge.R", "model/*.R", "fitting/*.R", "exchange/*.R", "crosscheck.R")
 _DEFAULT_PACKAGES = ("methods", "datasets", "grDevices", "graphics", "stats")
 _ERRORS = {"data": DataError, "formula": FormulaError, "fit": FitError}
 
@@ -164,8 +148,8 @@ class _Session:
             with openrlib.rlock:
                 base = rinterface.baseenv
                 home = base["new.env"](parent=base["asNamespace"]("stats"))
-                for source in _SOURCES:
-                    base["sys.source"](str(r_folder() / f"{source}.R"), home)
+                for source in (path for pattern in _SOURCES for path in sorted(r_folder().glob(pattern))):
+                    base["sys.source"](str(source), home)
                 self._openrlib, self._entry = openrlib, home["guarded"]
 
     def _run(self, job: _Job) -> Any:

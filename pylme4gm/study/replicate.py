@@ -11,14 +11,14 @@ from pylme4gm.errors import DataError, FitError, muted
 from pylme4gm.families import Array
 from pylme4gm.fit import Fit, opened
 from pylme4gm.fitting import fit_family
-from pylme4gm.means.analysis import Analysis, Estimate
-from pylme4gm.means.api import marginal_means
-from pylme4gm.means.contrast import contrast
-from pylme4gm.means.integral import exact_mean
-from pylme4gm.means.intervals import standard_errors
+from pylme4gm.means.contrasts.contrast import contrast
+from pylme4gm.means.estimands.integral import exact_mean
+from pylme4gm.means.group_analysis import Analysis, Estimate
+from pylme4gm.means.group_means import marginal_means
+from pylme4gm.means.uncertainty.intervals import standard_errors
 from pylme4gm.study.designs import CELLS, FORMULA, Design
-from pylme4gm.study.drawing import fixed_predictor, has_exposure, population_means, simulate_trial
-from pylme4gm.trial.means import trial_means
+from pylme4gm.study.simulate_trial import fixed_predictor, has_exposure, population_means, simulate_trial
+from pylme4gm.trial.trial_means import trial_means
 
 # A replicate's results as JSON values. For the paper's estimands, each list has a number for each of CELLS.
 Record = dict[str, Any]

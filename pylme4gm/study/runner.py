@@ -8,11 +8,11 @@ from contextlib import contextmanager, nullcontext
 from typing import Literal
 
 from pylme4gm.errors import DataError, FitError, check_between, check_choice, check_flag, check_whole, warn
-from pylme4gm.means.methods import METHODS, MethodName
+from pylme4gm.means.estimands.methods import METHODS, MethodName
+from pylme4gm.study.coverage_tables import Study, summarise
 from pylme4gm.study.designs import Design, DesignSpec, resized, resolve
 from pylme4gm.study.replicate import FITS, TRIAL, Plan, run_batch, scores_the_population
 from pylme4gm.study.store import Store, open_store
-from pylme4gm.study.tables import Study, summarise
 from pylme4gm.study.unused import design_warnings
 
 StudyMethod = Literal[MethodName, "trial"]

@@ -7,12 +7,12 @@ import numpy as np
 
 from pylme4gm.errors import DataError
 from pylme4gm.families import Array
-from pylme4gm.likelihood.nesting import parents
+from pylme4gm.likelihood.design.nesting import parents
 from pylme4gm.model.fitted import Fitted
 from pylme4gm.model.integrated import Integrated
-from pylme4gm.trial.pool import Pool, Values, constant_within
+from pylme4gm.trial.known_rows import Pool, Values, constant_within
 from pylme4gm.trial.subjects import combined
-from pylme4gm.trial.targets import Grid
+from pylme4gm.trial.target_rows import Grid
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from pylme4gm.families import Array
-from pylme4gm.likelihood.nesting import sorted_block
-from pylme4gm.likelihood.quadrature import Likelihood
+from pylme4gm.likelihood.design.nesting import sorted_block
+from pylme4gm.likelihood.quadrature.marginal_likelihood import Likelihood
 from pylme4gm.model.integrated import Integrated
-from pylme4gm.model.rows import Rows, at_exposure, chosen
+from pylme4gm.model.model_rows import Rows, at_exposure, chosen
 from pylme4gm.trial.assumptions import SCENARIOS
-from pylme4gm.trial.design import Trial
+from pylme4gm.trial.trial_rows import Trial
 
 _NO_EXPOSURE = -400.0  # as an offset, it makes a count of 0 certain, so that the row says nothing
 

@@ -13,21 +13,21 @@ import numpy as np
 
 from pylme4gm.errors import check_between
 from pylme4gm.families import Array
-from pylme4gm.likelihood.glm import separated
-from pylme4gm.means.analysis import MOSTLY_SEPARATED, boundary_warnings, fit_warnings
-from pylme4gm.means.contrast import level_code
-from pylme4gm.means.jackknife import Estimator, Freedom, Jackknife, unit_totals, with_scores, without_each
-from pylme4gm.means.marginal import row_means
+from pylme4gm.likelihood.estimation.glm import separated
+from pylme4gm.means.contrasts.contrast import level_code
+from pylme4gm.means.estimands.marginal import row_means
+from pylme4gm.means.group_analysis import MOSTLY_SEPARATED, boundary_warnings, fit_warnings
+from pylme4gm.means.uncertainty.jackknife import Estimator, Freedom, Jackknife, unit_totals, with_scores, without_each
 from pylme4gm.model.fitted import Fitted
 from pylme4gm.model.integrated import Integrated
-from pylme4gm.model.rows import at_exposure, chosen, stacked
+from pylme4gm.model.model_rows import at_exposure, chosen, stacked
 from pylme4gm.notices import add_note, add_warning
 from pylme4gm.trial.assumptions import SCENARIOS, Assumptions
 from pylme4gm.trial.completion import Filling, completed_events
-from pylme4gm.trial.design import Trial, TrialColumns, build_trial
 from pylme4gm.trial.exposure import describe_plan, exposure_request, report_plan
 from pylme4gm.trial.imbalance import imbalanced, warn_if_it_moves_a_mean
 from pylme4gm.trial.reach import Reach, reach_of
+from pylme4gm.trial.trial_rows import Trial, TrialColumns, build_trial
 
 LARGEST_DELTA = 1000.0
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from pylme4gm.errors import DataError, check_between
 from pylme4gm.families import Array
+from pylme4gm.model.column_roles import OffsetPart
 from pylme4gm.model.fitted import Fitted
-from pylme4gm.model.roles import OffsetPart
-from pylme4gm.model.rows import Change, Request, Rows, at_exposure, chosen, rows_at
+from pylme4gm.model.model_rows import Change, Request, Rows, at_exposure, chosen, rows_at
 from pylme4gm.notices import add_note, add_warning
 
 _ROUNDING = 1e-4  # a row this close to its plan is complete: files hold log exposures to a few decimals

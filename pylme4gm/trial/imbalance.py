@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse, special
 
 from pylme4gm.families import Array
-from pylme4gm.likelihood.nesting import parents
+from pylme4gm.likelihood.design.nesting import parents
 from pylme4gm.notices import add_warning
 
 _FALSE_ALARMS = 0.001  # the level of the test, over all covariates

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pylme4gm.data.naming import names_sites
+from pylme4gm.data.column_names import names_sites
 from pylme4gm.families import Array
 from pylme4gm.means.results import SCENARIO_NAMES
 from pylme4gm.notices import add_warning
 from pylme4gm.trial.assumptions import SCENARIOS
 from pylme4gm.trial.completion import Filling
-from pylme4gm.trial.design import Trial
+from pylme4gm.trial.trial_rows import Trial
 
 
 @dataclass(frozen=True, kw_only=True)

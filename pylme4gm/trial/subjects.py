@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pylme4gm.data.column_names import names_subjects
 from pylme4gm.data.columns import check_labels, label_text
-from pylme4gm.data.naming import names_subjects
 from pylme4gm.errors import DataError, listing
 from pylme4gm.families import Array
 from pylme4gm.notices import add_warning
-from pylme4gm.trial.pool import Pool, Values, constant_within
+from pylme4gm.trial.known_rows import Pool, Values, constant_within
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from pylme4gm.data.adam import companion_order
+from pylme4gm.data.column_names import names_a_time
 from pylme4gm.data.columns import Column
-from pylme4gm.data.naming import names_a_time
 from pylme4gm.errors import DataError, listing
 from pylme4gm.families import Array
 from pylme4gm.notices import add_warning
-from pylme4gm.trial.pool import Pool
+from pylme4gm.trial.known_rows import Pool
 
 _NUMBER = re.compile(r"(?<![A-Za-z0-9])-?\d+(?:\.\d+)?|\d+")
 _STRAYS = 0.05  # the share of an early-termination visit's subjects who may have come to the visit before it

@@ -8,12 +8,12 @@ import numpy as np
 
 from pylme4gm import rbridge
 from pylme4gm.errors import SetupError
-from pylme4gm.files.read import read_data
+from pylme4gm.files.read_data import read_data
 from pylme4gm.fit import Fit
 from pylme4gm.fitting import glmer, glmer_nb
-from pylme4gm.means.contrast import contrast
+from pylme4gm.means.contrasts.contrast import contrast
 from pylme4gm.means.least_squares import ls_means
-from pylme4gm.validation.check import REFERENCE, Check
+from pylme4gm.validation.check_result import REFERENCE, Check
 
 # SAS prints four or five digits. The first is absolute and the second relative.
 _SAS_ESTIMATE, _SAS_ERROR = 2e-4, 2e-3

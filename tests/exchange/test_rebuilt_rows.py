@@ -10,7 +10,7 @@ from support import NUMBERS, assert_close, lme4_version, make_trial, rscript
 
 import pylme4gm as gm
 from pylme4gm.fit import opened
-from pylme4gm.model.rows import Change, Request, rebuild
+from pylme4gm.model.model_rows import Change, Request, rebuild
 
 TYPES = {
     "factor": "factor(a, labels = c('Placebo', 'Low', 'High'))",

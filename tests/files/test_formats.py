@@ -20,7 +20,7 @@ from support import cli, make_trial, rscript
 
 import pylme4gm as gm
 from pylme4gm import limits
-from pylme4gm.files import source
+from pylme4gm.files.source import loading
 
 
 def read(content, **options):
@@ -241,7 +241,7 @@ def test_a_text_handle_in_the_wrong_encoding():
 
 def test_the_limit_on_expanded_input(tmp_path, monkeypatch):
     text, table = b"a,b\n" + b"1,2\n" * 50_000, pd.DataFrame({"a": np.zeros(50_000)})
-    monkeypatch.setattr(source, "_KEPT_UNCOUNTED", 1000)
+    monkeypatch.setattr(loading, "_KEPT_UNCOUNTED", 1000)
     assert len(read(gzip.compress(text))) == 50_000
     monkeypatch.setattr(limits, "INPUT_BYTES", 100_000)
     for content in (text, gzip.compress(text), zipped(t=text), table.to_parquet(), workbook([["a"]] * 3000)):
@@ -253,9 +253,9 @@ def test_the_limit_on_expanded_input(tmp_path, monkeypatch):
 
 
 def test_a_large_file_is_hashed_late_and_only_if_unchanged(tmp_path, monkeypatch):
-    monkeypatch.setattr(source, "_HASHED_AT_ONCE", 0)
+    monkeypatch.setattr(loading, "_HASHED_AT_ONCE", 0)
     (tmp_path / "t.csv").write_bytes(b"a\n1\n")
     known = gm.read_data(tmp_path / "t.csv").attrs["pylme4gm"]
-    assert source.sha256_of(known) == hashlib.sha256(b"a\n1\n").hexdigest()
+    assert loading.sha256_of(known) == hashlib.sha256(b"a\n1\n").hexdigest()
     (tmp_path / "t.csv").write_bytes(b"a\n12\n")
-    assert source.sha256_of(known) is None
+    assert loading.sha256_of(known) is None

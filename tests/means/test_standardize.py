@@ -4,7 +4,7 @@ from support import NUMBERS, assert_close, binomial, make_trial, rscript
 
 import pylme4gm as gm
 from pylme4gm.fit import opened
-from pylme4gm.model.handmade import made_from_arm
+from pylme4gm.model.derived_columns import made_from_arm
 
 FORMULAS = [
     ("arm", "count ~ arm * poly(x, 2) + offset(log(days))"),

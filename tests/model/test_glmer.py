@@ -160,7 +160,7 @@ def test_one_row_for_each_subject(method):
 
 
 def test_laplace_finds_the_higher_end_of_the_ridge():
-    from pylme4gm.validation.check import REFERENCE
+    from pylme4gm.validation.check_result import REFERENCE
 
     trial = gm.read_data(REFERENCE / "negbin_bernoulli_gender.csv")
     fit = gm.glmer_nb("y ~ x + treat + t + (1 | id)", trial, nagq=1)

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from support import binomial, make_trial
 
 import pylme4gm as gm
-from pylme4gm.report.efficacy import efficacy_table
-from pylme4gm.report.pagination import paginate
+from pylme4gm.report.documents.pagination import paginate
+from pylme4gm.report.efficacy.efficacy_table import efficacy_table
 from pylme4gm.rounding import p_text
 
 ARMS = ["control", "high", "low"]

@@ -10,7 +10,7 @@ from matplotlib import pyplot
 from support import assert_close, cli
 
 import pylme4gm as gm
-from pylme4gm.report.formats import csv_text
+from pylme4gm.report.text.plain_tables import csv_text
 
 
 @pytest.fixture(autouse=True)

@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pylme4gm.report.cells import fraction_text
-from pylme4gm.report.formats import number
+from pylme4gm.report.efficacy.cell_text import fraction_text
+from pylme4gm.report.text.plain_tables import number
 from pylme4gm.rounding import fixed, p_text, significant
 
 

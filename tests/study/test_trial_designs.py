@@ -14,7 +14,7 @@ from scipy import special
 from support import ROOT, assert_close, cli
 
 import pylme4gm as gm
-from pylme4gm.study.drawing import population_means
+from pylme4gm.study.simulate_trial import population_means
 
 TRIAL = gm.Design(
     "trial", "binomial", (-0.5, 0.8, 0.9, 0.2), 1.2, baseline="normal", visits=2, subjects=60, dropout=(-1, 0.5, -1)

@@ -1,0 +1,1 @@
+"""From a path or an open file to its bytes, format and encoding."""

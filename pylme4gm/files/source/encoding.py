@@ -1,0 +1,92 @@
+"""The encoding of a text file, and its content as UTF-8."""
+
+import codecs
+import re
+
+from pylme4gm.errors import DataError
+from pylme4gm.files.source.read_request import Reading
+
+# UTF-32's marks come first, because the little-endian one starts with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+_BINARY = re.compile(b"[\x01-\x08\x0e-\x19]")
+_PIECE = 2**22
+
+
+def _marked_encoding(content: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return encoding
+    head = content[:400]
+    for encoding, zeros in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
+        if zeros.count(0) > len(head) / 4:
+            return encoding
+    return None
+
+
+def note_code_page(encoding: str, text: str, reading: Reading) -> None:
+    first = re.search(r"[^\x00-\x7f]", text)
+    near = text[max(0, first.start() - 20) : first.end() + 20] if first else ""
+    sample = [*re.findall(r"\w*[^\x00-\x7f]\w*", near), "a label"][0]
+    reading.notes.append(
+        f"{reading.name} is not UTF-8 and was read as {encoding}. If {sample!r} looks wrong, set encoding=."
+    )
+
+
+def _legacy_text(content: bytes, reading: Reading) -> tuple[str, str]:
+    """Code pages agree on digits, so a wrong guess can misspell a label but not change a number."""
+    encoding = "latin-1" if re.search(b"[\x81\x8d\x8f\x90\x9d]", content) else "cp1252"
+    mixed = content.decode("utf-8", "surrogateescape")
+    stray = re.compile("[\udc80-\udcff]")
+    if len(re.findall("[^\x00-\x7f]", mixed)) > 4 * len(stray.findall(mixed)):
+        # UTF-8 with a few cells typed in another editor. Reading all of it as a code page would split labels.
+        text = stray.sub(lambda found: bytes([ord(found[0]) - 0xDC00]).decode("cp1252", "replace"), mixed)
+        reading.notes.append(f"{reading.name} is UTF-8 but for a few characters, which were read as cp1252.")
+        return text, "utf-8"
+    text = content.decode(encoding)
+    note_code_page(encoding, text, reading)
+    return text, encoding
+
+
+def known_encoding(name: object) -> str:
+    try:
+        b"a\0\0\0".decode(name, "replace")  # type: ignore[arg-type]
+        return codecs.lookup(str(name)).name
+    except (LookupError, TypeError, ValueError):
+        raise DataError(f"encoding={name!r} is not known. Give a name such as 'utf-8' or 'cp1252'.") from None
+
+
+def _as_utf8(content: bytes, encoding: str) -> bytes:
+    if known_encoding(encoding) not in ("utf-8", "utf-8-sig"):
+        return content.decode(encoding).encode()
+    if not content.isascii():
+        decoder = codecs.getincrementaldecoder("utf-8")()
+        for start in range(0, len(content), _PIECE):
+            decoder.decode(content[start : start + _PIECE], final=start + _PIECE >= len(content))
+    return content
+
+
+def to_utf8(reading: Reading) -> bytes:
+    """Takes the content from `reading`."""
+    content, reading.content = reading.content, b""
+    encoding = reading.encoding or _marked_encoding(content)
+    try:
+        content = _as_utf8(content, encoding or "utf-8")
+    except UnicodeError as error:
+        if encoding:
+            raise DataError(
+                f"{reading.name} is not {encoding} text ({error}). Set encoding= to the right one."
+            ) from None
+        text, encoding = _legacy_text(content, reading)
+        content = text.encode()
+    if _BINARY.search(content[:4096]):
+        raise DataError(f"{reading.name} is not a text table, nor another format that can be read. Save it as CSV.")
+    reading.found["encoding"] = encoding or "utf-8"
+    while content.startswith(codecs.BOM_UTF8):
+        content = content[3:]
+    return content.replace(b"\0", b"")  # fixed-width exports pad with NUL

@@ -1,0 +1,151 @@
+"""Numbers as people write them: decimal points or commas, and marks between thousands."""
+
+import re
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import compute
+
+from pylme4gm.errors import DataError
+from pylme4gm.families import Array
+from pylme4gm.files.typed_cells.cell_column import characters, flags, offsets_of
+
+_SPACES = " '’\u00a0\u202f\u2009"
+_OTHER = {".": ",", ",": "."}
+_SAMPLE = 200
+_SCATTER = 0x1E3779B97F4A7C15  # odd, so that multiplying by it keeps distinct keys distinct
+_LONGEST_WHOLE = 18  # digits that a 64-bit integer always holds
+
+
+def _pattern(decimal: str) -> str:
+    grouped = rf"[1-9][0-9]{{0,2}}(?:[{_OTHER[decimal]}{_SPACES}][0-9]{{3}})+"
+    return rf"[-+−]?(?:(?:(?:[0-9]+|{grouped})(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:[eE][-+]?[0-9]+)?|[Ii]nf)"
+
+
+_PATTERNS = {decimal: re.compile(_pattern(decimal)) for decimal in _OTHER}
+ANY_NUMBER = f"^(?:{_pattern('.')}|{_pattern(',')})$"
+
+
+def looks_numeric(cell: object) -> bool:
+    if not isinstance(cell, str):
+        return isinstance(cell, int | float) and not isinstance(cell, bool)
+    return any(pattern.fullmatch(cell) for pattern in _PATTERNS.values())
+
+
+def readings(cell: object) -> set[float]:
+    """The numbers that one cell could be."""
+    if not isinstance(cell, str):
+        return {float(cell)} if isinstance(cell, int | float) else set()
+    plain = (re.sub(f"[{_OTHER[mark]}{_SPACES}]", "", cell) for mark, own in _PATTERNS.items() if own.fullmatch(cell))
+    return {float(text.replace(",", ".").replace("−", "-")) for text in plain}
+
+
+class Numerals:
+    """A column's texts, none of them missing, that may be numbers. A sample rules a mark out; all must fit it."""
+
+    def __init__(self, texts: pa.Array, decimal: str | None) -> None:
+        self.texts = texts
+        self._values: dict[str, Any] = {}
+        self._signs = characters(texts).translate(None, b"0123456789")
+        sample = texts[:_SAMPLE].to_pylist()
+        marked = b"." in self._signs or b"," in self._signs
+        self.marked = marked
+        """Whether the decimal mark matters."""
+        tried = [decimal or "."] if decimal or not marked else list(_OTHER)
+        self.marks = [mark for mark in tried if all(map(_PATTERNS[mark].fullmatch, sample)) and self._fits(mark)]
+        if self.marks and self._has_codes():
+            self.marks = []
+        self._signs = b""
+
+    def _has_codes(self) -> bool:
+        """ "007" is a label, and so is a number too long to hold exactly."""
+        if not len(self.texts):
+            return False
+        ends = offsets_of(self.texts)
+        lengths, first = np.diff(ends), np.frombuffer(self.texts.buffers()[2], np.uint8)[ends[:-1]]
+        suspect = (lengths > _LONGEST_WHOLE) | ((first == ord("0")) & (lengths > 1))
+        return bool(suspect.any() and (suspect & flags(compute.ascii_is_decimal(self.texts))).any())
+
+    def _fits(self, mark: str) -> bool:
+        texts = self.texts
+        if self._signs.translate(None, b"-eE" + mark.encode()):  # not in the form that Arrow reads
+            if not compute.all(compute.match_substring_regex(texts, f"^(?:{_PATTERNS[mark].pattern})$")).as_py():
+                return False
+            texts = compute.replace_substring(
+                compute.replace_substring_regex(texts, f"[{_OTHER[mark]}{_SPACES}]|^[+]", ""), "−", "-"
+            )
+        signs = self._signs if texts is self.texts else characters(texts).translate(None, b"0123456789")
+        if mark == "," and b"," in signs:
+            texts = compute.replace_substring(texts, ",", ".")
+        whole = not signs.translate(None, b"-") and np.diff(offsets_of(texts)).max(initial=0) <= _LONGEST_WHOLE
+        try:
+            self._values[mark] = compute.cast(texts, pa.int64() if whole else pa.float64()).to_numpy()
+        except pa.ArrowInvalid:
+            return False
+        return True
+
+    def values(self, mark: str | None) -> Array:
+        return self._values[mark if mark in self.marks else self.marks[0]]
+
+    @cached_property
+    def example(self) -> str:
+        """One that has a mark and, if it can be, only one reading."""
+        marked = self.texts.filter(compute.match_substring_regex(self.texts, "[.,]"))[: 50 * _SAMPLE].to_pylist()
+        return next((text for text in marked if len(readings(text)) == 1), marked[0])
+
+    def twins(self, mark: str | None) -> list[str] | None:
+        """Two spellings of one number, such as 1.1 and 1.10."""
+        values = self.values(mark)
+        if len(values) > 50 * _SAMPLE:
+            # Sorting is quicker than hashing the texts, and two spellings of a number as a rule differ in length.
+            keys = (values + 0).view(np.int64)
+            plain = np.count_nonzero(np.diff(np.sort(keys))) + 1
+            if (
+                plain == len(keys)
+                or plain == np.count_nonzero(np.diff(np.sort(keys * _SCATTER + np.diff(offsets_of(self.texts))))) + 1
+            ):
+                return None
+        distinct = self.texts.dictionary_encode()
+        numbers = np.empty(len(distinct.dictionary), values.dtype)
+        numbers[distinct.indices.to_numpy()] = values
+        order = np.argsort(numbers, kind="stable")
+        same = np.flatnonzero(numbers[order][1:] == numbers[order][:-1])
+        if not len(same):
+            return None
+        first = same[np.argmin(order[same + 1])]
+        return distinct.dictionary.take(order[first : first + 2]).to_pylist()
+
+
+def decimal_mark(columns: Mapping[str, Numerals], sep: str | None, file: str) -> str | None:
+    """Columns of numbers that can be read only one way show the mark of those that can be read both."""
+    votes = {own.marks[0]: name for name, own in list(columns.items())[::-1] if own.marked and len(own.marks) == 1}
+    remedy = "Set decimal='.' or decimal=','."
+
+    def shown(name: str) -> str:
+        return f"{columns[name].example!r} in column {name!r}"
+
+    if len(votes) > 1:
+        raise DataError(
+            f"{file} has both decimal marks: {shown(votes['.'])}, and {shown(votes[','])}. {remedy} The column with "
+            "the other one is then text."
+        )
+    voted, usual = next(iter(votes), None), "," if sep == ";" else "."
+    for name, own in columns.items():
+        if len(own.marks) < 2:
+            continue
+        written = "." if "." in own.example else ","
+        if voted is None and written != usual:
+            raise DataError(
+                f"{file}, column {name!r}: {own.example!r} could be a fraction or a number of thousands, and nothing "
+                f"else in the file shows which. {remedy}"
+            )
+        # One remark such as 2,3 must not turn the file's own usual fractions into thousands.
+        if voted is not None and voted != written == usual:
+            raise DataError(
+                f"{file}: {shown(name)} reads as a fraction, but would be thousands by the mark of "
+                f"{shown(votes[voted])}. {remedy}"
+            )
+    return voted or (usual if any(len(own.marks) > 1 for own in columns.values()) else None)

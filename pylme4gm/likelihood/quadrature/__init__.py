@@ -1,0 +1,1 @@
+"""The likelihood and the posterior at given parameters, by adaptive Gauss-Hermite quadrature."""

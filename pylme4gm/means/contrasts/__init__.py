@@ -1,0 +1,1 @@
+"""Comparisons between means, their tests and their adjustment for multiplicity."""

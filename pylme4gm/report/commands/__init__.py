@@ -1,0 +1,1 @@
+"""What the commands `means` and `trial` compute, print and save."""

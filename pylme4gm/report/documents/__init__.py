@@ -1,0 +1,1 @@
+"""The efficacy table as an HTML or RTF file."""

@@ -1,0 +1,1 @@
+"""The efficacy table: its labels, cells and footnotes, as plain text."""

@@ -1,0 +1,194 @@
+"""Results laid out as an efficacy table: arms across, and a block of rows for each visit. All of it is plain text."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from pylme4gm.data.adam import companion_order
+from pylme4gm.data.columns import label_text
+from pylme4gm.errors import DataError
+from pylme4gm.means.results import GroupMeans
+from pylme4gm.report.efficacy import cell_text, footnotes
+from pylme4gm.report.efficacy.footnotes import Footnote
+from pylme4gm.report.efficacy.result_labels import LabelledTippingPoint, Result, Section, sections_of, tipping_points_of
+from pylme4gm.report.efficacy.subject_counts import headcount
+from pylme4gm.report.text import wording
+from pylme4gm.report.text.plain_tables import label_cells
+from pylme4gm.report.text.wording import details, label
+
+_MOST_COLUMNS = 8  # more levels than this go down the page
+
+Column = str | None
+"""An arm, or None for the column of weighted contrasts, which belong to no one arm."""
+Rows = dict[str, dict[Column, str]]
+"""The cells of a block, by their row's label and their column."""
+
+
+@dataclass
+class Block:
+    """Rows under a heading, such as a visit. `section` heads the first block of an analysis."""
+
+    section: str
+    heading: str
+    rows: list[list[str]] = field(default_factory=list)
+
+
+@dataclass(frozen=True, kw_only=True)
+class EfficacyTable:
+    stub: str
+    """What the columns are levels of."""
+    columns: list[tuple[str, int | None]]
+    """Each arm, with its N. A last column of weighted contrasts has none."""
+    blocks: list[Block]
+    outcomes: list[str]
+    notes: list[Footnote]
+    remarks: list[Footnote]
+    warnings: list[Footnote]
+
+    @property
+    def headings(self) -> list[list[str]]:
+        """The lines of each column's heading."""
+        return [[name] if size is None else [name, f"(N = {size})"] for name, size in self.columns]
+
+
+def _levels(means: GroupMeans, name: str) -> list[str]:
+    present = list(dict.fromkeys(map(label_text, means.table[name])))
+    data = details(means).data
+    return [text for text in (name in data.columns and companion_order(data, name)) or present if text in present]
+
+
+def _arm_column(section: Section) -> str | None:
+    means = section.means
+    named = [means.standardize, *(contrast.result.factor for contrast in section.contrasts), *means.by]
+    arm = next(filter(None, named), None)
+    return arm if arm and (len(_levels(means, arm)) <= _MOST_COLUMNS or details(means).trial) else None
+
+
+def _heading(means: GroupMeans, names: list[str], values: Sequence[str]) -> str:
+    """A label such as "Week 8" speaks for itself; a bare number needs its variable."""
+    alone = len(names) == 1 and any(character.isalpha() for character in values[0]) and len(values[0]) > 2
+    return (
+        values[0]
+        if alone
+        else ", ".join(f"{label(means, name)} {value}" for name, value in zip(names, values, strict=True))
+    )
+
+
+def _put(rows: Rows, column: Column, texts: dict[str, str]) -> None:
+    for name, text in texts.items():
+        rows.setdefault(name, {})[column] = text
+
+
+def _block(heading: str, rows: Rows, columns: list[Column]) -> Block:
+    return Block("", heading, [[name, *(row.get(column, "") for column in columns)] for name, row in rows.items()])
+
+
+def _observed(means: GroupMeans, arm: str | None) -> list[tuple[list[str], dict[str, str]]]:
+    """Each group's labels, with its counts."""
+    counts = cell_text.observed_cells(means, in_sites=headcount(means, arm).sites is not None)
+    return list(zip(label_cells(means.table, means.by), counts, strict=True))
+
+
+def _blocks(section: Section, arm: str | None, columns: list[Column], with_counts: bool) -> list[Block]:
+    """A block for each combination of the other `by` columns, and then for the comparisons between their levels."""
+    means = section.means
+    others = [name for name in means.by if name != arm]
+
+    def column_of(table_labels: list[list[str]]) -> list[Column]:
+        return [labels[0] if labels else "" for labels in table_labels]
+
+    arm_only = [arm] if arm else []
+    groups: dict[tuple[str, ...], Rows] = {}
+    for key, column, (_, counts), estimate in zip(
+        label_cells(means.table, others),
+        column_of(label_cells(means.table, arm_only)),
+        _observed(means, arm),
+        cell_text.mean_cells(means),
+        strict=True,
+    ):
+        _put(groups.setdefault(tuple(key), {}), column, (counts if with_counts else {}) | estimate)
+    between: dict[str, Rows] = {}
+    for contrast in section.contrasts:
+        result = contrast.result
+        of_arms, within = result.factor == arm, [name for name in others if name != result.factor]
+        pairs = label_cells(result.table, ["reference"] if of_arms else [result.factor, "reference"])
+        rivals = sum(other.result.factor == result.factor for other in section.contrasts)
+        for key, column, texts in zip(
+            label_cells(result.table, within),
+            column_of(label_cells(result.table, arm_only)),
+            cell_text.contrast_cells(contrast, of_arms, alone=rivals == 1 and len(set(map(tuple, pairs))) == 1),
+            strict=True,
+        ):
+            if of_arms:
+                _put(groups[tuple(key)], column if result.weights is None else None, texts)
+            else:
+                parts = [f"Between levels of {label(means, result.factor)}", _heading(means, within, key)]
+                _put(between.setdefault(", ".join(filter(None, parts)), {}), column, texts)
+    orders = [_levels(means, name) for name in others]
+    keys = sorted(groups, key=lambda key: [order.index(value) for order, value in zip(orders, key, strict=True)])
+    headed = [*((_heading(means, others, key), groups[key]) for key in keys), *between.items()]
+    return [_block(heading, rows, columns) for heading, rows in headed]
+
+
+def _tipping_blocks(
+    points: list[LabelledTippingPoint], arm: str | None, columns: list[Column], means: GroupMeans
+) -> list[Block]:
+    visits: dict[str, Rows] = {}
+    for point in points:
+        result = point.result
+        if result.arm != arm or result.active not in columns:
+            raise DataError(
+                f"The tipping point is for {result.active!r} of {result.arm!r}, which is no arm of the other results. "
+                "Give it with the trial means of those arms."
+            )
+        heading = "" if result.at is None else _heading(means, [str(result.visit)], [result.at])
+        _put(visits.setdefault(heading, {}), result.active, cell_text.tipping_cell(point))
+    # A block with no heading would read as part of the one above it.
+    blocks = [_block(heading, visits[heading], columns) for heading in sorted(visits, key=bool)]
+    for block in blocks[:1]:
+        block.section = "Sensitivity analysis: tipping point"
+    return blocks
+
+
+def efficacy_table(results: Sequence[Result], population: str | None) -> EfficacyTable:
+    """The table of these results, whose first means give the columns."""
+    sections, points = sections_of(results), tipping_points_of(results)
+    primary, arm = sections[0].means, _arm_column(sections[0])
+    arms = _levels(primary, arm) if arm else [""]
+    weighted = any(
+        contrast.result.weights and contrast.result.factor == arm
+        for section in sections
+        for contrast in section.contrasts
+    )
+    columns: list[Column] = [*arms, *[None] * weighted]
+    sizes, primary_counts, blocks = headcount(primary, arm).by_level, _observed(primary, arm), []
+    for section in sections:
+        means = section.means
+        if arm is not None and (arm not in means.by or not set(_levels(means, arm)) <= set(arms)):
+            raise DataError(f"Not all of the results are for the same levels of {arm!r}. Give each its own report.")
+        counted_above = (
+            means is not primary
+            and wording.outcome(means) == wording.outcome(primary)
+            and _observed(means, arm) == primary_counts
+        )
+        section_blocks = _blocks(section, arm, columns, with_counts=not counted_above)
+        if (section_sizes := headcount(means, arm).by_level) != sizes:
+            row: dict[Column, str] = {level: str(section_sizes.get(level, 0)) for level in arms}
+            section_blocks.insert(0, _block("", {"N in this analysis": row}, columns))
+        section_blocks[0].section = section.title if len(sections) > 1 else ""
+        blocks += section_blocks
+    blocks += _tipping_blocks(points, arm, columns, primary)
+    notes = footnotes.method_notes(sections, points, arm, population)
+    if any(cell_text.NOT_ESTIMABLE in cell for block in blocks for row in block.rows for cell in row[1:]):
+        notes.append((cell_text.NOT_ESTIMABLE, "Not estimable."))
+    return EfficacyTable(
+        stub=label(primary, arm) if arm else "",
+        columns=[
+            ("Weighted contrast", None) if column is None else (column if arm else "All", sizes[column])
+            for column in columns
+        ],
+        blocks=blocks,
+        outcomes=list(dict.fromkeys(wording.outcome(section.means) for section in sections)),
+        notes=notes,
+        remarks=footnotes.remarks(sections),
+        warnings=footnotes.result_warnings(sections, points),
+    )

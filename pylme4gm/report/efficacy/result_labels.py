@@ -1,0 +1,204 @@
+"""A report's results, each once and with a label that no other has.
+
+A label is the result's kind, then the settings that tell it from the others. A new option of a result needs an entry in
+`_means_settings`, `_contrast_settings` or `_tipping_settings`; results that no entry tells apart are numbered.
+"""
+
+from collections import Counter
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+from pylme4gm.errors import DataError
+from pylme4gm.means.results import Contrasts, GroupMeans, percent
+from pylme4gm.report.efficacy.subject_counts import headcount
+from pylme4gm.report.text import wording
+from pylme4gm.report.text.wording import details, label
+from pylme4gm.rounding import significant
+from pylme4gm.trial.tipping_point import TippingPoint
+
+Result = GroupMeans | Contrasts | TippingPoint
+Settings = dict[str, str]
+"""Each option of a result in words; empty where it does not apply."""
+
+
+@dataclass(frozen=True)
+class LabelledContrast:
+    result: Contrasts
+    qualifier: str
+    """What tells it from other contrasts of the same means, factor, measure and weights. Often empty."""
+
+
+@dataclass(frozen=True)
+class LabelledTippingPoint:
+    result: TippingPoint
+    qualifier: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Section:
+    """One set of means, with its contrasts."""
+
+    means: GroupMeans
+    contrasts: list[LabelledContrast]
+    name: str
+    """What footnotes call it, such as "jump to reference"."""
+    title: str
+    """Its heading in the table, such as "Sensitivity analysis: jump to reference"."""
+
+
+def _planned_text(planned: float | str | None) -> str:
+    return (
+        "" if planned is None else f"planned exposure {planned if isinstance(planned, str) else significant(planned)}"
+    )
+
+
+def _means_settings(means: GroupMeans) -> Settings:
+    facts = details(means)
+    settings = {
+        "formula": f"model {facts.formula}",
+        "family": f"{wording.family_name(means)} model",
+        "approximation": facts.fitted_by if facts.levels else "",
+        "rows": f"fitted to {facts.rows:,} rows",
+        "by": f"by {' and '.join(label(means, name) for name in means.by)}" if means.by else "overall",
+        "per": "" if means.per is None else f"per {wording.exposure_text(means)}",
+        "level": f"{percent(means.level)} intervals",
+        "interval": f"{means.interval} intervals",
+    }
+    if (trial := facts.trial) is None:
+        return settings | {
+            "standardize": f"standardized over {label(means, means.standardize)}" if means.standardize else "",
+            "method": f"method {means.method}",
+            "covariance": f"{means.covariance} covariance" if means.covariance else "",
+            "covariates": "random covariates" if means.random_covariates else "fixed covariates",
+        }
+    return settings | {
+        "reference": f"reference arm {trial.reference}" if trial.missing in wording.REFERENCE_BASED else "",
+        "planned": _planned_text(trial.planned),
+        "population": f"population of {headcount(means, None).total:,}",
+        "cluster": f"jackknife over {label(means, trial.cluster) if trial.cluster else 'rows'}",
+    }
+
+
+def _contrast_settings(result: Contrasts) -> Settings:
+    return {
+        "test": f"test of {wording.hypothesis(result.measure, result.margin, result.alternative, result.means.family)}",
+        "adjust": wording.ADJUSTMENT_NAMES[result.adjust] if wording.is_adjusted(result) else "unadjusted",
+        "pairs": "all pairs" if result.table["reference"].nunique() > 1 else "",
+    }
+
+
+def _tipping_settings(result: TippingPoint) -> Settings:
+    return {
+        "missing": f"from {result.assumption}",
+        "test": f"test of {wording.tipping_hypothesis(result)}",
+        "level": f"{percent(result.level)} intervals",
+        "link": f"{wording.SCALES[result.link]} scale",
+        "adjust": wording.ADJUSTMENT_NAMES.get(result.adjust, "unadjusted"),
+        "planned": _planned_text(result.planned),
+    }
+
+
+def _varying(settings: Settings, rivals: Sequence[Settings]) -> str:
+    """The settings on which the rivals do not all agree."""
+    return ", ".join(text for key, text in settings.items() if text and any(rival[key] != text for rival in rivals))
+
+
+def _departures(settings: Settings, everyone: Sequence[Settings]) -> list[str]:
+    """The settings that differ from the first analysis's or, where that has no such setting, from another's."""
+    return [
+        text
+        for key, text in settings.items()
+        if text
+        and any(rival.get(key, "") not in ("", text) for rival in everyone[: 1 if everyone[0].get(key) else None])
+    ]
+
+
+def _numbered(texts: Sequence[str], kinds: Sequence[Hashable]) -> list[str]:
+    """The texts, with a number for those that repeat within a kind."""
+    keys = list(zip(kinds, texts, strict=True))
+    totals = Counter(keys)
+    return [
+        text if totals[key] == 1 else ", ".join(filter(None, [text, f"no. {keys[: k + 1].count(key)}"]))
+        for k, (key, text) in enumerate(zip(keys, texts, strict=True))
+    ]
+
+
+def _kind_of_means(means: GroupMeans) -> str:
+    return wording.assumption(means) if details(means).trial else wording.mean_name(means)
+
+
+def _description(result: Result) -> tuple[object, ...]:
+    """All that could enter a result's label."""
+    if isinstance(result, GroupMeans):
+        return wording.outcome(result), _kind_of_means(result), _means_settings(result)
+    if isinstance(result, Contrasts):
+        return result.factor, result.measure, result.weights, _contrast_settings(result)
+    return result.active, result.reference, result.at, result.measure, _tipping_settings(result)
+
+
+def _same(first: Result, second: Result) -> bool:
+    """Whether they are one result, given twice or computed twice."""
+    return first is second or (
+        first.table.equals(second.table) and first.notes == second.notes and _description(first) == _description(second)
+    )
+
+
+def _labelled_contrasts(contrasts: list[Contrasts]) -> list[LabelledContrast]:
+    kinds = [(result.factor, result.measure, result.weights and wording.weighted_name(result)) for result in contrasts]
+    settings = list(map(_contrast_settings, contrasts))
+    qualifiers = [
+        _varying(mine, [theirs for theirs, their_kind in zip(settings, kinds, strict=True) if their_kind == kind])
+        for mine, kind in zip(settings, kinds, strict=True)
+    ]
+    references = [tuple(result.table["reference"].unique()) for result in contrasts]
+    return list(map(LabelledContrast, contrasts, _numbered(qualifiers, list(zip(kinds, references, strict=True)))))
+
+
+def _grouped_by_means(results: Sequence[Result]) -> list[tuple[GroupMeans, list[Contrasts]]]:
+    groups: list[tuple[GroupMeans, list[Contrasts]]] = []
+    for result in results:
+        if not isinstance(result, Result):
+            raise DataError(f"A result is a {type(result).__name__}. Give means, contrasts or a tipping point.")
+        if isinstance(result, TippingPoint):
+            continue
+        means = result.means if isinstance(result, Contrasts) else result
+        contrasts = next((contrasts for earlier, contrasts in groups if _same(earlier, means)), None)
+        if contrasts is None:
+            groups.append((means, contrasts := []))
+        if isinstance(result, Contrasts) and not any(_same(earlier, result) for earlier in contrasts):
+            contrasts.append(result)
+    if not groups:
+        raise DataError("A report needs a result of trial_means(), marginal_means() or another mean, or its contrast.")
+    return groups
+
+
+def sections_of(results: Sequence[Result]) -> list[Section]:
+    """The distinct means in the order given, each with its distinct contrasts."""
+    groups = _grouped_by_means(results)
+    primary = groups[0][0]
+    settings = [_means_settings(means) for means, _ in groups]
+    outcomes = [wording.outcome(means) for means, _ in groups]
+    names = []
+    for (means, _), mine, outcome in zip(groups, settings, outcomes, strict=True):
+        kind = _kind_of_means(means)
+        name = ", ".join([kind, *(text for text in _departures(mine, settings) if not kind.endswith(text))])
+        names.append(name if len(set(outcomes)) == 1 else f"{outcome}: {name}")
+    sections = []
+    for (means, contrasts), name, outcome in zip(groups, _numbered(names, outcomes), outcomes, strict=True):
+        if details(means).trial and details(primary).trial and outcome == outcomes[0]:
+            title = f"{'Primary' if means is primary else 'Sensitivity'} analysis: {name}"
+        else:
+            title = name if len(set(outcomes)) > 1 else name[0].upper() + name[1:]
+        sections.append(Section(means=means, contrasts=_labelled_contrasts(contrasts), name=name, title=title))
+    return sections
+
+
+def tipping_points_of(results: Sequence[Result]) -> list[LabelledTippingPoint]:
+    """The distinct tipping points in the order given."""
+    points: list[TippingPoint] = []
+    for result in results:
+        if isinstance(result, TippingPoint) and not any(_same(earlier, result) for earlier in points):
+            points.append(result)
+    settings = list(map(_tipping_settings, points))
+    kinds = [(point.active, point.reference, point.at, point.measure) for point in points]
+    return list(map(LabelledTippingPoint, points, _numbered([_varying(mine, settings) for mine in settings], kinds)))

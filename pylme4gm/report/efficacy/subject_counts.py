@@ -1,0 +1,92 @@
+"""The N of a column heading: subjects, also where the model's finest grouping factor is a site."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pylme4gm.data.column_names import names_sites, names_subjects
+from pylme4gm.data.columns import label_text
+from pylme4gm.families import Array
+from pylme4gm.means.results import GroupMeans
+from pylme4gm.report.text.wording import details, label
+
+
+@dataclass(frozen=True, kw_only=True)
+class Headcount:
+    by_level: dict[str, int]
+    """For each level of the column that heads the table."""
+    total: int
+    factor: str | None
+    """The grouping factor whose levels are the subjects; None if each row, or each binomial trial, is one."""
+    sites: str | None
+    """The model's finest grouping factor, if its levels are groups of subjects."""
+
+
+def _finest_factor(means: GroupMeans) -> str | None:
+    """The name of the factor that the analysis took for subjects."""
+    facts = details(means)
+    if facts.trial is not None:
+        return facts.trial.subject
+    return max(facts.levels, key=lambda name: (facts.levels[name] < facts.rows, facts.levels[name]), default=None)
+
+
+def _holds_sites(means: GroupMeans, factor: str, column_of_group: Array) -> bool:
+    """Whether the factor's levels are groups of subjects: by its name, or as several rows in each of several arms."""
+    facts = details(means)
+    if names_sites(factor):
+        return True
+    if facts.trial is not None or any(map(names_subjects, factor.split(":"))):
+        return False
+    used = facts.index >= 0
+    unit, group = facts.subjects[used], facts.index[used]
+    in_groups, in_columns = (len(np.unique(unit * len(means.table) + key)) for key in (group, column_of_group[group]))
+    return in_groups < len(unit) and in_columns > len(np.unique(unit))
+
+
+def headcount(means: GroupMeans, arm: str | None) -> Headcount:
+    """The subjects at each level of `arm`, one of the `by` columns, and in all."""
+    facts, factor = details(means), _finest_factor(means)
+    texts = [label_text(value) for value in means.table[arm]] if arm else [""] * len(means.table)
+    levels, column_of_group = np.unique(texts, return_inverse=True)
+    sites = factor if factor and _holds_sites(means, factor, column_of_group) else None
+    if sites:
+        counts = np.bincount(
+            column_of_group, means.table["n"] if facts.assigned is None else facts.assigned, len(levels)
+        )
+        total = counts.sum()
+    elif (trial := facts.trial) is not None:
+        total = sum(trial.subjects.values())
+        counts = np.array([trial.subjects[level] if arm == trial.arm else total for level in levels])
+    else:
+        used = facts.index >= 0
+        unit, column = facts.subjects[used], column_of_group[facts.index[used]]
+        counts = np.array([len(np.unique(unit[column == k])) for k in range(len(levels))])
+        total = len(np.unique(unit))
+    by_level = {str(level): int(count) for level, count in zip(levels, counts, strict=True)}
+    return Headcount(by_level=by_level, total=int(total), factor=None if sites else factor, sites=sites)
+
+
+def population_note(means: GroupMeans, arm: str | None, name: str | None) -> str:
+    """The footnote that says who was analysed, and what N counts."""
+    facts, count = details(means), headcount(means, arm)
+    start = f"{name.rstrip('.')}. " if name else ""
+    counted = f"distinct values of {label(means, count.factor)}" if count.factor else "rows"
+    if count.sites:
+        counted = "rows" if means.table["n"].sum() == facts.rows else "binomial trials"
+        which = (
+            "a response and every variable of the model"
+            if facts.trial is None
+            else "the model's covariates, with a response or not"
+        )
+        return (
+            f"{start}N counts the {count.total:,} {counted} with {which}, each as one "
+            f"subject; {label(means, count.sites)} is taken to be a group of subjects."
+        )
+    if facts.trial is None:
+        among = f"the {counted} among them" if count.factor else "them"
+        return f"{start}The {facts.rows:,} rows with every variable of the model; N counts {among}."
+    source = "the population table" if facts.trial.population_given else "the data"
+    return (
+        f"{start}N counts the {count.total:,} {counted} in {source} that have the model's covariates, with a response "
+        "or not."
+    )
