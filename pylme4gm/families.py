@@ -9,13 +9,12 @@ derivative the *curvature*. Every function works element by element.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import special
 
-Array = NDArray[Any]
+from pylme4gm.arrays import Array
+
 Triple = tuple[Array, Array, Array]
 
 # Far quadrature nodes have no weight, but their squared scores must stay finite.

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pylme4gm.arrays import Array
 from pylme4gm.data.frames import find_column
 from pylme4gm.errors import DataError, check_choice, warn
 from pylme4gm.exchange.exported import export, save
 from pylme4gm.exchange.r_script import script
-from pylme4gm.families import Array
 from pylme4gm.likelihood.design.model_arrays import Term, random_matrix
 from pylme4gm.likelihood.estimation.covariance import CovarianceKind
 from pylme4gm.model.fitted import Fitted

@@ -8,7 +8,7 @@ from pylme4gm.cli.options import check_format, check_outputs
 from pylme4gm.errors import DataError, require
 
 if TYPE_CHECKING:
-    from pylme4gm.report.commands.command_results import Results
+    pass
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,8 +36,8 @@ class Outputs:
 
             check_plot_file(path)
 
-    def deliver(self, source: str, results: "Results", steps: list[str]) -> None:
-        from pylme4gm.report.commands.command_output import Findings
+    def deliver(self, source: str, results: "CommandResults", steps: list[str]) -> None:
+        from pylme4gm.report.commands.command_output import CommandOutput
         from pylme4gm.report.commands.command_results import by_scenario
         from pylme4gm.report.text.plain_tables import csv_text, json_text
 
@@ -45,7 +45,7 @@ class Outputs:
         if self.format != "table" and table is None:
             table = results.table  # which may warn
         warnings = list(dict.fromkeys([*map(in_flags, results.fit.messages), *heard.get().messages]))
-        findings = Findings(source=source, results=results, warnings=warnings, steps=steps, reword=in_flags)
+        findings = CommandOutput(source=source, results=results, warnings=warnings, steps=steps, reword=in_flags)
         if self.plot or self.tipping_plot:
             from pylme4gm.report.plots.plot import save_plot
 

@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from pylme4gm.arrays import Array
 from pylme4gm.errors import DataError, listing
-from pylme4gm.families import Array
 
 Kind = Literal["number", "logical", "date", "text", "category"]
 _DIGITS = re.compile(r"(\d{1,100})")

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import pandas as pd
 
 from pylme4gm import limits, rbridge
+from pylme4gm.arrays import Array
 from pylme4gm.data.columns import Column
 from pylme4gm.data.formula import FUNCTIONS, Formula, Node, check_value, on_one_line, syntax_node
 from pylme4gm.data.frames import find_column
 from pylme4gm.data.recipe import column_for_r
 from pylme4gm.errors import DataError, FormulaError, listing, suggestion
-from pylme4gm.families import Array
 
 _MISTAKES = {"=": "==", "&&": "&", "||": "|", "<-": "< -"}
 _ORDERINGS = ("<", "<=", ">", ">=")

@@ -4,10 +4,10 @@ import json
 
 import numpy as np
 
+from pylme4gm.arrays import Array
 from pylme4gm.data.columns import Column
 from pylme4gm.data.formula import Formula, quoted_name
 from pylme4gm.errors import DataError, listing
-from pylme4gm.families import Array
 
 # A numeric column with up to this many values may be the code of an arm or a dose.
 _MOST_ARMS = 10

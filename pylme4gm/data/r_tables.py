@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pylme4gm.arrays import Array
 from pylme4gm.data.frames import SOURCE
 from pylme4gm.data.value_labels import Missing, apply_labels, without_missing
 from pylme4gm.errors import DataError
-from pylme4gm.families import Array
 
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86_400, "weeks": 604_800}
 _FURTHEST_SECONDS = 2.5e11  # from 1970 to the year 9999

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pylme4gm.arrays import Array
 from pylme4gm.data.columns import Column, Levels, case_clash, check_labels, typed_column
 from pylme4gm.data.exposure_checks import exposure_fault
 from pylme4gm.data.formula import Formula
@@ -15,7 +16,7 @@ from pylme4gm.data.frames import SOURCE, find_column
 from pylme4gm.data.incomplete import complete_rows, lost_levels
 from pylme4gm.data.response import event_levels
 from pylme4gm.errors import DataError, FormulaError
-from pylme4gm.families import Array, Family
+from pylme4gm.families import Family
 
 # Text that is all whole numbers may be codes for sites or visits, up to this many.
 _MOST_CODES = 20

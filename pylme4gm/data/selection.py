@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from pylme4gm.arrays import Array
 from pylme4gm.data.adam import with_companion_order
 from pylme4gm.data.columns import Column, label_text, spelling
 from pylme4gm.data.condition import Condition, select
 from pylme4gm.data.frames import SOURCE, find_column
 from pylme4gm.errors import DataError, listing, warn
-from pylme4gm.families import Array
 
 
 @dataclass

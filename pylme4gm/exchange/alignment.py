@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from pylme4gm import rbridge
+from pylme4gm.arrays import Array
 from pylme4gm.data.columns import Column, spelling, typed_column
 from pylme4gm.data.frames import SOURCE, find_column, own_frame
 from pylme4gm.data.recipe import tables_for_r
 from pylme4gm.errors import DataError, listing
-from pylme4gm.families import Array
 
 
 def _same_values(kept: Column, given: Column) -> bool:

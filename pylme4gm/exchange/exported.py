@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from pylme4gm import rbridge
+from pylme4gm.arrays import Array
 from pylme4gm.errors import warn
 from pylme4gm.exchange.saved_record import write_record
-from pylme4gm.families import Array
 from pylme4gm.likelihood.estimation.covariance import is_positive
 from pylme4gm.model.fitted import Fitted
 from pylme4gm.model.inference import Inference, origin_for_r
@@ -26,7 +26,9 @@ def _derivatives(inference: Inference) -> tuple[Array, Array]:
     change = np.zeros((count + p, len(known.matrix)))
     change[count:, :p] = np.eye(p)
     for k, step in enumerate(1e-7 * np.eye(count)):
-        change[:count, p + k] = (known.spread.to_theta(known.cells + step) - known.spread.to_theta(known.cells)) / 1e-7
+        change[:count, p + k] = (
+            known.variance_parameters.to_theta(known.cells + step) - known.variance_parameters.to_theta(known.cells)
+        ) / 1e-7
     covariance = change @ known.matrix @ change.T
     held = np.diag(covariance) == 0
     covariance[held, held] = 1

@@ -14,8 +14,8 @@ from pylme4gm.errors import DataError, FitError
 from pylme4gm.exchange.alignment import align
 from pylme4gm.exchange.saved_record import read_record
 from pylme4gm.families import FAMILIES, Family
-from pylme4gm.likelihood.estimation.glm import plain_fit
-from pylme4gm.model.column_roles import Roles
+from pylme4gm.likelihood.estimation.glm import fit_without_effects
+from pylme4gm.model.column_roles import ColumnRoles
 from pylme4gm.model.estimates import Estimates
 from pylme4gm.model.fitted import Fitted, Provenance, examine
 from pylme4gm.model.response_checks import model_from_r
@@ -94,13 +94,15 @@ def import_model(data: object, **source: Any) -> Fitted:
             f"The model has nAGQ = {estimates.nagq} for a random slope, which is not supported. Use nAGQ = 1."
         )
     estimates = replace(estimates, by_r=about["fitted_in_r"])
-    inference = inference_for(model, estimates, about["size_estimated"], plain_fit(model).escape, reply["serialized"])
+    inference = inference_for(
+        model, estimates, about["size_estimated"], fit_without_effects(model).escape, reply["serialized"]
+    )
     provenance = Provenance(
         formula=reply["formula"][0],
         event=about["event"],
         data=frame,
         unused=unused,
-        roles=Roles.from_r(reply["arrays"]["roles"]),
+        roles=ColumnRoles.from_r(reply["arrays"]["roles"]),
         n_dropped=about["n_dropped"],
         plain=about["plain"],
         versions=about["versions"],

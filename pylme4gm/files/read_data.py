@@ -12,7 +12,7 @@ from pylme4gm.data.columns import label_text
 from pylme4gm.data.frames import SOURCE
 from pylme4gm.errors import DataError, check_choice, check_flag, warn
 from pylme4gm.files.source.loading import Source, load
-from pylme4gm.files.source.read_request import Reading
+from pylme4gm.files.source.read_request import ReadRequest
 from pylme4gm.files.source.signatures import format_of
 from pylme4gm.progress import stages
 
@@ -39,7 +39,7 @@ def _names(value: object) -> list[str]:
     return [label_text(item).strip() for item in (value if many else [value])]  # type: ignore[attr-defined]
 
 
-def _idle_option_notes(reading: Reading, encoding: str | None, reads_text_cells: bool) -> list[str]:
+def _idle_option_notes(reading: ReadRequest, encoding: str | None, reads_text_cells: bool) -> list[str]:
     """A note for each option that is accepted for this source, but changes nothing."""
     notes = []
     if not reading.default_na and not reads_text_cells:
@@ -94,7 +94,7 @@ def read_data(
     check_flag("keep_default_na", keep_default_na)
     is_path = isinstance(source, str | os.PathLike) and source != "-"
     by_column = na_values if isinstance(na_values, Mapping) else {}
-    reading = Reading(
+    reading = ReadRequest(
         name=repr(str(source)) if is_path else "The input",
         sheet=sheet,
         sep=sep,

@@ -8,8 +8,8 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from pylme4gm.arrays import Array
 from pylme4gm.errors import DataError, check_between, check_choice
-from pylme4gm.families import Array
 from pylme4gm.likelihood.design.nesting import parents
 from pylme4gm.likelihood.estimation.covariance import Covariance, CovarianceKind
 from pylme4gm.likelihood.estimation.glm import separated
@@ -84,7 +84,7 @@ def boundary_warnings(groups: Groups, withheld: Array, extreme: Array) -> list[s
     return messages
 
 
-class Analysis:
+class GroupAnalysis:
     def __init__(
         self, fit: Fitted, by: By, method: str, per: float | None = None, standardize: str | None = None
     ) -> None:
@@ -127,7 +127,7 @@ class Analysis:
                 "given as NaN."
             )
 
-    def under(self, method: str) -> "Analysis":
+    def under(self, method: str) -> "GroupAnalysis":
         """The same groups under another method, for a caller that does not read the warnings."""
         other = copy.copy(self)
         other.method_name, other.method = method, METHODS[method]

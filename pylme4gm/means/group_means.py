@@ -8,7 +8,7 @@ from pylme4gm.errors import check_choice, check_flag
 from pylme4gm.fit import Fit, opened
 from pylme4gm.means.estimands.groups import By
 from pylme4gm.means.estimands.methods import MethodName
-from pylme4gm.means.group_analysis import Analysis, MeansCovariance
+from pylme4gm.means.group_analysis import GroupAnalysis, MeansCovariance
 from pylme4gm.means.result_tables import group_result, long_table
 from pylme4gm.means.results import GroupMeans
 from pylme4gm.means.uncertainty.intervals import IntervalName, check_interval
@@ -53,7 +53,7 @@ def marginal_means(
     check_flag("random_covariates", random_covariates)
     if covariance is not None:
         check_choice("covariance", covariance, get_args(MeansCovariance))
-    analysis = Analysis(opened(fit), by, method, per, standardize)
+    analysis = GroupAnalysis(opened(fit), by, method, per, standardize)
     check_interval(interval, level, analysis.model.link_name == "log")
     found = analysis.marginal(at_mean, covariance, random_covariates)
     analysis.warnings += covariate_warnings(analysis.targets, at_mean, random_covariates, covariance)
@@ -82,7 +82,7 @@ def conditional_means(
     [0.75, 0.88]
     """
     check_flag("at_mean", at_mean)
-    analysis = Analysis(opened(fit), by, method, per)
+    analysis = GroupAnalysis(opened(fit), by, method, per)
     check_interval(interval, level, lognormal_allowed=False)
     analysis.warnings += covariate_warnings(analysis.targets, at_mean, False, None)
     estimand = "conditional_at_mean" if at_mean else "conditional"
@@ -109,7 +109,7 @@ def group_means(
     >>> gm.group_means(fit, "ap")["estimand"][:3].tolist()
     ['observed', 'marginal', 'conditional']
     """
-    analysis = Analysis(opened(fit), by, method, per)
+    analysis = GroupAnalysis(opened(fit), by, method, per)
     check_interval(interval, level, analysis.model.link_name == "log")
     if interval == "lognormal":
         analysis.notes.append("The lognormal intervals are those of the marginal rows; the others are inverse.")

@@ -5,8 +5,8 @@ from typing import get_args
 
 import numpy as np
 
+from pylme4gm.arrays import Array
 from pylme4gm.errors import check_between, check_choice, warn
-from pylme4gm.families import Array
 from pylme4gm.fit import Fit, opened
 from pylme4gm.likelihood.estimation.covariance import CovarianceKind
 from pylme4gm.likelihood.estimation.glm import separated

@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
+from pylme4gm.arrays import Array
 from pylme4gm.data.frames import SOURCE
-from pylme4gm.families import Array
 from pylme4gm.means.estimands.groups import Groups
 from pylme4gm.means.uncertainty.jackknife import Freedom
 from pylme4gm.model.fitted import Fitted
@@ -49,7 +49,7 @@ class TrialDetails:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Details:
+class ResultDetails:
     formula: str
     event: str | None
     response: list[str]
@@ -88,10 +88,10 @@ def details_of(
     warnings: Sequence[str],
     freedom: Freedom | None = None,
     trial: TrialDetails | None = None,
-) -> Details:
+) -> ResultDetails:
     about, wanted = fit.provenance, {f"{name}{end}".upper() for name in groups.labels.columns for end in ("", "N")}
     companions = [name for name in fit.data.columns if name.upper() in wanted]
-    return Details(
+    return ResultDetails(
         formula=about.formula,
         event=about.event,
         response=about.roles.response,

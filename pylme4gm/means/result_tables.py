@@ -1,4 +1,4 @@
-"""From an Analysis to the public records and tables."""
+"""From a GroupAnalysis to the public records and tables."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,28 +6,33 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pylme4gm.arrays import Array
 from pylme4gm.errors import warn
-from pylme4gm.families import Array
 from pylme4gm.means.estimands.observed import observed_error
-from pylme4gm.means.group_analysis import Analysis, Estimate
+from pylme4gm.means.group_analysis import Estimate, GroupAnalysis
 from pylme4gm.means.result_details import details_of
 from pylme4gm.means.results import GroupMeans, with_columns
 from pylme4gm.means.uncertainty.intervals import interval_columns, standard_errors, unless_lognormal
 from pylme4gm.model.structures import WITH_SCORES
 
 
-def report(analysis: Analysis) -> tuple[str, ...]:
+def report(analysis: GroupAnalysis) -> tuple[str, ...]:
     warn(dict.fromkeys(analysis.warnings))
     return tuple(dict.fromkeys(analysis.warnings + analysis.notes))
 
 
-def _columns(analysis: Analysis, found: Estimate, interval: str, level: float) -> dict[str, Array]:
+def _columns(analysis: GroupAnalysis, found: Estimate, interval: str, level: float) -> dict[str, Array]:
     df = None if found.freedom is None else found.freedom.of_means
     return interval_columns(interval, analysis.model.family.link, found.values, standard_errors(found.vcov), level, df)
 
 
 def group_result(
-    analysis: Analysis, found: Estimate, estimand: str, interval: str, level: float, random_covariates: bool = False
+    analysis: GroupAnalysis,
+    found: Estimate,
+    estimand: str,
+    interval: str,
+    level: float,
+    random_covariates: bool = False,
 ) -> GroupMeans:
     labels, model = analysis.groups.labels, analysis.model
     columns = {"n": analysis.n, "observed": analysis.observed, **_columns(analysis, found, interval, level)}
@@ -60,7 +65,7 @@ def conditional_left_out(method: str) -> str:
 
 
 def long_table(
-    analysis: Analysis, interval: str, level: float, known: Mapping[str, GroupMeans] | None = None
+    analysis: GroupAnalysis, interval: str, level: float, known: Mapping[str, GroupMeans] | None = None
 ) -> pd.DataFrame:
     """The table of `group_means`. The estimands in `known` are taken from there, and may have other groups."""
     usual, known, link = unless_lognormal(interval), known or {}, analysis.model.family.link

@@ -9,10 +9,10 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from pylme4gm.arrays import Array
 from pylme4gm.errors import DataError
-from pylme4gm.families import Array
 from pylme4gm.means.estimands.methods import METHODS
-from pylme4gm.means.result_details import Details
+from pylme4gm.means.result_details import ResultDetails
 from pylme4gm.rounding import significant
 
 Measure = Literal["difference", "ratio", "odds_ratio"]
@@ -80,7 +80,7 @@ class GroupMeans(Shown):
     link: str
     notes: tuple[str, ...]
     """The warnings that were issued, and lesser remarks such as a parameter held fixed."""
-    details: Details | None = None
+    details: ResultDetails | None = None
     """Internal: for contrasts and reports."""
 
     @property

@@ -5,8 +5,8 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
+from pylme4gm.arrays import Array
 from pylme4gm.errors import DataError, listing
-from pylme4gm.families import Array
 
 _LOG_NAME = re.compile(r"(?i:l_?n|l[._]|\w*log(?!2|10))[\w. ]*")
 
@@ -65,7 +65,7 @@ class Variable:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Roles:
+class ColumnRoles:
     predictors: list[str]
     """The names that X, the random terms' own columns and the offset are made from."""
     factors: list[str]
@@ -77,7 +77,7 @@ class Roles:
     offset: list[OffsetPart]
 
     @classmethod
-    def from_r(cls, reply: dict[str, Any]) -> "Roles":
+    def from_r(cls, reply: dict[str, Any]) -> "ColumnRoles":
         parts = [
             OffsetPart(
                 position=position,

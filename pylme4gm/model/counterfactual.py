@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pylme4gm.arrays import Array
 from pylme4gm.errors import DataError, listing
-from pylme4gm.families import Array
 from pylme4gm.model.fitted import Fitted
 from pylme4gm.model.model_rows import Change, Request, Rows, agrees, fitted_rows, not_rebuilt
 

@@ -5,11 +5,11 @@ from contextlib import suppress
 
 import numpy as np
 
+from pylme4gm.arrays import Array
 from pylme4gm.data.columns import Column
 from pylme4gm.data.formula import quoted_name
 from pylme4gm.data.frames import find_column
 from pylme4gm.errors import DataError
-from pylme4gm.families import Array
 from pylme4gm.model.fitted import Fitted
 
 _SAMPLE_ROWS = 4000

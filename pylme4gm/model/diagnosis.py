@@ -18,7 +18,10 @@ def _failure(inference: Inference) -> str | None:
     found = inference.estimates
     if found.nagq == 0:
         return "The fit used nAGQ = 0, which does not maximise the likelihood. Refit it with nAGQ of 1 or more."
-    if inference.has_scores and (np.abs(inference.spread.from_theta(found.theta)) >= 0.99 * LARGEST_SIGMA).any():
+    if (
+        inference.has_scores
+        and (np.abs(inference.variance_parameters.from_theta(found.theta)) >= 0.99 * LARGEST_SIGMA).any()
+    ):
         return (
             "The fit did not converge: sigma grows without limit, because the response hardly varies within a "
             "subject. Do not report these results; analyse one row for each subject."

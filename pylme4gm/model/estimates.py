@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pylme4gm.families import Array
+from pylme4gm.arrays import Array
 
 
 @dataclass(frozen=True, kw_only=True)

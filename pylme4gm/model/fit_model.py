@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pylme4gm import limits, rbridge
+from pylme4gm.arrays import Array
 from pylme4gm.data.adam import mixed_records
 from pylme4gm.data.columns import row_name
 from pylme4gm.data.exposure_checks import exposure_fault
@@ -15,8 +16,8 @@ from pylme4gm.data.formula import Formula, parse_formula
 from pylme4gm.data.frames import find_column, own_frame
 from pylme4gm.data.recipe import prepare
 from pylme4gm.errors import DataError, FormulaError, check_choice, check_flag, check_whole
-from pylme4gm.families import Array, Family
-from pylme4gm.model.column_roles import Roles
+from pylme4gm.families import Family
+from pylme4gm.model.column_roles import ColumnRoles
 from pylme4gm.model.fitted import Fitted, Provenance, examine
 from pylme4gm.model.fitting_routes import Fitter, Settings
 from pylme4gm.model.inference import origin_for_r
@@ -98,7 +99,7 @@ def fit_model(text: str, data: object, family: Family, event: object, weights: o
                 # R would take the first level as the failure, whatever it means.
                 raise FormulaError("Name the response column alone, and give the value that is the event in event=.")
             model = model_from_r(reply, family, used.index)
-            roles = Roles.from_r(reply["roles"])
+            roles = ColumnRoles.from_r(reply["roles"])
             del reply
             inference = Fitter(key, model, prepared.recipe, settings, notes).run(stage)
         finally:

@@ -10,9 +10,9 @@ from scipy import special
 from pylme4gm.data.columns import Column
 from pylme4gm.data.frames import SOURCE, find_column
 from pylme4gm.errors import warn
-from pylme4gm.likelihood.design.model_arrays import Model
+from pylme4gm.likelihood.design.model_arrays import ModelArrays
 from pylme4gm.likelihood.estimation.covariance import CovarianceKind
-from pylme4gm.model.column_roles import Roles
+from pylme4gm.model.column_roles import ColumnRoles
 from pylme4gm.model.diagnosis import diagnose
 from pylme4gm.model.inference import Inference
 
@@ -27,7 +27,7 @@ class Provenance:
     """Every column of the rows used."""
     unused: pd.DataFrame | None
     """The rows that were dropped for missing values; None if they are not known."""
-    roles: Roles
+    roles: ColumnRoles
     n_dropped: int
     plain: bool
     """Whether lme4's own call, with its defaults, gave the estimates."""
@@ -54,7 +54,7 @@ class Fitted:
         return self._columns[name][0]
 
     @property
-    def model(self) -> Model:
+    def model(self) -> ModelArrays:
         return self.inference.model
 
     @property

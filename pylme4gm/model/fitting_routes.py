@@ -10,10 +10,10 @@ import numpy as np
 from pylme4gm import limits, rbridge
 from pylme4gm.data.recipe import Recipe
 from pylme4gm.errors import DataError, FitError
-from pylme4gm.likelihood.design.model_arrays import Model
+from pylme4gm.likelihood.design.model_arrays import ModelArrays
 from pylme4gm.likelihood.design.nesting import find_nesting
-from pylme4gm.likelihood.design.variance_parameters import Spread
-from pylme4gm.likelihood.estimation.glm import plain_fit
+from pylme4gm.likelihood.design.variance_parameters import VarianceParameters
+from pylme4gm.likelihood.estimation.glm import fit_without_effects
 from pylme4gm.likelihood.estimation.maximum_likelihood import Optimum, find_optimum
 from pylme4gm.likelihood.estimation.node_count import NODE_SHIFT
 from pylme4gm.likelihood.quadrature.marginal_likelihood import Likelihood, saturated_loglik
@@ -36,11 +36,11 @@ class Settings:
 
 
 class Fitter:
-    def __init__(self, key: str, model: Model, recipe: Recipe, settings: Settings, notes: list[str]) -> None:
+    def __init__(self, key: str, model: ModelArrays, recipe: Recipe, settings: Settings, notes: list[str]) -> None:
         self.key, self.model, self.recipe, self.settings, self.notes = key, model, recipe, settings, notes
         self.nesting = find_nesting(model)
         self._check_settings()
-        self.plain = plain_fit(model)
+        self.plain = fit_without_effects(model)
 
     def _check_settings(self) -> None:
         model, settings, nagq = self.model, self.settings, self.settings.nagq or 1
@@ -88,7 +88,7 @@ class Fitter:
             stage("Fitting with lme4")
             return self._laplace(warm=not handed_over)
         stage("Finding the optimum and the number of nodes")
-        likelihood = Likelihood(model, self.nesting, Spread.whitened(model.terms))
+        likelihood = Likelihood(model, self.nesting, VarianceParameters.whitened(model.terms))
         found = find_optimum(likelihood, self.plain, settings.size, settings.nagq)
         stage(f"Fitting with lme4 (nAGQ = {found.nagq})" if model.has_one_intercept else "Checking the fit in R")
         inference = None
@@ -133,7 +133,7 @@ class Fitter:
         inference = inference_for(self.model, estimates, free_size, self.plain.escape, self.recipe, self.nesting)
         if found is not None and isinstance(inference, Integrated):
             inference.likelihood = found.point.likelihood
-            inference.spread = inference.likelihood.spread
+            inference.variance_parameters = inference.likelihood.variance_parameters
             if np.array_equal(estimates.beta, found.beta):
                 inference.point, inference.guide = found.point, found.information
                 if found.reached:
@@ -169,7 +169,7 @@ class Fitter:
             control = {"nAGQ0initStep": False, "tolPwrss": 1e-10, **self.settings.control}
             return self._inference(self._by_call(size, found.nagq, control, found), found)
         in_r = found.nagq if model.has_one_intercept else 1
-        response, alike = model.response_for_r(), found.point.likelihood.alike
+        response, alike = model.response_for_r(), found.point.likelihood.representatives
         if alike is not None:
             response["alike"] = (alike + 1).astype(np.int32)
         shared = {"key": self.key, "response": response, "size": size}
@@ -188,7 +188,7 @@ class Fitter:
         estimates = Estimates.from_r(reply, found.nagq)
         # A column of Lambda and its negative give the same model.
         inference = self._inference(
-            replace(estimates, theta=Spread.of_lme4(model.terms).to_theta(estimates.theta)), found
+            replace(estimates, theta=VarianceParameters.of_lme4(model.terms).to_theta(estimates.theta)), found
         )
         assert isinstance(inference, Integrated)
         if found.nagq == found.exact_nodes:

@@ -11,10 +11,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from pylme4gm import rbridge
+from pylme4gm.arrays import Array
 from pylme4gm.data.recipe import Recipe
-from pylme4gm.families import Array
-from pylme4gm.likelihood.design.model_arrays import Model, split_modes
-from pylme4gm.likelihood.design.variance_parameters import Spread
+from pylme4gm.likelihood.design.model_arrays import ModelArrays, split_modes
+from pylme4gm.likelihood.design.variance_parameters import VarianceParameters
 from pylme4gm.likelihood.estimation.covariance import Covariance, CovarianceKind, hessian_covariance, hessian_fault
 from pylme4gm.likelihood.estimation.henderson import Henderson
 from pylme4gm.likelihood.estimation.newton import SINGULAR
@@ -41,7 +41,7 @@ class Inference(ABC):
     hessian_substitute: ClassVar[str] = "a Hessian taken with better steps"
 
     def __init__(
-        self, model: Model, estimates: Estimates, free_size: bool, escape: Array | None, origin: Origin
+        self, model: ModelArrays, estimates: Estimates, free_size: bool, escape: Array | None, origin: Origin
     ) -> None:
         self.model, self.estimates, self.origin = model, estimates, origin
         self.free_size = free_size
@@ -56,13 +56,13 @@ class Inference(ABC):
         return {name: value for name, value in vars(self).items() if name not in left_out}
 
     @cached_property
-    def spread(self) -> Spread:
-        return Spread.whitened(self.model.terms)
+    def variance_parameters(self) -> VarianceParameters:
+        return VarianceParameters.whitened(self.model.terms)
 
     @cached_property
     def factors(self) -> list[Array]:
         """Each term's Cholesky factor, as lme4 has it."""
-        return Spread.of_lme4(self.model.terms).factors(self.estimates.theta)
+        return VarianceParameters.of_lme4(self.model.terms).factors(self.estimates.theta)
 
     @cached_property
     def modes(self) -> list[Array]:
@@ -94,7 +94,11 @@ class Inference(ABC):
 
     @cached_property
     def singular(self) -> bool:
-        return bool((self.spread.from_theta(self.estimates.theta)[self.spread.diagonal] < SINGULAR).any())
+        return bool(
+            (
+                self.variance_parameters.from_theta(self.estimates.theta)[self.variance_parameters.diagonal] < SINGULAR
+            ).any()
+        )
 
     @property
     def sigma(self) -> float | None:
@@ -135,7 +139,7 @@ class Inference(ABC):
     @property
     def free_theta(self) -> Array:
         """The elements of theta that are not at zero, in units of the linear predictor."""
-        terms, rows, _ = self.spread.cells
+        terms, rows, _ = self.variance_parameters.cells
         scales = [np.sqrt(np.mean(term.values**2, axis=0)) for term in self.model.terms]
         return np.abs(self.estimates.theta) * [scales[k][row] for k, row in zip(terms, rows, strict=True)] >= SINGULAR
 
@@ -144,7 +148,11 @@ class Inference(ABC):
         theta = self.estimates.theta
         matrix = np.pad(matrix, (0, len(self.model.names) + len(theta) + 1 - len(matrix)))
         return Covariance(
-            matrix=matrix, spread=Spread.of_lme4(self.model.terms), cells=theta, notes=notes, warnings=warnings
+            matrix=matrix,
+            variance_parameters=VarianceParameters.of_lme4(self.model.terms),
+            cells=theta,
+            notes=notes,
+            warnings=warnings,
         )
 
     def from_hessian(self, hessian: Array) -> tuple[Covariance | None, str | None]:

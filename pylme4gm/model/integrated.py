@@ -4,14 +4,14 @@ from functools import cached_property
 
 import numpy as np
 
-from pylme4gm.families import Array
-from pylme4gm.likelihood.design.model_arrays import Model
+from pylme4gm.arrays import Array
+from pylme4gm.likelihood.design.model_arrays import ModelArrays
 from pylme4gm.likelihood.design.nesting import Nesting
 from pylme4gm.likelihood.estimation.covariance import Covariance, CovarianceKind, likelihood_covariance
-from pylme4gm.likelihood.estimation.delete_one import Deletions
+from pylme4gm.likelihood.estimation.delete_one import DeleteOneFits
 from pylme4gm.likelihood.estimation.maximum_likelihood import SHORT_STEP, unidentified
-from pylme4gm.likelihood.estimation.newton import Search, Slopes
-from pylme4gm.likelihood.estimation.node_count import NODE_SHIFT, exact_nodes, rough_nodes, settled_nodes, shift
+from pylme4gm.likelihood.estimation.newton import Derivatives, NewtonSearch
+from pylme4gm.likelihood.estimation.node_count import NODE_SHIFT, exact_nodes, optimum_shift, rough_nodes, settled_nodes
 from pylme4gm.likelihood.quadrature.evaluation import Evaluation
 from pylme4gm.likelihood.quadrature.marginal_likelihood import Likelihood, Point
 from pylme4gm.model.estimates import Estimates
@@ -25,7 +25,7 @@ class Integrated(Inference):
 
     def __init__(
         self,
-        model: Model,
+        model: ModelArrays,
         estimates: Estimates,
         free_size: bool,
         escape: Array | None,
@@ -34,12 +34,12 @@ class Integrated(Inference):
     ) -> None:
         super().__init__(model, estimates, free_size, escape, origin)
         self.nesting = nesting
-        self.deletions: dict[bytes, Deletions] = {}
+        self.deletions: dict[bytes, DeleteOneFits] = {}
         """The jackknife's refits, which every estimate from this fit shares."""
 
     @cached_property
     def likelihood(self) -> Likelihood:
-        return Likelihood(self.model, self.nesting, self.spread)
+        return Likelihood(self.model, self.nesting, self.variance_parameters)
 
     @cached_property
     def point(self) -> Point:
@@ -51,8 +51,8 @@ class Integrated(Inference):
         return unidentified(self.likelihood)
 
     @cached_property
-    def search(self) -> Search:
-        return Search(self.likelihood, self.free_size, self.unidentified)
+    def search(self) -> NewtonSearch:
+        return NewtonSearch(self.likelihood, self.free_size, self.unidentified)
 
     @cached_property
     def _inside(self) -> Point:
@@ -65,7 +65,7 @@ class Integrated(Inference):
     @cached_property
     def guide(self) -> Array:
         """An information matrix in the search's parameters that is good enough to measure distances by."""
-        return self.search.louis_slopes(self._inside, rough_nodes(self.point)).information
+        return self.search.louis_derivatives(self._inside, rough_nodes(self.point)).information
 
     @cached_property
     def nodes(self) -> int:
@@ -88,16 +88,16 @@ class Integrated(Inference):
     # Distances from the optima, in standard errors along the worst direction.
 
     @cached_property
-    def _differenced(self) -> Slopes:
-        return self.search.differenced_slopes(self._inside, self.own_nodes)
+    def _differenced(self) -> Derivatives:
+        return self.search.differenced_derivatives(self._inside, self.own_nodes)
 
     @cached_property
-    def _own_slopes(self) -> Slopes:
-        slopes = Slopes(self.search.gradient(self._inside, self.own_nodes), self.guide)
+    def _own_slopes(self) -> Derivatives:
+        slopes = Derivatives(self.search.gradient(self._inside, self.own_nodes), self.guide)
         if self.search.step(self._inside, slopes)[1] <= SHORT_STEP:
             return slopes
         coarse = self.own_nodes < rough_nodes(self.point)
-        return self._differenced if coarse else self.search.louis_slopes(self._inside, self.own_nodes)
+        return self._differenced if coarse else self.search.louis_derivatives(self._inside, self.own_nodes)
 
     @cached_property
     def distance_with_size(self) -> float:
@@ -108,7 +108,7 @@ class Integrated(Inference):
         # A Laplace fit at glmer.nb's size is a sound fit for that size, which gets its own warning.
         if self.estimates.nagq != 1 or not self.free_size or not self.model.terms:
             return self.distance_with_size
-        return Search(self.likelihood, False, self.unidentified).step(self._inside, self._own_slopes)[1]
+        return NewtonSearch(self.likelihood, False, self.unidentified).step(self._inside, self._own_slopes)[1]
 
     @cached_property
     def exact_distance(self) -> float:
@@ -116,15 +116,15 @@ class Integrated(Inference):
             return self.distance_with_size
         if self._inside is self.point:
             self.point.evaluate(self.nodes, information=True, scores=True)  # needed next, and serves here too
-        return self.search.step(self._inside, self.search.louis_slopes(self._inside, self.nodes))[1]
+        return self.search.step(self._inside, self.search.louis_derivatives(self._inside, self.nodes))[1]
 
     @cached_property
     def is_coarse(self) -> bool:
         """Whether the fit's rule has another optimum than the exact likelihood, as nagq="auto" never has."""
         if self.own_nodes >= self.nodes:
             return False
-        slopes = Slopes(self.search.gradient(self._inside, self.nodes), self.guide)
-        moved = shift(self.search, self._inside, slopes, self.search.gradient(self._inside, self.own_nodes))
+        slopes = Derivatives(self.search.gradient(self._inside, self.nodes), self.guide)
+        moved = optimum_shift(self.search, self._inside, slopes, self.search.gradient(self._inside, self.own_nodes))
         return self.own_nodes < 5 or moved > 1.2 * NODE_SHIFT
 
     # Covariances.

@@ -8,10 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from pylme4gm import rbridge
+from pylme4gm.arrays import Array
 from pylme4gm.data.frames import find_column
 from pylme4gm.data.recipe import tables_for_r
 from pylme4gm.errors import FitError
-from pylme4gm.families import Array
 from pylme4gm.model.column_roles import OffsetPart, Variable
 from pylme4gm.model.fitted import Fitted
 from pylme4gm.model.inference import origin_for_r

@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pylme4gm.arrays import Array
 from pylme4gm.data.columns import row_name
 from pylme4gm.data.response import constant_response
 from pylme4gm.errors import DataError
-from pylme4gm.families import Array, Family
-from pylme4gm.likelihood.design.model_arrays import Model, Term
+from pylme4gm.families import Family
+from pylme4gm.likelihood.design.model_arrays import ModelArrays, Term
 
 # A proportion times its trials may miss a whole number by this much, as in R.
 _WHOLE_TOLERANCE = 1e-3
@@ -59,7 +60,7 @@ def _count_response(reply: dict[str, Any], name: str, index: pd.Index) -> tuple[
     return counts, np.ones(len(counts))
 
 
-def model_from_r(reply: dict[str, Any], family: Family, index: pd.Index) -> Model:
+def model_from_r(reply: dict[str, Any], family: Family, index: pd.Index) -> ModelArrays:
     """Check the arrays of `frame_arrays` in r/model/frame.R. `index` names the rows in messages."""
     name = reply["response_name"][0]
     if reply["response"].shape[1] > 1 + family.is_binomial:
@@ -79,7 +80,7 @@ def model_from_r(reply: dict[str, Any], family: Family, index: pd.Index) -> Mode
     ]
     matrix = np.ascontiguousarray(reply["X"].reshape(len(y), -1))
     matrix.flags.writeable = False
-    return Model(
+    return ModelArrays(
         family_name=family.name,
         link_name=family.link.name,
         X=matrix,

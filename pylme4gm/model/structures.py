@@ -4,9 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
+from pylme4gm.arrays import Array
 from pylme4gm.errors import DataError, FitError, listing
-from pylme4gm.families import Array
-from pylme4gm.likelihood.design.model_arrays import Model
+from pylme4gm.likelihood.design.model_arrays import ModelArrays
 from pylme4gm.likelihood.design.nesting import MOST_COLUMNS, Nesting, find_nesting
 from pylme4gm.likelihood.estimation.covariance import Covariance, CovarianceKind
 from pylme4gm.likelihood.estimation.node_count import LINK_SCALE
@@ -117,7 +117,7 @@ class LaplaceOnly(Inference):
     def findings(self) -> list[str]:
         messages = list(self.covariance("lme4").warnings)
         # At a variance of zero the gradient vanishes by symmetry, and only the curvature shows a better fit.
-        stuck = ~self.free_theta & self.spread.diagonal
+        stuck = ~self.free_theta & self.variance_parameters.diagonal
         if (np.diag(self._derivatives[1])[: len(stuck)][stuck] < -1).any():
             messages.append(
                 "The fit stopped at a variance of 0, though the likelihood rises away from it. Do not report these "
@@ -143,7 +143,7 @@ def covariance_in_effect(inference: Inference, kind: CovarianceKind) -> tuple[Co
 
 
 def inference_for(
-    model: Model,
+    model: ModelArrays,
     estimates: Estimates,
     free_size: bool,
     escape: Array | None,

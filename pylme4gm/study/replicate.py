@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pylme4gm.arrays import Array
 from pylme4gm.errors import DataError, FitError, muted
-from pylme4gm.families import Array
 from pylme4gm.fit import Fit, opened
 from pylme4gm.fitting import fit_family
 from pylme4gm.means.contrasts.contrast import contrast
 from pylme4gm.means.estimands.integral import exact_mean
-from pylme4gm.means.group_analysis import Analysis, Estimate
+from pylme4gm.means.group_analysis import Estimate, GroupAnalysis
 from pylme4gm.means.group_means import marginal_means
 from pylme4gm.means.uncertainty.intervals import standard_errors
 from pylme4gm.study.designs import CELLS, FORMULA, Design
@@ -45,7 +45,7 @@ def replicate_rng(seed: int, design: Design, number: int) -> np.random.Generator
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(name, number)))
 
 
-def _score(analysis: Analysis) -> Record:
+def _score(analysis: GroupAnalysis) -> Record:
     def scored(found: Estimate, at_mean: Array) -> Record:
         values = {"estimate": found.values, "std_error": standard_errors(found.vcov), "at_mean": at_mean}
         return {name: own[_ORDER].tolist() for name, own in values.items()}
@@ -131,7 +131,7 @@ def run_replicate(plan: Plan, design: Design, number: int) -> Record:
             if scores_the_population(design, method):
                 record["methods"][method] = _score_trial(fit, design, method)
             else:
-                analysis = analysis or Analysis(opened(fit), ["treat", "t"], method)
+                analysis = analysis or GroupAnalysis(opened(fit), ["treat", "t"], method)
                 record["methods"][method] = _score(analysis.under(method))
         except (DataError, FitError) as error:
             record["errors"][method] = str(error)

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from pylme4gm.arrays import Array
 from pylme4gm.errors import DataError, check_whole, warn
-from pylme4gm.families import Array
 from pylme4gm.means.estimands.integral import exact_mean
 from pylme4gm.study.designs import CELLS, Design, DesignSpec, resolve
 from pylme4gm.study.unused import design_warnings

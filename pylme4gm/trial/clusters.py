@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from pylme4gm.arrays import Array
 from pylme4gm.errors import DataError
-from pylme4gm.families import Array
 from pylme4gm.likelihood.design.nesting import parents
 from pylme4gm.model.fitted import Fitted
 from pylme4gm.model.integrated import Integrated
-from pylme4gm.trial.known_rows import Pool, Values, constant_within
+from pylme4gm.trial.known_rows import KnownColumn, KnownRows, constant_within
 from pylme4gm.trial.subjects import combined
-from pylme4gm.trial.target_rows import Grid
+from pylme4gm.trial.target_rows import TargetRows
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,7 +35,7 @@ def grouping_columns(fit: Fitted) -> list[list[str] | None]:
     return [names if len(term.levels) < len(fit.model.y) else None for term, names in pairs]
 
 
-def check_clusters_are_given(cluster: Values, arm: Values) -> None:
+def check_clusters_are_given(cluster: KnownColumn, arm: KnownColumn) -> None:
     """Refuse a cluster column that is blank for a whole arm, as for the controls of a partially nested trial."""
     arms = len(arm.fitted.levels.values)
     with_cluster = np.bincount(arm.codes[(arm.codes >= 0) & (cluster.codes >= 0)], minlength=arms)[:arms]
@@ -46,46 +46,48 @@ def check_clusters_are_given(cluster: Values, arm: Values) -> None:
         )
 
 
-def _named_clusters(grid: Grid, unit: Array, column: Values) -> tuple[Array, list[Any], str | None]:
-    codes = grid.codes[column.name]
-    for finer, what in ((unit, "a level of the model's outermost grouping factor"), (grid.subject, "a subject")):
+def _named_clusters(targets: TargetRows, unit: Array, column: KnownColumn) -> tuple[Array, list[Any], str | None]:
+    codes = targets.codes[column.name]
+    for finer, what in ((unit, "a level of the model's outermost grouping factor"), (targets.subject, "a subject")):
         if (row := constant_within(finer, codes, finer.max() + 1)[1]) is not None:
             raise DataError(
-                f"cluster={column.name!r} changes within {what}, as at {grid.name(row)}. A cluster must hold whole "
+                f"cluster={column.name!r} changes within {what}, as at {targets.name(row)}. A cluster must hold whole "
                 "ones."
             )
     used, cluster = np.unique(codes, return_inverse=True)
     return cluster, [column.labels[code] for code in used], column.name
 
 
-def _default_clusters(grid: Grid, unit: Array, outermost: list[Values]) -> tuple[Array, list[Any], str | None]:
+def _default_clusters(
+    targets: TargetRows, unit: Array, outermost: list[KnownColumn]
+) -> tuple[Array, list[Any], str | None]:
     """The coarser of the model's outermost factor and the subject."""
-    subjects = grid.subjects
-    if parents(unit, grid.subject) is not None:
-        used, cluster = np.unique(grid.subject, return_inverse=True)
+    subjects = targets.subjects
+    if parents(unit, targets.subject) is not None:
+        used, cluster = np.unique(targets.subject, return_inverse=True)
         return cluster, [subjects.labels[code] for code in used], subjects.column
-    if (row := constant_within(grid.subject, unit, len(subjects.labels))[1]) is not None:
+    if (row := constant_within(targets.subject, unit, len(subjects.labels))[1]) is not None:
         raise DataError(
-            f"The model's outermost grouping factor changes within {grid.name(row)}. Give cluster=, a column that "
+            f"The model's outermost grouping factor changes within {targets.name(row)}. Give cluster=, a column that "
             "holds both whole."
         )
     names = [
-        ":".join(column.text(grid.codes[column.name][row]).strip("'") for column in outermost)
+        ":".join(column.text(targets.codes[column.name][row]).strip("'") for column in outermost)
         for row in np.unique(unit, return_index=True)[1]
     ]
     return unit, names, ":".join(column.name for column in outermost)
 
 
-def independent_units(pool: Pool, grid: Grid, inference: Integrated, named: Values | None) -> Units:
+def independent_units(known: KnownRows, targets: TargetRows, inference: Integrated, named: KnownColumn | None) -> Units:
     """The rows' groups, units and clusters. `named` is the user's cluster column."""
-    nesting, factors, rows = inference.nesting, grouping_columns(pool.fit), np.arange(len(grid.row))
-    codes = [combined([grid.codes[name] for name in names]) if names else rows for names in factors]
+    nesting, factors, rows = inference.nesting, grouping_columns(known.fit), np.arange(len(targets.row))
+    codes = [combined([targets.codes[name] for name in names]) if names else rows for names in factors]
     outermost = (nesting.outer or nesting.inner)[0] if factors else None
     unit = rows if outermost is None else codes[outermost]
     if named is None:
         names = [] if outermost is None else factors[outermost] or []
-        cluster, cluster_names, column = _default_clusters(grid, unit, [*map(pool.column, names)])
+        cluster, cluster_names, column = _default_clusters(targets, unit, [*map(known.column, names)])
     else:
-        cluster, cluster_names, column = _named_clusters(grid, unit, named)
+        cluster, cluster_names, column = _named_clusters(targets, unit, named)
     group = combined([unit, codes[nesting.inner[0]]]) if nesting.outer else unit
     return Units(group=group, unit=unit, cluster=cluster, cluster_names=cluster_names, cluster_column=column)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pylme4gm.families import Array
+from pylme4gm.arrays import Array
 from pylme4gm.likelihood.design.nesting import sorted_block
 from pylme4gm.likelihood.quadrature.marginal_likelihood import Likelihood
 from pylme4gm.model.integrated import Integrated
@@ -77,7 +77,7 @@ def posterior_means(
         offset=np.where(given, learnt.offset, 0 if model.family.is_binomial else _NO_EXPOSURE),
         basis=model.basis,
     )
-    likelihood = Likelihood(model, inference.nesting, inference.spread, block)
+    likelihood = Likelihood(model, inference.nesting, inference.variance_parameters, block)
     X, Z = predicted.X @ model.basis, fit.whitened(predicted.random, len(rows))
     is_wanted, place, link = wanted[rows], np.cumsum(wanted)[rows] - 1, model.family.link
     start = likelihood.at(inference.point.psi)
@@ -92,7 +92,7 @@ def posterior_means(
             eta, weights = posterior.predictor(fixed[here], loadings[:, here], group), posterior.weights[group]
             if point.alpha > 0 and given[here].any():
                 # The posterior mean of a negative binomial row's own gamma multiplier, given its count so far.
-                so_far = link.inverse(posterior.placement.eta[:, in_block].T @ posterior.rule.z)
+                so_far = link.inverse(posterior.adapted_nodes.eta[:, in_block].T @ posterior.rule.z)
                 weights = weights * (1 + point.alpha * posterior.block.y[in_block, None]) / (1 + point.alpha * so_far)
             for k, shift in enumerate(shifts[:, rows[here]]):
                 means[k, place[here]] = np.einsum("nm,nm->n", link.inverse(eta + shift[:, None]), weights)

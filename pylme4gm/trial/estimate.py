@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from pylme4gm.arrays import Array
 from pylme4gm.errors import check_between
-from pylme4gm.families import Array
 from pylme4gm.likelihood.estimation.glm import separated
 from pylme4gm.means.contrasts.contrast import level_code
 from pylme4gm.means.estimands.marginal import row_means

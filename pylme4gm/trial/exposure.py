@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from pylme4gm.arrays import Array
 from pylme4gm.errors import DataError, check_between
-from pylme4gm.families import Array
 from pylme4gm.model.column_roles import OffsetPart
 from pylme4gm.model.fitted import Fitted
 from pylme4gm.model.model_rows import Change, Request, Rows, at_exposure, chosen, rows_at

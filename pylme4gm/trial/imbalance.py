@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse, special
 
-from pylme4gm.families import Array
+from pylme4gm.arrays import Array
 from pylme4gm.likelihood.design.nesting import parents
 from pylme4gm.notices import add_warning
 

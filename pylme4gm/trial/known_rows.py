@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pylme4gm.arrays import Array
 from pylme4gm.data.columns import Column, label_text, spelling
 from pylme4gm.data.frames import find_column
-from pylme4gm.families import Array
 from pylme4gm.means.estimands.groups import fit_column
 from pylme4gm.model.fitted import Fitted
 
 
 @dataclass(frozen=True, kw_only=True)
-class Values:
-    """One column over the pool's T rows. The levels of the fitted rows come first, in their order."""
+class KnownColumn:
+    """One column over the known T rows. The levels of the fitted rows come first, in their order."""
 
     name: str
     codes: Array
@@ -61,7 +61,7 @@ def _placed(column: Column, fitted: Column, places: dict[Any, int], labels: list
     return np.array([*codes, -1])[levels.codes]
 
 
-class Pool:
+class KnownRows:
     """T rows: the `n_fitted` of the fit, then the dropped ones up to `n_data`, then the population's."""
 
     def __init__(self, fit: Fitted, population: pd.DataFrame | None) -> None:
@@ -70,15 +70,15 @@ class Pool:
         self.unused = fit.data.iloc[:0] if unused is None else unused
         self.n_fitted, self.n_data = len(fit.data), len(fit.data) + len(self.unused)
         self.size = self.n_data + (0 if population is None else len(population))
-        self._columns: dict[str, Values] = {}
+        self._columns: dict[str, KnownColumn] = {}
 
-    def column(self, name: str, asked_by: str = "The formula") -> Values:
+    def column(self, name: str, asked_by: str = "The formula") -> KnownColumn:
         """The column over all T rows. One that only the population has is missing in the rows of the data."""
         if name not in self._columns:
             self._columns[name] = self._gather(name, asked_by)
         return self._columns[name]
 
-    def _gather(self, name: str, asked_by: str) -> Values:
+    def _gather(self, name: str, asked_by: str) -> KnownColumn:
         if name not in self.fit.data.columns and self.population is not None and name in self.population.columns:
             fitted = Column(name, "text", pd.Series([None] * self.n_fitted, dtype=object))
         else:
@@ -98,7 +98,7 @@ class Pool:
             elif table is not None:
                 parts.append(np.full(len(table), -1))
         is_number = fitted.kind in ("number", "date") and name not in self.fit.provenance.roles.factors
-        return Values(
+        return KnownColumn(
             name=name,
             codes=np.concatenate(parts),
             labels=labels,
@@ -106,12 +106,12 @@ class Pool:
             fitted=fitted,
         )
 
-    def of_fitted_rows(self, name: str, numbers: Array) -> Values:
+    def of_fitted_rows(self, name: str, numbers: Array) -> KnownColumn:
         """Numbers that are known for the fitted rows alone, as a column. If they are all alike, so are the rest."""
         column = Column(name, "number", pd.Series(numbers))
         rest = 0 if len(column.levels.values) == 1 else -1
         codes = np.append(column.levels.codes, np.full(self.size - self.n_fitted, rest))
-        return Values(name=name, codes=codes, labels=column.levels.values, numbers=None, fitted=column)
+        return KnownColumn(name=name, codes=codes, labels=column.levels.values, numbers=None, fitted=column)
 
 
 def constant_within(owner: Array, codes: Array, count: int) -> tuple[Array, int | None]:

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pylme4gm.arrays import Array
 from pylme4gm.data.column_names import names_sites
-from pylme4gm.families import Array
 from pylme4gm.means.results import SCENARIO_NAMES
 from pylme4gm.notices import add_warning
 from pylme4gm.trial.assumptions import SCENARIOS

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from pylme4gm import limits, rounding
+from pylme4gm.arrays import Array
 from pylme4gm.data.columns import label_text
 from pylme4gm.errors import DataError, check_between, listing
-from pylme4gm.families import Array
 from pylme4gm.fit import Fit, opened
 from pylme4gm.means.contrasts.contrast import level_code, weight_matrix
 from pylme4gm.means.contrasts.linear_combinations import Question, compare

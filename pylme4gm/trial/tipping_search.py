@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from pylme4gm.families import Array
+from pylme4gm.arrays import Array
 
 # Shifts out to 40, beyond which no probability moves. They lie 0.3 apart near 0, and further as the means level off.
 KNOTS = 2 * np.sinh(np.linspace(-1, 1, 49) * np.arcsinh(20))

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pylme4gm.arrays import Array
 from pylme4gm.data.frames import SOURCE
-from pylme4gm.families import Array
 from pylme4gm.fit import Fit, opened
 from pylme4gm.means.result_details import TrialDetails, details_of
 from pylme4gm.means.results import GroupMeans, with_columns

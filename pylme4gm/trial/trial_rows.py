@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from pylme4gm import limits
+from pylme4gm.arrays import Array
 from pylme4gm.data.adam import companion_order
 from pylme4gm.data.columns import Column
 from pylme4gm.data.frames import own_frame
 from pylme4gm.errors import DataError
-from pylme4gm.families import Array
 from pylme4gm.means.estimands.groups import Groups, check_group_count, label_table
 from pylme4gm.model.counterfactual import check_in_model, prove_own_arm, under_each_arm, undetermined
 from pylme4gm.model.derived_columns import made_from_arm
@@ -22,9 +22,9 @@ from pylme4gm.notices import add_warning
 from pylme4gm.trial.clusters import Units, check_clusters_are_given, grouping_columns, independent_units
 from pylme4gm.trial.exposure import ExposureRequest, FollowUp, follow_up, rows_by_exposure
 from pylme4gm.trial.imbalance import Covariate
-from pylme4gm.trial.known_rows import Pool, Values
+from pylme4gm.trial.known_rows import KnownColumn, KnownRows
 from pylme4gm.trial.subjects import check_arms, find_subjects
-from pylme4gm.trial.target_rows import Grid, fill_columns, lay_out, request_for, warn_of_unused_rows
+from pylme4gm.trial.target_rows import TargetRows, fill_columns, lay_out, request_for, warn_of_unused_rows
 from pylme4gm.trial.visits import warn_of_forgotten_visit, warn_of_termination_visit
 
 _TRIALS = "the number of trials"
@@ -95,32 +95,34 @@ class Trial(Units):
         return np.bincount(self.cell, values, len(self.groups))
 
 
-def _trials_column(pool: Pool) -> Values | None:
+def _trials_column(known: KnownRows) -> KnownColumn | None:
     """Where an unseen binomial row's trials come from: the column that holds them, or else the fitted rows."""
-    fit = pool.fit
+    fit = known.fit
     if (fit.model.trials == 1).all():
         return None
     for name in fit.provenance.roles.response:
-        column = pool.column(name) if name in fit.data.columns else None
+        column = known.column(name) if name in fit.data.columns else None
         if column and column.fitted.kind == "number" and np.array_equal(column.fitted.numbers, fit.model.trials):
             return column
-    return pool.of_fitted_rows(_TRIALS, fit.model.trials)
+    return known.of_fitted_rows(_TRIALS, fit.model.trials)
 
 
-def _cells(fit: Fitted, grid: Grid, arm: Values, visit: Values | None) -> tuple[Groups, Array, Array]:
+def _cells(
+    fit: Fitted, targets: TargetRows, arm: KnownColumn, visit: KnownColumn | None
+) -> tuple[Groups, Array, Array]:
     """The cells, each target row's arm, and the codes of the arms in their order."""
-    texts, visits = arm.fitted.levels.texts, len(grid.visit_names)
+    texts, visits = arm.fitted.levels.texts, len(targets.visit_names)
     order = np.array([texts.index(text) for text in companion_order(fit.data, arm.name) or texts])
     by = [arm.fitted, *([visit.fitted] if visit else [])]
     check_group_count(len(order) * visits, by)
-    if len(order) * len(grid.row) * len(fit.model.names) > limits.CELLS:
+    if len(order) * len(targets.row) * len(fit.model.names) > limits.CELLS:
         raise DataError(
-            f"{len(grid.row):,} rows under each of {len(order):,} arms need over {limits.CELLS:,} cells. Use fewer."
+            f"{len(targets.row):,} rows under each of {len(order):,} arms need over {limits.CELLS:,} cells. Use fewer."
         )
-    row_arm = np.argsort(order)[grid.codes[arm.name]]
+    row_arm = np.argsort(order)[targets.codes[arm.name]]
     cell = np.empty(len(fit.data), dtype=np.intp)
-    cell[grid.row[grid.seen]] = (row_arm * visits + grid.visit)[grid.seen]
-    examples = [np.repeat(arm.examples[order], visits), np.tile(grid.visit_rows, len(order))][: len(by)]
+    cell[targets.row[targets.seen]] = (row_arm * visits + targets.visit)[targets.seen]
+    examples = [np.repeat(arm.examples[order], visits), np.tile(targets.visit_rows, len(order))][: len(by)]
     groups = Groups(_labels(by, examples), cell)
     if (is_empty := groups.total(fit.model.trials) == 0).any():
         raise DataError(
@@ -141,52 +143,59 @@ def _labels(by: list[Column], examples: list[Array]) -> pd.DataFrame:
     return labels
 
 
-def _follow_up(pool: Pool, grid: Grid, exposure: ExposureRequest | None) -> FollowUp | None:
+def _follow_up(known: KnownRows, targets: TargetRows, exposure: ExposureRequest | None) -> FollowUp | None:
     if exposure is None:
         return None
-    seen = np.where(grid.seen, np.exp(log_exposures(pool.fit, exposure.part))[grid.fitted_row], 0)
+    seen = np.where(targets.seen, np.exp(log_exposures(known.fit, exposure.part))[targets.fitted_row], 0)
     planned = None
     if isinstance(exposure.planned, str):
-        planned = grid.numbers(pool.column(exposure.planned), "planned=")
+        planned = targets.numbers(known.column(exposure.planned), "planned=")
         if (planned <= 0).any():
             raise DataError(
-                f"planned={exposure.planned!r} is {planned.min():g} for {grid.name(int(planned.argmin()))}. Every row "
-                "needs a planned exposure above 0."
+                f"planned={exposure.planned!r} is {planned.min():g} for {targets.name(int(planned.argmin()))}. Each "
+                "row needs a planned exposure above 0."
             )
-    return follow_up(exposure, seen, planned, grid.visit, grid.visit_names)
+    return follow_up(exposure, seen, planned, targets.visit, targets.visit_names)
 
 
-def _covariates(pool: Pool, grid: Grid, names: list[str]) -> list[Covariate]:
+def _covariates(known: KnownRows, targets: TargetRows, names: list[str]) -> list[Covariate]:
     """The columns that a model from R does not hold are passed over."""
     covariates = []
-    for column in (pool.column(name) for name in names if name in pool.fit.data.columns):
-        codes = grid.codes[column.name] if column.name in grid.codes else column.codes[grid.row]
+    for column in (known.column(name) for name in names if name in known.fit.data.columns):
+        codes = targets.codes[column.name] if column.name in targets.codes else column.codes[targets.row]
         values = codes if column.numbers is None else column.numbers[codes]
         covariates.append(Covariate(column.name, values, is_factor=column.numbers is None))
     return covariates
 
 
-def _check_visits(pool: Pool, grid: Grid, has_visit: bool, needs_dropout: bool) -> None:
+def _check_visits(known: KnownRows, targets: TargetRows, has_visit: bool, needs_dropout: bool) -> None:
     if has_visit:
-        warn_of_termination_visit(grid.seen.reshape(-1, len(grid.visit_names)), grid.visit_names)
+        warn_of_termination_visit(targets.seen.reshape(-1, len(targets.visit_names)), targets.visit_names)
     else:
-        is_partly_seen = (np.bincount(grid.subject, grid.seen) * np.bincount(grid.subject, ~grid.seen)).any()
-        warn_of_forgotten_visit(pool, grid.subject, grid.row, needs_dropout and bool(is_partly_seen))
+        is_partly_seen = (
+            np.bincount(targets.subject, targets.seen) * np.bincount(targets.subject, ~targets.seen)
+        ).any()
+        warn_of_forgotten_visit(known, targets.subject, targets.row, needs_dropout and bool(is_partly_seen))
 
 
 def _rows_under_arms(
-    pool: Pool, grid: Grid, predictors: list[str], arm: Values, order: Array, follow_up: FollowUp | None
+    known: KnownRows,
+    targets: TargetRows,
+    predictors: list[str],
+    arm: KnownColumn,
+    order: Array,
+    follow_up: FollowUp | None,
 ) -> tuple[list[Rows], list[Rows]]:
     """The model's rows under each arm, as planned and as followed. The seen ones must reproduce the fit."""
-    requests = under_each_arm(request_for(pool, grid, predictors), arm.name, arm.examples[order])
-    as_planned, as_followed = rows_by_exposure(pool.fit, requests, follow_up)
-    prove_own_arm(pool.fit, as_followed, grid.fitted_row, np.argsort(order)[grid.codes[arm.name]])
-    add_warning(*made_from_arm(pool.fit, arm.fitted))
+    requests = under_each_arm(request_for(known, targets, predictors), arm.name, arm.examples[order])
+    as_planned, as_followed = rows_by_exposure(known.fit, requests, follow_up)
+    prove_own_arm(known.fit, as_followed, targets.fitted_row, np.argsort(order)[targets.codes[arm.name]])
+    add_warning(*made_from_arm(known.fit, arm.fitted))
     for rows in as_planned:
         if not rows.known.all():
             raise DataError(
-                f"The model cannot predict {grid.name(int(np.argmin(rows.known)))} under every level of "
-                f"{arm.name!r}: {undetermined(pool.fit)}. Remove the term that is confounded with the arm."
+                f"The model cannot predict {targets.name(int(np.argmin(rows.known)))} under every level of "
+                f"{arm.name!r}: {undetermined(known.fit)}. Remove the term that is confounded with the arm."
             )
     return as_planned, as_followed
 
@@ -195,44 +204,48 @@ def build_trial(
     fit: Fitted, inference: Integrated, columns: TrialColumns, exposure: ExposureRequest | None, needs_dropout: bool
 ) -> Trial:
     """The trial behind a fit. `needs_dropout` says whether the analysis must know who left, and when."""
-    pool, model = Pool(fit, columns.population), fit.model
-    arm = pool.column(columns.arm, "arm=")
-    visit = None if columns.visit is None else pool.column(columns.visit, "visit=")
-    cluster = None if columns.cluster is None else pool.column(columns.cluster, "cluster=")
-    planned = pool.column(exposure.planned, "planned=") if exposure and isinstance(exposure.planned, str) else None
+    known, model = KnownRows(fit, columns.population), fit.model
+    arm = known.column(columns.arm, "arm=")
+    visit = None if columns.visit is None else known.column(columns.visit, "visit=")
+    cluster = None if columns.cluster is None else known.column(columns.cluster, "cluster=")
+    planned = known.column(exposure.planned, "planned=") if exposure and isinstance(exposure.planned, str) else None
     check_in_model(fit, arm.name, "arm")
-    subjects = find_subjects(pool, columns.subject, has_cluster=cluster is not None)
-    check_arms(pool, subjects, arm)
+    subjects = find_subjects(known, columns.subject, has_cluster=cluster is not None)
+    check_arms(known, subjects, arm)
     if cluster is not None:
         check_clusters_are_given(cluster, arm)
-    grid = lay_out(pool, subjects, visit, needs_dropout)
+    targets = lay_out(known, subjects, visit, needs_dropout)
 
     # An unseen row needs a value of every column of the model, but for the exposure, which is as planned.
     predictors = [name for name in fit.provenance.roles.predictors if not (exposure and name in exposure.part.columns)]
-    to_fill, trials = ([arm.name], None) if grid.seen.all() else (predictors, _trials_column(pool))
+    to_fill, trials = ([arm.name], None) if targets.seen.all() else (predictors, _trials_column(known))
     names = dict.fromkeys([*to_fill, *(name for factor in grouping_columns(fit) for name in factor or ())])
-    grid = fill_columns(pool, grid, [*map(pool.column, names), *filter(None, [trials, cluster, planned])], visit)
-    warn_of_unused_rows(pool, grid)
+    targets = fill_columns(
+        known, targets, [*map(known.column, names), *filter(None, [trials, cluster, planned])], visit
+    )
+    warn_of_unused_rows(known, targets)
 
-    groups, row_arm, order = _cells(fit, grid, arm, visit)
-    _check_visits(pool, grid, visit is not None, needs_dropout)
-    exposures = _follow_up(pool, grid, exposure)
-    as_planned, as_followed = _rows_under_arms(pool, grid, to_fill, arm, order, exposures)
+    groups, row_arm, order = _cells(fit, targets, arm, visit)
+    _check_visits(known, targets, visit is not None, needs_dropout)
+    exposures = _follow_up(known, targets, exposure)
+    as_planned, as_followed = _rows_under_arms(known, targets, to_fill, arm, order, exposures)
     return Trial(
-        **vars(independent_units(pool, grid, inference, cluster)),
+        **vars(independent_units(known, targets, inference, cluster)),
         columns=columns,
         groups=groups,
         arms=[arm.fitted.levels.texts[code] for code in order],
-        visit_names=grid.visit_names,
+        visit_names=targets.visit_names,
         subject_column=subjects.column,
         arm=row_arm,
-        visit=grid.visit,
-        subject=grid.subject,
-        fitted_row=grid.fitted_row,
-        y=np.where(grid.seen, model.y[grid.fitted_row], 0),
-        trials=grid.numbers(trials, "The model") if trials else np.where(grid.seen, model.trials[grid.fitted_row], 1),
+        visit=targets.visit,
+        subject=targets.subject,
+        fitted_row=targets.fitted_row,
+        y=np.where(targets.seen, model.y[targets.fitted_row], 0),
+        trials=targets.numbers(trials, "The model")
+        if trials
+        else np.where(targets.seen, model.trials[targets.fitted_row], 1),
         follow_up=exposures,
         as_planned=as_planned,
         as_followed=as_followed,
-        covariates=_covariates(pool, grid, [name for name in predictors if name not in (arm.name, columns.visit)]),
+        covariates=_covariates(known, targets, [name for name in predictors if name not in (arm.name, columns.visit)]),
     )

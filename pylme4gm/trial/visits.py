@@ -6,13 +6,13 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
+from pylme4gm.arrays import Array
 from pylme4gm.data.adam import companion_order
 from pylme4gm.data.column_names import names_a_time
 from pylme4gm.data.columns import Column
 from pylme4gm.errors import DataError, listing
-from pylme4gm.families import Array
 from pylme4gm.notices import add_warning
-from pylme4gm.trial.known_rows import Pool
+from pylme4gm.trial.known_rows import KnownRows
 
 _NUMBER = re.compile(r"(?<![A-Za-z0-9])-?\d+(?:\.\d+)?|\d+")
 _STRAYS = 0.05  # the share of an early-termination visit's subjects who may have come to the visit before it
@@ -81,7 +81,7 @@ def _looks_like_the_visit(codes: Array, subject: Array, most_rows: int) -> bool:
     return most_rows <= count <= 2 * most_rows and pd.Index(subject * (codes.max() + 1) + codes).is_unique
 
 
-def warn_of_forgotten_visit(pool: Pool, subject: Array, row: Array, has_unordered_gaps: bool) -> None:
+def warn_of_forgotten_visit(known: KnownRows, subject: Array, row: Array, has_unordered_gaps: bool) -> None:
     """Warn if a column looks like the visit, and leaving it out changes who is counted or who has left.
 
     Members numbered within clusters have the same pattern, so the column must also be named as a time or be in the
@@ -91,11 +91,11 @@ def warn_of_forgotten_visit(pool: Pool, subject: Array, row: Array, has_unordere
     is_unequal = np.ptp(counts[counts > 0]) > 0
     if counts.max() < 2 or not (is_unequal or has_unordered_gaps):
         return
-    predictors = pool.fit.provenance.roles.predictors
-    names = [name for name in pool.fit.data.columns if names_a_time(name) or name in predictors]
+    predictors = known.fit.provenance.roles.predictors
+    names = [name for name in known.fit.data.columns if names_a_time(name) or name in predictors]
     for name in sorted(names, key=lambda name: ("visit" not in name.lower(), name not in predictors)):
         with suppress(DataError):  # a column of lists, say
-            if _looks_like_the_visit(pool.column(name).codes[row[row >= 0]], subject[row >= 0], counts.max()):
+            if _looks_like_the_visit(known.column(name).codes[row[row >= 0]], subject[row >= 0], counts.max()):
                 harm = (
                     "subjects have unequal numbers of rows, so the visits that they missed are not counted or filled in"
                     if is_unequal

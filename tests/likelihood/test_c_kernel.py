@@ -13,12 +13,12 @@ import pylme4gm as gm
 from pylme4gm.fit import opened
 from pylme4gm.fitting import fit_family
 from pylme4gm.likelihood.design import identical_subjects
-from pylme4gm.likelihood.design.model_arrays import Model, Term
+from pylme4gm.likelihood.design.model_arrays import ModelArrays, Term
 from pylme4gm.likelihood.design.nesting import find_nesting
-from pylme4gm.likelihood.design.variance_parameters import Spread
+from pylme4gm.likelihood.design.variance_parameters import VarianceParameters
 from pylme4gm.likelihood.quadrature import c_kernel
 from pylme4gm.likelihood.quadrature.marginal_likelihood import CompiledPoint, Likelihood, Point
-from pylme4gm.likelihood.quadrature.posterior_moments import Sums
+from pylme4gm.likelihood.quadrature.posterior_moments import WeightedSums
 
 KINDS = ["binary", "grouped", "poisson", "negative_binomial"]
 
@@ -32,7 +32,7 @@ def likelihood_of(kind, rng, p=3, most_rows=6, copies=1):
     y = rng.poisson(np.exp(1 + effect)) if is_count else rng.binomial(trials.astype(int), 1 / (1 + np.exp(-2 * effect)))
     codes = np.repeat(np.arange(12 * copies), np.tile(sizes, copies))
     levels = [str(k) for k in range(12 * copies)]
-    model = Model(
+    model = ModelArrays(
         family_name=kind if is_count else "binomial",
         link_name="log" if is_count else "logit",
         X=np.tile(rng.normal(size=(n, p)), (copies, 1)),
@@ -43,7 +43,7 @@ def likelihood_of(kind, rng, p=3, most_rows=6, copies=1):
         terms=[Term(name="id", columns=["(Intercept)"], codes=codes, levels=levels, values=np.ones((n * copies, 1)))],
         dropped=[],
     )
-    return Likelihood(model, find_nesting(model), Spread.whitened(model.terms))
+    return Likelihood(model, find_nesting(model), VarianceParameters.whitened(model.terms))
 
 
 def assert_as_numpy(likelihood, psi, nodes):
@@ -54,7 +54,9 @@ def assert_as_numpy(likelihood, psi, nodes):
     rng, n = np.random.default_rng(0), len(likelihood.block.y)
     fixed = likelihood.model.offset + likelihood.model.X @ likelihood.model.basis @ ours.gamma + rng.normal(size=n)
     count = 30 if nodes == 13 else 3
-    sums = Sums(fixed=fixed, Z=np.ones((1, n)), group=rng.integers(0, count, n), share=rng.random(n), count=count)
+    sums = WeightedSums(
+        fixed=fixed, Z=np.ones((1, n)), group=rng.integers(0, count, n), share=rng.random(n), count=count
+    )
     found, expected = (
         [point.evaluate(nodes, *wanted) for wanted in ((False, False), (False, True), (True, True))]
         + [point.moments(nodes, sums)]
@@ -96,7 +98,9 @@ def test_separated_rows(gamma, sigma):
     model = likelihood_of("binary", np.random.default_rng(1), 1).model
     model = dataclasses.replace(model, y=(model.X @ model.basis > 0).ravel().astype(float))
     assert_as_numpy(
-        Likelihood(model, find_nesting(model), Spread.whitened(model.terms)), np.array([gamma, sigma, 0]), 301
+        Likelihood(model, find_nesting(model), VarianceParameters.whitened(model.terms)),
+        np.array([gamma, sigma, 0]),
+        301,
     )
 
 
@@ -113,7 +117,7 @@ def test_subjects_that_only_share_a_key_stay_apart(monkeypatch):
     block = likelihood_of("binary", np.random.default_rng(2), p=0, copies=7).block
     offset = np.zeros(len(block.y))
     offset[-1] = 1e-30  # too small to change a sum
-    found = identical_subjects.first_alike(dataclasses.replace(block, offset=offset))
+    found = identical_subjects.first_identical(dataclasses.replace(block, offset=offset))
     assert found[-1] == 83 and found[-13] < 12
 
 
@@ -126,7 +130,7 @@ def test_a_fit_is_the_same_with_identical_subjects_merged(family, response, nagq
     expected = fit_family(formula, trial, family, nagq=nagq)
     monkeypatch.setattr(identical_subjects, "FEWEST_ROWS", 0)
     fit = fit_family(formula, trial, family, nagq=nagq)
-    assert len(set(opened(fit).inference.likelihood.alike)) <= 45 and fit.messages == expected.messages == ()
+    assert len(set(opened(fit).inference.likelihood.representatives)) <= 45 and fit.messages == expected.messages == ()
     assert_close([fit.loglik, *fit.beta], [expected.loglik, *expected.beta], rtol=1e-8)
     assert_close(fit.modes, expected.modes, rtol=0, atol=1e-6)
 

@@ -28,7 +28,7 @@ def away(request):
     fit = fit_family(formula, make_trial(subjects=18), family, nagq=1, **options)
     assert not any("started cold" in text for text in fit.messages)  # so one node gave lme4's deviance
     own = opened(fit).inference
-    cells = np.where(own.spread.diagonal, 0.5, 0.15)
+    cells = np.where(own.variance_parameters.diagonal, 0.5, 0.15)
     return own.likelihood, np.concatenate([own.point.gamma + 0.05, cells, [0.3 * (family == "negative_binomial")]])
 
 
@@ -54,7 +54,7 @@ def test_louis_information_is_the_hessian_and_adds_up_by_unit(away):
     point = likelihood.at(psi)
     information = point.evaluate(13, information=True).information
     assert_close(information[: len(hessian)], -hessian, rtol=1e-3, atol=0.01)
-    by_unit = np.concatenate(list(point.unit_slopes(13)))
+    by_unit = np.concatenate(list(point.unit_information(13)))
     assert_close(by_unit.sum(axis=0), information, atol=1e-8)
     rest = likelihood.keeping(np.arange(likelihood.units) != 2).at(psi).evaluate(13, information=True)
     assert_close(rest.information, information - by_unit[2], atol=1e-3)

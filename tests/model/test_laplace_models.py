@@ -8,7 +8,7 @@ from support import assert_close, binomial, make_trial, rscript
 import pylme4gm as gm
 from pylme4gm.fit import opened
 from pylme4gm.means.estimands.integral import exact_integral
-from pylme4gm.means.group_analysis import Analysis
+from pylme4gm.means.group_analysis import GroupAnalysis
 
 TERMS = {
     "slope": "(1 + x | id)",
@@ -97,7 +97,7 @@ def test_marginal_means_match_monte_carlo(fits, name):
 
 def test_the_error_carries_every_variance_parameter():
     fit = binomial(rich_trial(), formula("slope"), warm_start=False)  # whose Hessian is in lme4's own theta
-    targets, inference = Analysis(opened(fit), "arm", "exact").targets, opened(fit).inference
+    targets, inference = GroupAnalysis(opened(fit), "arm", "exact").targets, opened(fit).inference
 
     def mean(parameters):
         (a, b, c), X = parameters[3:], targets.rows.X

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from pylme4gm.arrays import Array
 from pylme4gm.errors import DataError
-from pylme4gm.families import Array
 from pylme4gm.files.typed_cells.header import SAMPLE_ROWS, find_header
 
 _SEPARATORS = ("\t", ";", ",", "|")

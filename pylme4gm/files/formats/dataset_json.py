@@ -10,7 +10,7 @@ import pandas as pd
 from pylme4gm.data.value_labels import without_missing
 from pylme4gm.errors import DataError, listing
 from pylme4gm.files.source.encoding import to_utf8
-from pylme4gm.files.source.read_request import Reading
+from pylme4gm.files.source.read_request import ReadRequest
 
 _NUMBERS = ("integer", "decimal", "float", "double")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
@@ -18,7 +18,7 @@ _PARTIAL_DATE = re.compile(r"\d{4}(-\d\d)?")
 _TIME = re.compile(r"(-?)T?(\d{1,6}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?")
 
 
-def _data_set(reading: Reading) -> tuple[list[dict[str, Any]], list[Any], int | None]:
+def _data_set(reading: ReadRequest) -> tuple[list[dict[str, Any]], list[Any], int | None]:
     """The columns, the rows, and how many rows the file says that it has."""
     text = to_utf8(reading).decode().strip()
     top, end = json.JSONDecoder().raw_decode(text)
@@ -52,7 +52,7 @@ def _since_midnight(value: Any) -> datetime.timedelta:
     return (-1 if parts[1] else 1) * datetime.timedelta(hours=hours, minutes=minutes, seconds=seconds)
 
 
-def _column(about: dict[str, Any], values: list[Any], reading: Reading) -> pd.Series:
+def _column(about: dict[str, Any], values: list[Any], reading: ReadRequest) -> pd.Series:
     kind = about.get("dataType", about.get("type"))
     cells = [(value.strip() or None) if isinstance(value, str) else value for value in values]
     missing = reading.declared_missing(about["name"])
@@ -87,7 +87,7 @@ def _partial_date_notes(name: str, values: list[Any], file: str) -> list[str]:
     ]
 
 
-def read_dataset_json(reading: Reading) -> pd.DataFrame:
+def read_dataset_json(reading: ReadRequest) -> pd.DataFrame:
     with reading.damage_reported("JSON"):
         columns, rows, promised = _data_set(reading)
         if promised not in (None, len(rows)):

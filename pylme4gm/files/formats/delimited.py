@@ -11,12 +11,12 @@ import pyarrow as pa
 from pyarrow import csv
 
 from pylme4gm import limits
+from pylme4gm.arrays import Array
 from pylme4gm.errors import DataError
-from pylme4gm.families import Array
 from pylme4gm.files.formats.csv_dialect import quoted_line_ends, records, separator, standard_csv
 from pylme4gm.files.formats.tabs_and_spaces import mixed_width, tabs_as_spaces, with_tabs_only
 from pylme4gm.files.source.encoding import to_utf8
-from pylme4gm.files.source.read_request import Reading
+from pylme4gm.files.source.read_request import ReadRequest
 from pylme4gm.files.typed_cells.cell_column import Cells
 from pylme4gm.files.typed_cells.column_types import build_table
 from pylme4gm.files.typed_cells.header import SAMPLE_ROWS, column_names, filled, find_header
@@ -26,7 +26,7 @@ _CODE_FENCE = re.compile(rb"\A\s*```\w*(?=[\r\n])|(?<=[\r\n])```\s*\Z")
 _EXCEL_HINT = re.compile(rb'"?sep=(.)"?\r?\n')
 
 
-def _plain_lines(reading: Reading) -> bytes:
+def _plain_lines(reading: ReadRequest) -> bytes:
     """With one kind of line end, and without what editors and spreadsheets put around a table."""
     content = to_utf8(reading).rstrip(b"\x1a")
     if b"\r" in content and content.count(b"\r") != content.count(b"\r\n"):
@@ -49,7 +49,7 @@ def _after_lines(content: bytes, count: int) -> int:
 class _Body:
     """The rows under the header, in columns of equal length."""
 
-    def __init__(self, content: bytes, start: int, first_line: int, reading: Reading) -> None:
+    def __init__(self, content: bytes, start: int, first_line: int, reading: ReadRequest) -> None:
         self.reading, self.sep, self.data = reading, reading.sep or ",", memoryview(content)[start:]
         quoted = content.find(b'"', start) >= 0
         spaced = self.sep == " " and any(content.find(gap, max(start - 1, 0)) >= 0 for gap in (b"  ", b"\n "))
@@ -114,7 +114,7 @@ def _cells(column: Any, extra: list[str], order: Array | None) -> Cells:
     return cells.cleaned()
 
 
-def _too_long(line: int, cells: int, names: int, reading: Reading) -> DataError:
+def _too_long(line: int, cells: int, names: int, reading: ReadRequest) -> DataError:
     return DataError(
         f"{reading.name}, line {line}: {cells} cells under a header of {names}. Put quotes around a value that "
         "contains the separator, name every column, or set sep=."
@@ -141,7 +141,7 @@ def _has_row_names(names: list[str], sample: list[list[str]], quoted: bool, sep:
 
 
 def _columns(
-    body: _Body, names: list[str], sample: list[list[str]], reading: Reading
+    body: _Body, names: list[str], sample: list[list[str]], reading: ReadRequest
 ) -> tuple[list[Cells], Array, Array]:
     """The columns, each row's line, and the rows that are shorter than the header."""
     named = max(k for k, name in enumerate(names) if name) + 1
@@ -176,7 +176,7 @@ def _head_size(content: bytes) -> int:
     return min(max(_after_lines(content, 3 * SAMPLE_ROWS), 2**16), 4 * _HEAD_BYTES)
 
 
-def _with_one_separator(content: bytes, reading: Reading) -> tuple[bytes, str, bool]:
+def _with_one_separator(content: bytes, reading: ReadRequest) -> tuple[bytes, str, bool]:
     """The text, its separator, and whether that was found to be a mixture of tabs and spaces."""
     head = content[: _head_size(content)].decode("utf-8", "ignore")[:200_000]
     sep = reading.sep or separator(head)
@@ -185,7 +185,7 @@ def _with_one_separator(content: bytes, reading: Reading) -> tuple[bytes, str, b
     return tabs_as_spaces(content) if sep == " " else content, sep, False
 
 
-def read_delimited(reading: Reading) -> pd.DataFrame:
+def read_delimited(reading: ReadRequest) -> pd.DataFrame:
     content, sep, is_mixed = _with_one_separator(_plain_lines(reading), reading)
     if is_mixed:
         reading.notes.append(

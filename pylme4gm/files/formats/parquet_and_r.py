@@ -10,10 +10,10 @@ from pylme4gm.data.frames import SOURCE
 from pylme4gm.data.r_tables import frame_from_r
 from pylme4gm.data.value_labels import without_missing
 from pylme4gm.errors import DataError, suggestion
-from pylme4gm.files.source.read_request import Reading
+from pylme4gm.files.source.read_request import ReadRequest
 
 
-def read_parquet(reading: Reading) -> pd.DataFrame:
+def read_parquet(reading: ReadRequest) -> pd.DataFrame:
     from pyarrow import parquet  # slow to import
 
     with reading.damage_reported("Parquet"):
@@ -37,7 +37,7 @@ def read_parquet(reading: Reading) -> pd.DataFrame:
     return frame
 
 
-def _from_r(columns: list[dict[str, Any]], reading: Reading) -> pd.DataFrame:
+def _from_r(columns: list[dict[str, Any]], reading: ReadRequest) -> pd.DataFrame:
     frame = frame_from_r(columns, reading.notes, reading.declared_missing)
     reading.found.update(
         frame.attrs.get(SOURCE, {}), labelled=[own["name"][0] for own in columns if "label_names" in own]
@@ -45,7 +45,7 @@ def _from_r(columns: list[dict[str, Any]], reading: Reading) -> pd.DataFrame:
     return frame
 
 
-def read_r_file(reading: Reading) -> pd.DataFrame:
+def read_r_file(reading: ReadRequest) -> pd.DataFrame:
     with reading.on_disk() as path:
         try:
             if reading.found["format"] == "rds":
@@ -55,7 +55,7 @@ def read_r_file(reading: Reading) -> pd.DataFrame:
             raise DataError(str(error).replace(f"'{path}'", reading.name)) from None
 
 
-def read_package(reading: Reading) -> pd.DataFrame:
+def read_package(reading: ReadRequest) -> pd.DataFrame:
     package, name = reading.found["package"], reading.found["data_set"]
     found = rbridge.call("package_table", package=package, name=name)
     if "columns" not in found:

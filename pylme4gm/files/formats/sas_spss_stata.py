@@ -11,7 +11,7 @@ from pylme4gm.errors import require
 from pylme4gm.files.formats.sas_transport import whole_member
 from pylme4gm.files.formats.time_formats import as_times, time_kind
 from pylme4gm.files.source.encoding import known_encoding, note_code_page
-from pylme4gm.files.source.read_request import Reading
+from pylme4gm.files.source.read_request import ReadRequest
 
 _ICONV_NAMES = {"mac-roman": "MACINTOSH", "utf-8-sig": "UTF-8", "shift_jis": "SHIFT_JIS"}
 
@@ -27,7 +27,7 @@ def _is_about_text(error: Exception) -> bool:
     return isinstance(error, UnicodeError) or "byte sequence" in str(error) or "encoding" in str(error)
 
 
-def _decoded(read: Reader, reading: Reading) -> tuple[pd.DataFrame, Any]:
+def _decoded(read: Reader, reading: ReadRequest) -> tuple[pd.DataFrame, Any]:
     """A transport file, and an old Stata or SPSS one, does not say what its code page is."""
     if reading.encoding is not None:
         return read(encoding=_for_iconv(reading.encoding))
@@ -51,7 +51,7 @@ def _decoded(read: Reader, reading: Reading) -> tuple[pd.DataFrame, Any]:
     raise failure
 
 
-def read_statistical(reading: Reading) -> pd.DataFrame:
+def read_statistical(reading: ReadRequest) -> pd.DataFrame:
     """By the name of pyreadstat's reader in `found["format"]`."""
     pyreadstat = require("pyreadstat", "files", "Reading a SAS, Stata or SPSS file")
     kind = reading.found["format"]

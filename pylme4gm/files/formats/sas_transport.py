@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from pylme4gm.errors import DataError, listing, suggestion
-from pylme4gm.files.source.read_request import Reading
+from pylme4gm.files.source.read_request import ReadRequest
 
 _RECORD = 80
 _TEXT_TYPE = b"\0\2"
@@ -14,7 +14,7 @@ _NAMES = re.compile(rb"HEADER RECORD\*{7}NAM(?:ESTR|STV8) HEADER RECORD!{7}(\d{1
 _ROWS = re.compile(rb"HEADER RECORD\*{7}OBS(  |V8)   HEADER RECORD!{7}([ \d]{15})")
 
 
-def _chosen_member(reading: Reading) -> bytes:
+def _chosen_member(reading: ReadRequest) -> bytes:
     """The file with only that member in it."""
     content = reading.content
     starts = [found.start() for found in _MEMBER.finditer(content) if found.start() % _RECORD == 0]
@@ -70,7 +70,7 @@ def _without_nul_padding(rows: bytes, widths: list[int], has_text: bool, file: s
     return rows[: count * length], [] if is_clear else [f"{zeros} They were taken as padding. {remedy}"]
 
 
-def whole_member(reading: Reading) -> tuple[bytes, list[str]]:
+def whole_member(reading: ReadRequest) -> tuple[bytes, list[str]]:
     """The chosen member, padded with blanks, and any note on its padding.
 
     A whole file is 80-byte records, and its last row is followed by nothing but padding.

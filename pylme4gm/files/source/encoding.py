@@ -4,7 +4,7 @@ import codecs
 import re
 
 from pylme4gm.errors import DataError
-from pylme4gm.files.source.read_request import Reading
+from pylme4gm.files.source.read_request import ReadRequest
 
 # UTF-32's marks come first, because the little-endian one starts with UTF-16's.
 _MARKS = (
@@ -29,7 +29,7 @@ def _marked_encoding(content: bytes) -> str | None:
     return None
 
 
-def note_code_page(encoding: str, text: str, reading: Reading) -> None:
+def note_code_page(encoding: str, text: str, reading: ReadRequest) -> None:
     first = re.search(r"[^\x00-\x7f]", text)
     near = text[max(0, first.start() - 20) : first.end() + 20] if first else ""
     sample = [*re.findall(r"\w*[^\x00-\x7f]\w*", near), "a label"][0]
@@ -38,7 +38,7 @@ def note_code_page(encoding: str, text: str, reading: Reading) -> None:
     )
 
 
-def _legacy_text(content: bytes, reading: Reading) -> tuple[str, str]:
+def _legacy_text(content: bytes, reading: ReadRequest) -> tuple[str, str]:
     """Code pages agree on digits, so a wrong guess can misspell a label but not change a number."""
     encoding = "latin-1" if re.search(b"[\x81\x8d\x8f\x90\x9d]", content) else "cp1252"
     mixed = content.decode("utf-8", "surrogateescape")
@@ -71,7 +71,7 @@ def _as_utf8(content: bytes, encoding: str) -> bytes:
     return content
 
 
-def to_utf8(reading: Reading) -> bytes:
+def to_utf8(reading: ReadRequest) -> bytes:
     """Takes the content from `reading`."""
     content, reading.content = reading.content, b""
     encoding = reading.encoding or _marked_encoding(content)

@@ -16,7 +16,7 @@ from typing import IO, Any
 
 from pylme4gm import limits
 from pylme4gm.errors import DataError, listing, suggestion
-from pylme4gm.files.source.read_request import Reading
+from pylme4gm.files.source.read_request import ReadRequest
 
 Source = str | os.PathLike[str] | IO[Any]
 
@@ -43,7 +43,7 @@ def existing_file(source: str | os.PathLike[str]) -> Path:
     return path
 
 
-def _drained(stream: IO[Any], reading: Reading, most: float = float("inf")) -> bytes | None:
+def _drained(stream: IO[Any], reading: ReadRequest, most: float = float("inf")) -> bytes | None:
     """None if there is more than `most`."""
     kept, size = io.BytesIO(), 0
     while piece := stream.read(_PIECE):
@@ -56,7 +56,7 @@ def _drained(stream: IO[Any], reading: Reading, most: float = float("inf")) -> b
     return kept.getvalue() if size <= most else None
 
 
-def _only_member(archive: zipfile.ZipFile, reading: Reading) -> str:
+def _only_member(archive: zipfile.ZipFile, reading: ReadRequest) -> str:
     names = [name for name in archive.namelist() if not _CLUTTER.search(name)]
     tables = [name for name in names if not name.lower().endswith(_DOCUMENTS)] or names
     if len(tables) != 1:
@@ -65,7 +65,7 @@ def _only_member(archive: zipfile.ZipFile, reading: Reading) -> str:
     return tables[0]
 
 
-def _unwrapped(content: bytes, reading: Reading) -> bytes | None:
+def _unwrapped(content: bytes, reading: ReadRequest) -> bytes | None:
     """What one layer of compression holds, or None if there is none."""
     for signature, opened in _COMPRESSIONS.items():
         if re.match(signature, content):
@@ -87,7 +87,7 @@ def _stamp(path: str | os.PathLike[str]) -> list[Any]:
     return [os.path.abspath(path), status.st_size, status.st_mtime_ns]
 
 
-def load(source: Source, reading: Reading) -> None:
+def load(source: Source, reading: ReadRequest) -> None:
     try:
         if isinstance(source, str | os.PathLike) and source != "-":
             path = existing_file(source)

@@ -12,7 +12,7 @@ from pylme4gm.errors import DataError, Error, suggestion
 
 
 @dataclass(kw_only=True)
-class Reading:
+class ReadRequest:
     name: str
     content: bytes = b""
     """A reader that is done with it empties it, which frees the memory."""

@@ -6,7 +6,7 @@ import zipfile
 from pathlib import Path
 
 from pylme4gm.errors import DataError
-from pylme4gm.files.source.read_request import Reading
+from pylme4gm.files.source.read_request import ReadRequest
 
 _READABLE = {
     "parquet": rb"PAR1[^\w,; ]",
@@ -52,7 +52,7 @@ def _office_format(content: bytes) -> str | None:
     return "xlsb" if "xl/workbook.bin" in names else "xlsx" if any(name.startswith("xl/") for name in names) else None
 
 
-def format_of(reading: Reading) -> str:
+def format_of(reading: ReadRequest) -> str:
     head = reading.content[:4096]
     kind = next((kind for kind, signature in _READABLE.items() if re.match(signature, head)), None)
     other = next((name for name, signature in _OTHERS.items() if re.match(signature, head)), None)

@@ -9,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import compute
 
+from pylme4gm.arrays import Array
 from pylme4gm.data.columns import tidy_text
-from pylme4gm.families import Array
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
 _ESCAPED_SPACE = re.compile("_x000([9AD])_", re.IGNORECASE)  # as Excel writes tabs and line ends

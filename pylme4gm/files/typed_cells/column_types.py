@@ -9,11 +9,11 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import compute
 
+from pylme4gm.arrays import Array
 from pylme4gm.data.columns import label_text
 from pylme4gm.data.value_labels import without_missing
 from pylme4gm.errors import DataError, listing
-from pylme4gm.families import Array
-from pylme4gm.files.source.read_request import Reading
+from pylme4gm.files.source.read_request import ReadRequest
 from pylme4gm.files.typed_cells.cell_column import Cells, characters, flags, offsets_of
 from pylme4gm.files.typed_cells.data_rows import data_rows
 from pylme4gm.files.typed_cells.number_notation import ANY_NUMBER, Numerals, decimal_mark, looks_numeric
@@ -38,7 +38,7 @@ def _among(texts: pa.Array, wanted: Sequence[str] | frozenset[str], fold: bool =
 
 
 class _Column:
-    def __init__(self, name: str, cells: Cells, lines: Array, reading: Reading) -> None:
+    def __init__(self, name: str, cells: Cells, lines: Array, reading: ReadRequest) -> None:
         self.name, self.cells, self._lines, self._reading = name, cells, lines, reading
         self.native = np.zeros(len(cells.texts), bool) if cells.numbers is None else ~np.isnan(cells.numbers)
         self.written = ~_among(cells.texts, reading.missing_texts(name))
@@ -149,7 +149,7 @@ def build_table(
     names: list[str],
     columns: list[Cells],
     lines: Array,
-    reading: Reading,
+    reading: ReadRequest,
     short: Array | None = None,
     positions: Sequence[int] | None = None,
 ) -> pd.DataFrame:

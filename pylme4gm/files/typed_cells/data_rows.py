@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from pylme4gm.arrays import Array
 from pylme4gm.data.columns import label_text
 from pylme4gm.errors import listing
-from pylme4gm.families import Array
-from pylme4gm.files.source.read_request import Reading
+from pylme4gm.files.source.read_request import ReadRequest
 from pylme4gm.files.typed_cells.cell_column import Cells, characters
 from pylme4gm.files.typed_cells.number_notation import looks_numeric, readings
 
@@ -151,7 +151,7 @@ class _Body:
         return found
 
 
-def data_rows(names: Sequence[str], columns: Sequence[Cells], lines: Array, reading: Reading) -> Array:
+def data_rows(names: Sequence[str], columns: Sequence[Cells], lines: Array, reading: ReadRequest) -> Array:
     """Marks them, and reports the others."""
     body = _Body(names, columns, reading.missing_texts())
     kept = body.count > 0

@@ -9,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import compute
 
+from pylme4gm.arrays import Array
 from pylme4gm.errors import DataError
-from pylme4gm.families import Array
 from pylme4gm.files.typed_cells.cell_column import characters, flags, offsets_of
 
 _SPACES = " '’\u00a0\u202f\u2009"

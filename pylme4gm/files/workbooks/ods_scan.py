@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from itertools import product
 from xml.etree import ElementTree
 
-from pylme4gm.files.source.read_request import Reading
+from pylme4gm.files.source.read_request import ReadRequest
 from pylme4gm.files.workbooks.sheet_marks import Place, SheetMarks
 from pylme4gm.files.workbooks.xlsx_scan import CELL_BYTES, with_part
 
@@ -20,17 +20,17 @@ _TEXT_WITH_VALUE = re.compile(rb"""(office:value-type="string") office:value=(?:
 _DURATION = re.compile(r"(-?)P(?:0+Y)?(?:0+M)?(?:(\d+)D)?(?:T(?:(\d+)H)?(?:(\d+)M)?(?:(\d+(?:\.\d*)?)S)?)?")
 
 
-def _content(reading: Reading) -> bytes:
+def _content(reading: ReadRequest) -> bytes:
     return zipfile.ZipFile(io.BytesIO(reading.content)).read("content.xml")
 
 
-def readable_content(reading: Reading) -> bytes:
+def readable_content(reading: ReadRequest) -> bytes:
     """The workbook, less the `office:value` that pandas 2.1 gives to text and calamine takes for a bad number."""
     xml, count = _TEXT_WITH_VALUE.subn(rb"\1", _content(reading))
     return with_part(zipfile.ZipFile(io.BytesIO(reading.content)), "content.xml", xml) if count else reading.content
 
 
-def check_expanded_size(reading: Reading) -> None:
+def check_expanded_size(reading: ReadRequest) -> None:
     """Refuse a vast block of cells, which a small file can describe by writing a run of like cells once."""
     for table in _content(reading).split(b"<table:table ")[1:]:
         table = table[: max(table.rfind(b"office:value-type"), 0)]
@@ -106,7 +106,7 @@ class _MergedRanges:
             self._wide = (rows[-1], columns[-1]) if _count(cell, "columns-spanned") > 1 else None
 
 
-def ods_marks(reading: Reading, sheet: str) -> SheetMarks:
+def ods_marks(reading: ReadRequest, sheet: str) -> SheetMarks:
     """The sheet's merged ranges, error cells, formulas with no value, and times."""
     xml = _content(reading)
     if not _MARKED.search(xml):

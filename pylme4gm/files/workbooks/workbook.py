@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from pylme4gm.arrays import Array
 from pylme4gm.data.columns import label_text
 from pylme4gm.errors import DataError, listing, require, suggestion
-from pylme4gm.families import Array
-from pylme4gm.files.source.read_request import Reading
+from pylme4gm.files.source.read_request import ReadRequest
 from pylme4gm.files.typed_cells.cell_column import Cells
 from pylme4gm.files.typed_cells.column_types import build_table
 from pylme4gm.files.typed_cells.header import SAMPLE_ROWS, column_names, filled, find_header
@@ -61,7 +61,7 @@ class _Sheet:
         return rows
 
 
-def _open(calamine: Any, book: Any, name: str, reading: Reading) -> _Sheet:
+def _open(calamine: Any, book: Any, name: str, reading: ReadRequest) -> _Sheet:
     found, notes = scan(reading, name) if reading.found["format"] == "xlsx" else (Scan(reading.content), [])
     if found.rows is not None:
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(found.book))
@@ -74,7 +74,7 @@ def _open(calamine: Any, book: Any, name: str, reading: Reading) -> _Sheet:
     return _Sheet(name=name, cells=cells, rows=rows, columns=columns, notes=notes)
 
 
-def _chosen_sheet(calamine: Any, reading: Reading) -> _Sheet:
+def _chosen_sheet(calamine: Any, reading: ReadRequest) -> _Sheet:
     book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(reading.content))
     about = [each for each in book.sheets_metadata if each.typ == calamine.SheetTypeEnum.WorkSheet]
     names, wanted = [each.name for each in about], reading.sheet
@@ -148,7 +148,7 @@ def _cells(values: Sequence[Any], file_format: str) -> Cells:
     return Cells(pa.array(texts, pa.string()), codes, np.array(numbers, dtype=float), are_durations).cleaned()
 
 
-def read_workbook(reading: Reading) -> pd.DataFrame:
+def read_workbook(reading: ReadRequest) -> pd.DataFrame:
     calamine = require("python_calamine", "files", "Reading a workbook")
     file_format = reading.found["format"]
     with reading.damage_reported("a workbook", "It may be damaged or have a password. Save it as xlsx or CSV."):

@@ -6,7 +6,7 @@ import zipfile
 from collections.abc import Iterator
 
 from pylme4gm.errors import require
-from pylme4gm.files.source.read_request import Reading
+from pylme4gm.files.source.read_request import ReadRequest
 from pylme4gm.files.workbooks.sheet_marks import SheetMarks
 from pylme4gm.files.workbooks.xlsx_scan import linked_part
 
@@ -14,7 +14,7 @@ from pylme4gm.files.workbooks.xlsx_scan import linked_part
 _ROW, _ERRORS, _SHEET, _MERGED = 0, (3, 11), 156, 176
 
 
-def xls_marks(reading: Reading, sheet: str) -> SheetMarks:
+def xls_marks(reading: ReadRequest, sheet: str) -> SheetMarks:
     """The sheet's error cells."""
     xlrd = require("xlrd", "files", "Reading an xls workbook")
     book = xlrd.open_workbook(
@@ -67,7 +67,7 @@ def _sheet_links(workbook: bytes) -> Iterator[tuple[str, str]]:
             yield _wide_string(workbook, end)[0], link
 
 
-def xlsb_marks(reading: Reading, sheet: str) -> SheetMarks:
+def xlsb_marks(reading: ReadRequest, sheet: str) -> SheetMarks:
     """The sheet's error cells and merged ranges."""
     archive = zipfile.ZipFile(io.BytesIO(reading.content))
     link = dict(_sheet_links(archive.read("xl/workbook.bin")))[sheet]

@@ -7,7 +7,7 @@ import zipfile
 from dataclasses import dataclass
 from xml.etree import ElementTree
 
-from pylme4gm.files.source.read_request import Reading
+from pylme4gm.files.source.read_request import ReadRequest
 from pylme4gm.files.workbooks.sheet_marks import RECOMPUTE, Place, column_letters, counted_cells, lost_value_notes
 
 _CELL = re.compile(rb"<((?:\w+:)?)c ([^>]*?)(?:/>|>(.*?)</\1c>)", re.DOTALL)
@@ -64,7 +64,7 @@ def _may_be_sparse(xml: bytes) -> bool:
     return rows * columns > _SPARSE_AREA + len(xml)
 
 
-def _compacted(archive: zipfile.ZipFile, path: str, xml: bytes, reading: Reading) -> Scan:
+def _compacted(archive: zipfile.ZipFile, path: str, xml: bytes, reading: ReadRequest) -> Scan:
     """The reader would fill in the whole block between the first cell and a stray one far away."""
     cells, prefix = {}, b""
     for found in _CELL.finditer(xml):
@@ -114,7 +114,7 @@ def _lost_values(xml: bytes, file: str) -> list[str]:
     return notes
 
 
-def scan(reading: Reading, sheet: str) -> tuple[Scan, list[str]]:
+def scan(reading: ReadRequest, sheet: str) -> tuple[Scan, list[str]]:
     """The workbook to read this sheet from, and notes on the sheet's lost values."""
     archive = zipfile.ZipFile(io.BytesIO(reading.content))
     path = _sheet_path(archive, sheet)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pylme4gm.families import Array
+from pylme4gm.arrays import Array
 from pylme4gm.likelihood.design.nesting import Block
 
 # With fewer rows, or a larger share of distinct subjects, the search costs more than it saves.
@@ -10,7 +10,7 @@ FEWEST_ROWS = 20_000
 _MOST_DISTINCT = 0.5
 
 
-def first_alike(block: Block) -> Array | None:
+def first_identical(block: Block) -> Array | None:
     """(k,) for each group, the first that has the same rows in the same order. None if that would save little."""
     if len(block.y) < FEWEST_ROWS:
         return None

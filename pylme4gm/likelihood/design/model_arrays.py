@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from pylme4gm.families import FAMILIES, Array, Family
+from pylme4gm.arrays import Array
+from pylme4gm.families import FAMILIES, Family
 
 
 def orthonormal_basis(X: Array) -> Array:
@@ -49,7 +50,7 @@ class Term:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Model:
+class ModelArrays:
     """A generalized linear mixed model before fitting: eta = offset + X beta + Z b, with Z made from `terms`."""
 
     family_name: str

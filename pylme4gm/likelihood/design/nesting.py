@@ -11,8 +11,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from pylme4gm.families import Array
-from pylme4gm.likelihood.design.model_arrays import Model
+from pylme4gm.arrays import Array
+from pylme4gm.likelihood.design.model_arrays import ModelArrays
 
 MOST_COLUMNS = 3  # the nodes of a product rule grow as a power of this
 
@@ -33,12 +33,12 @@ class Nesting:
     unit: Array
     """(N,) each row's unit."""
     inner: list[int]
-    """The positions in `Model.terms` of the terms on the finest factor."""
+    """The positions in `ModelArrays.terms` of the terms on the finest factor."""
     outer: list[int]
     """Those of the terms on the other factor, if there is one."""
 
 
-def find_nesting(model: Model) -> Nesting | None:
+def find_nesting(model: ModelArrays) -> Nesting | None:
     """The model's nesting, or None for crossed factors, more than two, or more than `MOST_COLUMNS` columns.
 
     It is read from the rows, not from the formula: (1 | site) + (1 | id) is nested if each id keeps to one site.

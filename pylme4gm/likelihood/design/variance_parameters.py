@@ -13,7 +13,7 @@ from typing import Self
 
 import numpy as np
 
-from pylme4gm.families import Array
+from pylme4gm.arrays import Array
 from pylme4gm.likelihood.design.model_arrays import Term, orthonormal_basis
 
 
@@ -49,7 +49,7 @@ def _whitening(term: Term) -> Array:
 
 
 @dataclass(frozen=True)
-class Spread:
+class VarianceParameters:
     """The map between a (t,) vector of cells and each term's covariance, for one choice of T."""
 
     bases: list[Array]

@@ -8,9 +8,9 @@ from typing import Literal
 
 import numpy as np
 
+from pylme4gm.arrays import Array
 from pylme4gm.errors import FitError
-from pylme4gm.families import Array
-from pylme4gm.likelihood.design.variance_parameters import Spread
+from pylme4gm.likelihood.design.variance_parameters import VarianceParameters
 from pylme4gm.likelihood.estimation.newton import SINGULAR
 from pylme4gm.likelihood.quadrature.evaluation import Evaluation
 from pylme4gm.likelihood.quadrature.marginal_likelihood import Point
@@ -28,7 +28,7 @@ class Covariance:
 
     matrix: Array
     """Zero in the rows and columns of parameters that were held fixed."""
-    spread: Spread
+    variance_parameters: VarianceParameters
     """Which variance parameters those are: the whitened cells, or lme4's theta."""
     cells: Array
     """(t,) their estimates."""
@@ -72,7 +72,7 @@ def _held_notes(point: Point, free: Array, size_wanted: bool) -> tuple[str, ...]
     """Notes on the variance parameters and the size that were held fixed in the covariance, and why."""
     notes, held = [], ~free[point.likelihood.p : -1]
     if held.any():
-        at_zero = (point.likelihood.spread.column_sizes(point.cells)[held] < SINGULAR).all()
+        at_zero = (point.likelihood.variance_parameters.column_sizes(point.cells)[held] < SINGULAR).all()
         reason = "is on its boundary, 0" if at_zero else "is not identified"
         notes.append(
             f"{'sigma' if len(held) == 1 else 'A variance parameter'} {reason}, and is held fixed in the covariance."
@@ -93,7 +93,7 @@ def likelihood_covariance(
     """
     likelihood, p, units = point.likelihood, point.likelihood.p, len(evaluation.scores)
     size_wanted = free_size and kind != "empirical"
-    free_cells = (likelihood.spread.column_sizes(point.cells) >= SINGULAR) & ~held
+    free_cells = (likelihood.variance_parameters.column_sizes(point.cells) >= SINGULAR) & ~held
     free = np.concatenate([np.ones(p, bool), free_cells, [size_wanted and point.alpha > 0]])
     score_products = evaluation.scores.T @ evaluation.scores
     information = score_products if kind == "empirical" else evaluation.information.copy()
@@ -114,7 +114,12 @@ def likelihood_covariance(
     if kind == "sandwich":
         matrix = matrix @ score_products @ matrix
     to_beta, notes = _gamma_to_beta(likelihood.model.basis, len(free)), _held_notes(point, free, size_wanted)
-    return Covariance(matrix=to_beta @ matrix @ to_beta.T, spread=likelihood.spread, cells=point.cells, notes=notes)
+    return Covariance(
+        matrix=to_beta @ matrix @ to_beta.T,
+        variance_parameters=likelihood.variance_parameters,
+        cells=point.cells,
+        notes=notes,
+    )
 
 
 def hessian_covariance(hessian: Array, free_theta: Array, basis: Array, ridge: float) -> tuple[Array, Array] | None:

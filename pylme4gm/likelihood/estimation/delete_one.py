@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pylme4gm.families import Array
-from pylme4gm.likelihood.estimation.newton import Search, positive_part
+from pylme4gm.arrays import Array
+from pylme4gm.likelihood.estimation.newton import NewtonSearch, positive_part
 from pylme4gm.likelihood.estimation.node_count import rough_nodes
 from pylme4gm.likelihood.quadrature.marginal_likelihood import Point
 
@@ -25,7 +25,7 @@ _TOLERANCE = 0.04  # on a refit's last step, in standard errors; that step is th
 
 
 @dataclass(frozen=True, kw_only=True)
-class Deletions:
+class DeleteOneFits:
     """The P parameters with each of K clusters left out in turn."""
 
     centre: Array
@@ -38,7 +38,7 @@ class Deletions:
     """The clusters whose refit did not converge. Their steps go as far as it got."""
 
 
-def _bounded_steps(search: Search, x: Array, gradient: Array, information: Array) -> Array:
+def _bounded_steps(search: NewtonSearch, x: Array, gradient: Array, information: Array) -> Array:
     """(s, P) Newton steps from x for (s, P) gradients and (s, P, P) informations, each within the lower bounds."""
     held = ~search.free | search.at_bound(x, gradient)
     held_steps = np.zeros_like(gradient)
@@ -58,7 +58,7 @@ def _cluster_information(point: Point, nodes: int, cluster: Array) -> Iterator[t
     """Batches of clusters, each as their (s,) numbers and their (s, P, P) information in psi."""
     count, first = cluster.max() + 1, 0
     totals = None if count == len(cluster) else np.zeros((count, len(point.psi), len(point.psi)))
-    for information in point.unit_slopes(nodes):
+    for information in point.unit_information(nodes):
         clusters = cluster[first : first + len(information)]
         first += len(information)
         if totals is None:
@@ -75,7 +75,7 @@ def _squared_lengths(steps: Array, information: Array) -> Array:
 
 
 def _second_order(
-    search: Search, point: Point, nodes: int, information: Array, steps: Array, moving: Array, metric: Array
+    search: NewtonSearch, point: Point, nodes: int, information: Array, steps: Array, moving: Array, metric: Array
 ) -> Array:
     """(K, P) the correction to the steps because the information changes with the variances and the size.
 
@@ -87,7 +87,7 @@ def _second_order(
     for k in dispersion:
         h = 0.1 * np.abs(steps[:, k]).max() + 1e-9
         moved = search.move(point, x + h * np.eye(len(x))[k])
-        information_slope = (search.louis_slopes(moved, nodes).information - information) / h
+        information_slope = (search.louis_derivatives(moved, nodes).information - information) / h
         along_step = steps @ information_slope
         in_coefficients = 2 * along_step - steps[:, dispersion] @ information_slope[dispersion]
         in_coefficients[:, dispersion] = 0
@@ -100,13 +100,15 @@ def _second_order(
     return correction * (is_small & (x + steps > search.lower)[:, moving].all(axis=1))[:, None]
 
 
-def _single_steps(search: Search, point: Point, nodes: int, cluster: Array, coarse: bool) -> tuple[Array, Array, Array]:
+def _single_steps(
+    search: NewtonSearch, point: Point, nodes: int, cluster: Array, coarse: bool
+) -> tuple[Array, Array, Array]:
     """Each cluster's (K, P) step, its (K,) length in standard errors, and a (K, P, P) information to refit from.
 
     That information is what is left without the cluster or, among more than `REFIT_ALL`, the full fit's.
     """
     unit_scores, x = point.evaluate(nodes, information=not coarse, scores=True).scores, search.to_x(point.psi)
-    full_fit = search.differenced_slopes(point, nodes) if coarse else search.louis_slopes(point, nodes)
+    full_fit = search.differenced_derivatives(point, nodes) if coarse else search.louis_derivatives(point, nodes)
     # Only a slope that pushes against a bound is real. The rest is what the fit's tolerance or its own rule left.
     bound_gradient = full_fit.gradient * search.at_bound(x, full_fit.gradient)
     moving = np.flatnonzero(search.free & (bound_gradient == 0))
@@ -127,20 +129,20 @@ def _single_steps(search: Search, point: Point, nodes: int, cluster: Array, coar
         if all_refitted:
             guesses[clusters] = remaining
     if lengths.max() > _SHORT:
-        louis = search.louis_slopes(point, louis_nodes) if coarse else full_fit
+        louis = search.louis_derivatives(point, louis_nodes) if coarse else full_fit
         steps += _second_order(search, point, louis_nodes, louis.information, steps, moving, metric)
         steps = np.maximum(steps, search.lower - x)
     return steps, lengths, guesses
 
 
-def delete_each(
-    search: Search,
+def delete_one_fits(
+    search: NewtonSearch,
     point: Point,
     nodes: int,
     cluster: Array,
     progress: Callable[[int, int], None],
     exact_nodes: int | None,
-) -> Deletions:
+) -> DeleteOneFits:
     """The estimates without each cluster, for the fit at `point` with `nodes` nodes.
 
     `cluster` gives each of the likelihood's units its cluster, from 0. `progress` is told how many refits are done, of
@@ -154,7 +156,7 @@ def delete_each(
     for done, k in enumerate(refitted):
         progress(done, len(refitted))
         kept = cluster != k
-        reduced = Search(likelihood.keeping(kept), search.free[-1], ~search.free[likelihood.p : -1])
+        reduced = NewtonSearch(likelihood.keeping(kept), search.free[-1], ~search.free[likelihood.p : -1])
         start_x = x + steps[k] * min(1, 2 / lengths[k]) if 0 < lengths[k] < np.inf else x
         start_psi = reduced.to_psi(np.clip(start_x, reduced.lower, reduced.upper))
         start = reduced.likelihood.at(start_psi, point.modes[:, kept[likelihood.block.unit]])
@@ -163,4 +165,4 @@ def delete_each(
         if not (refit.converged or reduced.step(refit.point, refit.derivatives)[1] < 2 * _TOLERANCE):
             failed.append(k)
     longest = [int(k) for k in np.argsort(-lengths)[: len(refitted) + _MOST_LONG] if lengths[k] > _LONG]
-    return Deletions(centre=x, steps=steps, long=sorted({*refitted, *longest}), failed=failed)
+    return DeleteOneFits(centre=x, steps=steps, long=sorted({*refitted, *longest}), failed=failed)

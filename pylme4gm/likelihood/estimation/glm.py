@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pylme4gm.families import FAMILIES, Array
-from pylme4gm.likelihood.design.model_arrays import Model
+from pylme4gm.arrays import Array
+from pylme4gm.families import FAMILIES
+from pylme4gm.likelihood.design.model_arrays import ModelArrays
 
 _ITERATIONS = 100
 _GAIN_TOLERANCE = 1e-7  # on twice the log-likelihood that a step promises
@@ -32,7 +33,7 @@ def _newton_step(information: Array, gradient: Array) -> Array:
         return np.linalg.lstsq(information, gradient, rcond=1e-15)[0]
 
 
-def plain_fit(model: Model) -> GlmFit:
+def fit_without_effects(model: ModelArrays) -> GlmFit:
     """The GLM fitted by Newton's method with step halving.
 
     Separation does not depend on the link, so the canonical one serves for all.

@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from pylme4gm.families import Array
-from pylme4gm.likelihood.design.model_arrays import Model, random_matrix
+from pylme4gm.arrays import Array
+from pylme4gm.likelihood.design.model_arrays import ModelArrays, random_matrix
 from pylme4gm.likelihood.quadrature.posterior_moments import summing_matrix
 
 # These bound the memory: right-hand sides solved at a time, and the size of a dense gradient in u.
@@ -25,7 +25,7 @@ class Henderson:
     `ridge` is added to the coefficients' information in the orthonormal basis.
     """
 
-    def __init__(self, model: Model, weights: Array, factors: Sequence[Array], ridge: float) -> None:
+    def __init__(self, model: ModelArrays, weights: Array, factors: Sequence[Array], ridge: float) -> None:
         self.model, self.factors = model, factors
         X = model.X @ model.basis
         WX = X * weights[:, None]

@@ -9,9 +9,9 @@ from functools import partial
 
 import numpy as np
 
-from pylme4gm.families import Array
+from pylme4gm.arrays import Array
 from pylme4gm.likelihood.estimation.glm import GlmFit
-from pylme4gm.likelihood.estimation.newton import Maximum, Nodes, Search, positive_part
+from pylme4gm.likelihood.estimation.newton import Maximum, NewtonSearch, Nodes, positive_part
 from pylme4gm.likelihood.estimation.node_count import (
     LINK_SCALE,
     NODE_COUNTS,
@@ -52,7 +52,7 @@ class Optimum:
     @property
     def theta(self) -> Array:
         """(t,) lme4's variance parameters."""
-        return self.point.likelihood.spread.to_theta(self.point.cells)
+        return self.point.likelihood.variance_parameters.to_theta(self.point.cells)
 
     def scale(self, step: float) -> Array:
         """(t + p, t + p) a square root of the covariance of lme4's (theta, beta), to scale its optimiser's steps.
@@ -60,7 +60,7 @@ class Optimum:
         Theta is not linear in the cells, so the root is that which holds over `step` standard errors.
         """
         likelihood, cells = self.point.likelihood, self.point.cells
-        p, t, alone = likelihood.p, len(cells), likelihood.spread.alone
+        p, t, alone = likelihood.p, len(cells), likelihood.variance_parameters.alone
         order = [*range(p, p + t), *range(p)]
         # The ridge keeps steps finite where the likelihood is flat, as under separation.
         covariance = np.linalg.inv(positive_part(self.information[order][:, order]) + 0.1 * np.eye(p + t))
@@ -69,10 +69,12 @@ class Optimum:
         theta = self.theta
         moves = root[:t] * cells_by_x[:, None]
         if t > 1:
-            moves = np.array([likelihood.spread.to_theta(cells + step * move) - theta for move in moves.T]).T
+            moves = np.array(
+                [likelihood.variance_parameters.to_theta(cells + step * move) - theta for move in moves.T]
+            ).T
             moves /= step
         else:
-            moves *= likelihood.spread.bases[0][0, 0]
+            moves *= likelihood.variance_parameters.bases[0][0, 0]
         return np.vstack([moves, likelihood.model.basis @ root[t:]])
 
 
@@ -87,11 +89,13 @@ def _starting_point(likelihood: Likelihood, glm: GlmFit, size: float | None) -> 
     """The point with the GLM's coefficients, moderate uncorrelated random effects, and a size of 10 unless given."""
     scale = LINK_SCALE[likelihood.family.link.name]
     sigma = 0.7 * scale if likelihood.family.is_binomial else 0.3
-    cells = sigma * likelihood.spread.diagonal * np.where(likelihood.spread.cells[1] > 0, 0.6, 1)
+    cells = (
+        sigma * likelihood.variance_parameters.diagonal * np.where(likelihood.variance_parameters.cells[1] > 0, 0.6, 1)
+    )
     return likelihood.at(np.concatenate([scale * glm.gamma, cells, [1 / size if size is not None else 0.1]]))
 
 
-def _best_on_ridge(search: Search, maximise: Callable[[Point], Maximum], start: Point) -> Maximum:
+def _best_on_ridge(search: NewtonSearch, maximise: Callable[[Point], Maximum], start: Point) -> Maximum:
     """The highest of the maxima reached from `start` and from the ends of the ridge between sigma and the size.
 
     The finest intercept and the size both explain overdispersion, which is sigma^2 + log(1 + alpha) on the log scale.
@@ -119,25 +123,25 @@ def _best_on_ridge(search: Search, maximise: Callable[[Point], Maximum], start: 
     return max(maxima, key=lambda maximum: maximum.loglik)
 
 
-def _rough_maximum(search: Search, point: Point, nodes: Nodes, tolerance: float) -> Maximum:
+def _rough_maximum(search: NewtonSearch, point: Point, nodes: Nodes, tolerance: float) -> Maximum:
     """A first maximum, to a loose tolerance and by Louis's information."""
     maximise, block = partial(search.maximise, nodes=nodes, tolerance=tolerance), search.likelihood.block
     # Repeated counts tell sigma from size; without them the ridge is nearly flat.
     return _best_on_ridge(search, maximise, point) if len(block.y) < 1.5 * len(block.unit) else maximise(point)
 
 
-def _coarse_rule_maximum(search: Search, point: Point, nagq: int, guess: Array | None) -> Maximum:
+def _coarse_rule_maximum(search: NewtonSearch, point: Point, nagq: int, guess: Array | None) -> Maximum:
     """The maximum under a rule with too few nodes for Louis's identity, such as Laplace's approximation."""
     maximise = partial(search.maximise, nodes=nagq, tolerance=_FINE / 50, curvature="differences", guess=guess)
     return _best_on_ridge(search, maximise, point) if search.likelihood.d == 1 else maximise(point)
 
 
-def _after_step(search: Search, maximum: Maximum) -> Point:
+def _after_step(search: NewtonSearch, maximum: Maximum) -> Point:
     """The point one step on from where a search stopped."""
     return search.move(maximum.point, search.to_x(maximum.point.psi) + maximum.step)
 
 
-def _maximum_with_nodes(search: Search, start: Point, nagq: int) -> Maximum:
+def _maximum_with_nodes(search: NewtonSearch, start: Point, nagq: int) -> Maximum:
     """The maximum under a rule of `nagq` nodes."""
     # Few nodes serve to get near; Louis's identity needs at least three.
     few = 3 if search.likelihood.d > 1 and nagq < NODE_COUNTS[0] else None
@@ -147,7 +151,7 @@ def _maximum_with_nodes(search: Search, start: Point, nagq: int) -> Maximum:
     return _coarse_rule_maximum(search, rough.point, nagq, rough.derivatives.information)
 
 
-def _maximum_choosing_nodes(search: Search, start: Point) -> tuple[Maximum, int, int, float]:
+def _maximum_choosing_nodes(search: NewtonSearch, start: Point) -> tuple[Maximum, int, int, float]:
     """The maximum with as many nodes as it needs, then the `nagq`, `exact_nodes` and `node_shift` of `Optimum`."""
     if search.likelihood.d > 1:
         rough = _rough_maximum(search, start, rough_nodes, 0.3)
@@ -165,7 +169,7 @@ def _maximum_choosing_nodes(search: Search, start: Point) -> tuple[Maximum, int,
 
 def find_optimum(likelihood: Likelihood, glm: GlmFit, size: float | None, nagq: int | None) -> Optimum:
     """The maximum likelihood estimates. A `size` of None is estimated, and a `nagq` of None is chosen."""
-    search, start = Search(likelihood, free_size=size is None), _starting_point(likelihood, glm, size)
+    search, start = NewtonSearch(likelihood, free_size=size is None), _starting_point(likelihood, glm, size)
     exact, node_shift = None, 0.0
     if not likelihood.d:
         maximum, nagq, exact = search.maximise(start, 1, _FINE / 50), 1, 1

@@ -14,7 +14,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from pylme4gm.families import Array
+from pylme4gm.arrays import Array
 from pylme4gm.likelihood.quadrature.marginal_likelihood import Likelihood, Point
 
 _ITERATIONS = 100
@@ -32,7 +32,7 @@ Nodes = int | Callable[[Point], int]
 
 
 @dataclass(frozen=True)
-class Slopes:
+class Derivatives:
     """The log-likelihood's (P,) gradient and (P, P) information in x."""
 
     gradient: Array
@@ -43,7 +43,7 @@ class Maximum(NamedTuple):
     """Where a search ended, and whether it converged there."""
 
     point: Point
-    derivatives: Slopes
+    derivatives: Derivatives
     step: Array
     """(P,) the next step in x, which was too short to take."""
     loglik: float
@@ -64,7 +64,7 @@ def positive_part(information: Array) -> Array:
     return (vectors * np.maximum(np.abs(eigenvalues), 1e-12)) @ vectors.T * scale
 
 
-def _bfgs_update(before: Slopes, gradient: Array, step: Array) -> Slopes:
+def _bfgs_update(before: Derivatives, gradient: Array, step: Array) -> Derivatives:
     """The derivatives after `step`, with the information updated by BFGS if the step shows a positive curvature."""
     information = positive_part(before.information)
     change, expected = before.gradient - gradient, information @ step
@@ -72,7 +72,7 @@ def _bfgs_update(before: Slopes, gradient: Array, step: Array) -> Slopes:
         information = (
             information + np.outer(change, change) / (change @ step) - np.outer(expected, expected) / (expected @ step)
         )
-    return Slopes(gradient, information)
+    return Derivatives(gradient, information)
 
 
 def _bounded_step(information: Array, gradient: Array, low: Array, high: Array) -> Array:
@@ -94,7 +94,7 @@ def _bounded_step(information: Array, gradient: Array, low: Array, high: Array) 
     return step
 
 
-class Search:
+class NewtonSearch:
     """The bounded Newton search over one likelihood's parameters.
 
     The (P,) mask `free` marks those that may move: every coefficient, the cells that the (t,) mask `held` does not
@@ -103,7 +103,7 @@ class Search:
     """
 
     def __init__(self, likelihood: Likelihood, free_size: bool, held: Array | None = None) -> None:
-        p, alone = likelihood.p, likelihood.spread.alone
+        p, alone = likelihood.p, likelihood.variance_parameters.alone
         self.likelihood = likelihood
         self.squared = p + np.flatnonzero(alone)
         self.free = np.concatenate([np.ones(p, bool), np.ones_like(alone) if held is None else ~held, [free_size]])
@@ -128,23 +128,23 @@ class Search:
         stretch[self.squared] = 2 * point.psi[self.squared]
         return stretch
 
-    def derivatives_in_x(self, point: Point, gradient: Array, information: Array) -> Slopes:
+    def derivatives_in_x(self, point: Point, gradient: Array, information: Array) -> Derivatives:
         """A gradient and an information in psi, converted to x. Leading axes, as of units, are kept."""
         stretch = self.stretch(point)
         gradient, information = gradient / stretch, information.copy()
         information[..., self.squared, self.squared] += 2 * gradient[..., self.squared]
-        return Slopes(gradient, information / (stretch[:, None] * stretch))
+        return Derivatives(gradient, information / (stretch[:, None] * stretch))
 
     def gradient(self, point: Point, nodes: int) -> Array:
         """(P,) the log-likelihood's gradient in x."""
         return point.evaluate(nodes).gradient / self.stretch(point)
 
-    def louis_slopes(self, point: Point, nodes: int) -> Slopes:
+    def louis_derivatives(self, point: Point, nodes: int) -> Derivatives:
         """The derivatives in x, with the information by Louis's identity, which needs a nearly exact rule."""
         evaluation = point.evaluate(nodes, information=True)
         return self.derivatives_in_x(point, evaluation.gradient, evaluation.information)
 
-    def differenced_slopes(self, point: Point, nodes: int) -> Slopes:
+    def differenced_derivatives(self, point: Point, nodes: int) -> Derivatives:
         """The derivatives in x, with the information by forward differences of the rule's exact gradient."""
         x, gradient = self.to_x(point.psi), self.gradient(point, nodes)
         step_sizes = np.where(self.lower >= 0, 1e-5 * x + 10 * self.floor, 1e-5)
@@ -154,7 +154,7 @@ class Search:
             step[k] = step_sizes[k]
             moved = self.likelihood.at(self.to_psi(x + step), point.modes)
             information[k] = (gradient - self.gradient(moved, nodes)) / step[k]
-        return Slopes(gradient, (information + information.T) / 2)
+        return Derivatives(gradient, (information + information.T) / 2)
 
     def inside(self, point: Point) -> Point:
         """The point itself, or the nearest within the bounds if a variance or alpha is under its floor."""
@@ -169,7 +169,7 @@ class Search:
         """Psi after a last step, with exact zeros in place of the floors and of columns that have vanished."""
         x = np.minimum(self.to_x(point.psi) + step, self.upper)
         x[self.free & (self.lower > 0) & (x <= self.lower + 1e-3 * self.floor)] = 0
-        psi, parameters = self.to_psi(x), self.likelihood.spread
+        psi, parameters = self.to_psi(x), self.likelihood.variance_parameters
         cells = psi[self.likelihood.p : -1]
         cells[~parameters.alone & (parameters.column_sizes(cells) < np.sqrt(self.floor))] = 0
         return psi
@@ -179,7 +179,7 @@ class Search:
         margin = 1e-3 * np.abs(x)
         return ((x - margin <= self.lower) & (gradient <= 0)) | ((x + margin >= self.upper) & (gradient >= 0))
 
-    def step(self, point: Point, derivatives: Slopes) -> tuple[Array, float]:
+    def step(self, point: Point, derivatives: Derivatives) -> tuple[Array, float]:
         """The (P,) Newton step in x within the bounds, and its length in standard errors."""
         x, step = self.to_x(point.psi), np.zeros(len(point.psi))
         moving = np.flatnonzero(self.free & ~self.at_bound(x, derivatives.gradient))
@@ -198,11 +198,11 @@ class Search:
         nodes_at = nodes if callable(nodes) else lambda _: nodes
         louis = curvature == "louis"
         lengths: list[float] = []  # of the steps since the information was last computed
-        derivatives = None if guess is None else Slopes(self.gradient(point, nodes_at(point)), guess)
+        derivatives = None if guess is None else Derivatives(self.gradient(point, nodes_at(point)), guess)
         for _ in range(_ITERATIONS):
             count, fresh = nodes_at(point), derivatives is None
             if derivatives is None:
-                derivatives = (self.louis_slopes if louis else self.differenced_slopes)(point, count)
+                derivatives = (self.louis_derivatives if louis else self.differenced_derivatives)(point, count)
             step, length = self.step(point, derivatives)
             loglik = point.evaluate(count).loglik
             if length < tolerance:
@@ -224,7 +224,7 @@ class Search:
             else:
                 derivatives = _bfgs_update(derivatives, self.gradient(better, count), self.to_x(better.psi) - x)
                 point = better
-        derivatives = derivatives or self.louis_slopes(point, count)
+        derivatives = derivatives or self.louis_derivatives(point, count)
         return Maximum(point, derivatives, np.zeros_like(step), point.evaluate(count).loglik, False)
 
     def _line_search(

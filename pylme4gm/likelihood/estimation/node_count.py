@@ -6,8 +6,8 @@ Counts are tried in rising order, until more nodes would change neither the like
 import numpy as np
 
 from pylme4gm import limits
-from pylme4gm.families import Array
-from pylme4gm.likelihood.estimation.newton import Search, Slopes, positive_part
+from pylme4gm.arrays import Array
+from pylme4gm.likelihood.estimation.newton import Derivatives, NewtonSearch, positive_part
 from pylme4gm.likelihood.quadrature.marginal_likelihood import Point
 
 NODE_COUNTS = (5, 7, 9, 13, 19, 27, 37, 51, 71, 100, 141, 201, 301)
@@ -31,9 +31,9 @@ def rough_nodes(point: Point) -> int:
     return NODE_COUNTS[min(int(0.9 * logit_sd), 7 - likelihood.d)] if likelihood.d else 1
 
 
-def shift(search: Search, point: Point, derivatives: Slopes, gradient: Array) -> float:
+def optimum_shift(search: NewtonSearch, point: Point, derivatives: Derivatives, gradient: Array) -> float:
     """How far the maximum would move, in standard errors, with `gradient` in place of that in `derivatives`."""
-    change = search.step(point, Slopes(gradient, derivatives.information))[0] - search.step(point, derivatives)[0]
+    change = search.step(point, Derivatives(gradient, derivatives.information))[0] - search.step(point, derivatives)[0]
     return float(np.sqrt(abs(change @ positive_part(derivatives.information) @ change)))
 
 
@@ -49,7 +49,7 @@ def exact_nodes(point: Point) -> int:
     return NODE_COUNTS[-1]
 
 
-def fewest_nodes(search: Search, point: Point, derivatives: Slopes, exact: int) -> tuple[int, float]:
+def fewest_nodes(search: NewtonSearch, point: Point, derivatives: Derivatives, exact: int) -> tuple[int, float]:
     """The fewest nodes that leave the maximum where `exact` nodes put it, as does every count between.
 
     For one random effect. Also returns how far the largest count that lme4 allows moves the maximum, in standard
@@ -57,7 +57,7 @@ def fewest_nodes(search: Search, point: Point, derivatives: Slopes, exact: int) 
     """
 
     def shift_with(nodes: int) -> float:
-        return shift(search, point, derivatives, search.gradient(point, nodes))
+        return optimum_shift(search, point, derivatives, search.gradient(point, nodes))
 
     counts = [nodes for nodes in NODE_COUNTS if nodes <= min(exact, limits.NODES)]
     chosen = counts.pop()
@@ -67,7 +67,9 @@ def fewest_nodes(search: Search, point: Point, derivatives: Slopes, exact: int) 
     return chosen, remaining_shift
 
 
-def settled_nodes(search: Search, point: Point, information: Array, least: int, slack: float = 1) -> tuple[int, float]:
+def settled_nodes(
+    search: NewtonSearch, point: Point, information: Array, least: int, slack: float = 1
+) -> tuple[int, float]:
     """The first node count from `least` that leaves the maximum and the likelihood where the count before put them.
 
     For several random effects, where nodes cost too much to try more than are needed. Also returns how far that count
@@ -77,8 +79,8 @@ def settled_nodes(search: Search, point: Point, information: Array, least: int, 
     counts = [nodes for nodes in NODE_COUNTS if d < 2 or nodes <= limits.NODES_BY_COLUMNS[d]]
     for fewer, nodes in zip(counts, counts[1:], strict=False):
         if nodes >= least or nodes == counts[-1]:
-            derivatives = Slopes(search.gradient(point, nodes), information)
-            moved = shift(search, point, derivatives, search.gradient(point, fewer))
+            derivatives = Derivatives(search.gradient(point, nodes), information)
+            moved = optimum_shift(search, point, derivatives, search.gradient(point, fewer))
             loglik_change = abs(point.evaluate(nodes).loglik - point.evaluate(fewer).loglik)
             if moved < 2 * NODE_SHIFT * slack and loglik_change < slack * max(_LOGLIK_TOLERANCE, 1e-5 * rows):
                 break

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pylme4gm.families import Array
+from pylme4gm.arrays import Array
 from pylme4gm.likelihood.quadrature.conditional_modes import JointDensity, dot, product, times
 
 

@@ -12,11 +12,12 @@ from pathlib import Path
 
 import numpy as np
 
-from pylme4gm.families import Array, Family, rising_terms
+from pylme4gm.arrays import Array
+from pylme4gm.families import Family, rising_terms
 from pylme4gm.likelihood.design.nesting import Block
 from pylme4gm.likelihood.quadrature.evaluation import Evaluation
 from pylme4gm.likelihood.quadrature.gauss_hermite import Rule
-from pylme4gm.likelihood.quadrature.posterior_moments import Moments, Sums
+from pylme4gm.likelihood.quadrature.posterior_moments import Moments, WeightedSums
 
 LINKS = ("logit", "log")
 _Address = ctypes.c_void_p
@@ -147,7 +148,7 @@ class AtModes:
         unit_scores = unit_scores[subjects.representative] if scores else unit_scores
         return Evaluation(logliks=logliks, gradient=gradient, information=observed, scores=unit_scores)
 
-    def moments(self, rule: Rule, sums: Sums) -> Moments:
+    def moments(self, rule: Rule, sums: WeightedSums) -> Moments:
         """What `Point.moments` returns. Every subject must be distinct."""
         subjects, rows, moments = self.subjects, self.subjects.block.rows, Moments.zeros(sums, self._parameters)
         assert len(rows) == len(sums.fixed) and 0 <= sums.group.min() <= sums.group.max() < sums.count

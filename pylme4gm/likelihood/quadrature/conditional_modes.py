@@ -10,7 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pylme4gm.families import Array, Family
+from pylme4gm.arrays import Array
+from pylme4gm.families import Family
 from pylme4gm.likelihood.design.nesting import Block
 
 _TOLERANCE = 1e-5  # on the last Newton step in eta, so the error left is its square

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from pylme4gm.families import Array
+from pylme4gm.arrays import Array
 
 
 @dataclass(frozen=True, kw_only=True)

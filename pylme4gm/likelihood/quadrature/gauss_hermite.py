@@ -5,7 +5,7 @@ from functools import cache, lru_cache
 
 import numpy as np
 
-from pylme4gm.families import Array
+from pylme4gm.arrays import Array
 
 
 @cache

@@ -1,7 +1,7 @@
 """The marginal likelihood, by adaptive Gauss-Hermite quadrature, for no random term, one factor, or two nested.
 
 The effects are b = T Lambda u with u standard normal, so a variance of 0 is an ordinary point. The
-P parameters are psi = (gamma, the cells of Lambda, alpha), where beta = `Model.basis` gamma and alpha = 1 / size.
+P parameters are psi = (gamma, the cells of Lambda, alpha), where beta = `ModelArrays.basis` gamma and alpha = 1 / size.
 Units are worked through in blocks, so memory does not grow with the nodes. See docs/methods.md, "Fitting".
 """
 
@@ -11,18 +11,19 @@ from functools import cached_property
 
 import numpy as np
 
-from pylme4gm.families import Array, rising_terms
-from pylme4gm.likelihood.design.identical_subjects import first_alike
-from pylme4gm.likelihood.design.model_arrays import Model
+from pylme4gm.arrays import Array
+from pylme4gm.families import rising_terms
+from pylme4gm.likelihood.design.identical_subjects import first_identical
+from pylme4gm.likelihood.design.model_arrays import ModelArrays
 from pylme4gm.likelihood.design.nesting import Block, Nesting, sorted_block
-from pylme4gm.likelihood.design.variance_parameters import Spread
+from pylme4gm.likelihood.design.variance_parameters import VarianceParameters
 from pylme4gm.likelihood.quadrature import c_kernel
 from pylme4gm.likelihood.quadrature.adaptive_nodes import AdaptedNodes, NormalApproximation, adapt_nodes
 from pylme4gm.likelihood.quadrature.conditional_modes import JointDensity, dot
 from pylme4gm.likelihood.quadrature.evaluation import Evaluation
 from pylme4gm.likelihood.quadrature.gauss_hermite import Rule, product_rule
 from pylme4gm.likelihood.quadrature.posterior import ParameterLayout, Piece, Posterior, may_be_sharp
-from pylme4gm.likelihood.quadrature.posterior_moments import Moments, Sums, posterior_moments
+from pylme4gm.likelihood.quadrature.posterior_moments import Moments, WeightedSums, posterior_moments
 
 _CHUNK_ROWS = 16_384  # rows at a time, for work at the modes
 _PIECE_ROWS = (16_384, 2048, 512, 128)  # the same for work at the nodes, by the number of effects
@@ -52,8 +53,10 @@ class Likelihood:
     `block` gives other rows than the model's, to be evaluated in the same parameters.
     """
 
-    def __init__(self, model: Model, nesting: Nesting, variance_parameters: Spread, block: Block | None = None) -> None:
-        self.model, self.nesting, self.spread = model, nesting, variance_parameters
+    def __init__(
+        self, model: ModelArrays, nesting: Nesting, variance_parameters: VarianceParameters, block: Block | None = None
+    ) -> None:
+        self.model, self.nesting, self.variance_parameters = model, nesting, variance_parameters
         self.family, self.p = model.family, len(model.names)
         self.block = block = block or sorted_block(
             group=nesting.group,
@@ -85,9 +88,9 @@ class Likelihood:
         ]
 
     @cached_property
-    def alike(self) -> Array | None:
+    def representatives(self) -> Array | None:
         """(k,) each subject's first identical one. None unless the model has one intercept and many subjects repeat."""
-        return first_alike(self.block) if self.model.has_one_intercept else None
+        return first_identical(self.block) if self.model.has_one_intercept else None
 
     @cached_property
     def subjects(self) -> c_kernel.Subjects | None:
@@ -95,16 +98,20 @@ class Likelihood:
         kernel = c_kernel.library()
         if kernel is None or not self.model.has_one_intercept or self.family.link.name not in c_kernel.LINKS:
             return None
-        return None if may_be_sharp(self.block) else c_kernel.Subjects(kernel, self.block, self.family, self.alike)
+        return (
+            None
+            if may_be_sharp(self.block)
+            else c_kernel.Subjects(kernel, self.block, self.family, self.representatives)
+        )
 
     def whitened(self, random: list[Array], count: int) -> Array:
         """(d, count) Z for any `count` rows, from each term's model matrix: whitened, with the inner columns first."""
-        columns = [(random[k] @ self.spread.bases[k]).T for k in self.nesting.inner + self.nesting.outer]
+        columns = [(random[k] @ self.variance_parameters.bases[k]).T for k in self.nesting.inner + self.nesting.outer]
         return np.vstack([np.zeros((0, count)), *columns])
 
     def keeping(self, units: Array) -> "Likelihood":
         """The likelihood of the units that the (K,) mask marks, in the same parameters."""
-        return Likelihood(self.model, self.nesting, self.spread, self.block.keeping(units))
+        return Likelihood(self.model, self.nesting, self.variance_parameters, self.block.keeping(units))
 
     def rule(self, nodes: int, outer_nodes: int | None = None) -> Rule:
         """The product rule with `nodes` for each inner effect, and by default as many or half for each outer one."""
@@ -119,7 +126,9 @@ class Likelihood:
 
     def parameters(self, beta: Array, theta: Array, size: float) -> Array:
         """(P,) psi for lme4's beta and theta. `size` is infinite except for the negative binomial."""
-        return np.concatenate([np.linalg.solve(self.model.basis, beta), self.spread.from_theta(theta), [1 / size]])
+        return np.concatenate(
+            [np.linalg.solve(self.model.basis, beta), self.variance_parameters.from_theta(theta), [1 / size]]
+        )
 
     def factor(self, psi: Array) -> Array:
         """(d, d) the Cholesky factor Lambda of all the whitened effects."""
@@ -219,7 +228,7 @@ class Point:
         for index, chunk in enumerate(self.likelihood.chunks):
             yield from self._posteriors(chunk, self._nodes(index, nodes)[0], self.likelihood.rule(nodes), curvatures)
 
-    def moments(self, nodes: int, sums: Sums) -> Moments:
+    def moments(self, nodes: int, sums: WeightedSums) -> Moments:
         """The posterior moments of weighted sums of the rows' means."""
         return posterior_moments(self.posteriors(nodes), self.factor, sums, len(self.psi))
 
@@ -234,7 +243,7 @@ class Point:
         block = self.likelihood.block
         return block.by_group(rising_terms(block.y, self.alpha)[1]) if self.alpha > 0 else 0.0
 
-    def unit_slopes(self, nodes: int) -> Iterator[Array]:
+    def unit_information(self, nodes: int) -> Iterator[Array]:
         """The units' (s, P, P) observed information, a piece at a time."""
         alpha_hessians = np.concatenate([terms[2] for terms in self._rising]) if self.alpha > 0 else None
         first = 0
@@ -326,15 +335,15 @@ class CompiledPoint(Point):
     def _evaluate(self, nodes: int, information: bool, scores: bool) -> Evaluation:
         return self._at_modes.evaluate(self.likelihood.rule(nodes), information, scores)
 
-    def moments(self, nodes: int, sums: Sums) -> Moments:
+    def moments(self, nodes: int, sums: WeightedSums) -> Moments:
         likelihood, at_modes = self.likelihood, self._at_modes
-        if likelihood.alike is not None:  # subjects that are identical in the fit may be in different sums
+        if likelihood.representatives is not None:  # subjects that are identical in the fit may be in different sums
             everyone = c_kernel.Subjects(at_modes.subjects.kernel, likelihood.block, self.family, None)
             at_modes = c_kernel.AtModes(everyone, self.psi, self.modes[0])
         return at_modes.moments(likelihood.rule(nodes), sums)
 
 
-def saturated_loglik(model: Model, alpha: float) -> float:
+def saturated_loglik(model: ModelArrays, alpha: float) -> float:
     """The log-likelihood with each mean at its own response, from which a deviance is measured."""
     family = model.family
     largest_mean = 1 - 1e-15 if family.is_binomial else math.inf

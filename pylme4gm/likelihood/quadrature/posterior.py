@@ -10,7 +10,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from pylme4gm.families import Array, Family, size_kernel
+from pylme4gm.arrays import Array
+from pylme4gm.families import Family, size_kernel
 from pylme4gm.likelihood.design.nesting import Block
 from pylme4gm.likelihood.quadrature.adaptive_nodes import AdaptedNodes
 from pylme4gm.likelihood.quadrature.gauss_hermite import Rule
@@ -93,7 +94,7 @@ class Posterior:
     ) -> None:
         """`curvatures` keeps the rows' second derivatives, which the information needs."""
         self.piece, self.block, self.layout = piece, piece.block, piece.layout
-        self.family, self.alpha, self.placement, self.rule = family, alpha, adapted, rule
+        self.family, self.alpha, self.adapted_nodes, self.rule = family, alpha, adapted, rule
         self.u = adapted.u.transpose(0, 2, 1) @ rule.z
         """(d, k, m) the effects at the nodes."""
         self.loglik, self.weights, self.outer_weights = self._integrate(self._log_densities(curvatures))
@@ -102,7 +103,7 @@ class Posterior:
     def _log_densities(self, curvatures: bool) -> Array:
         """(k, m) each group's log density, less `_centre_density`. Keeps the rows' (n, m) derivatives too."""
         block, y, sharp = self.block, self.block.y[:, None], self.piece.may_be_sharp
-        eta = self.placement.eta.T @ self.rule.z
+        eta = self.adapted_nodes.eta.T @ self.rule.z
         if self.alpha > 0:
             kernel = size_kernel(y, eta, self.alpha, curvatures or sharp)
             density, self._row_scores, self._alpha_scores, self._curvatures = kernel
@@ -118,11 +119,11 @@ class Posterior:
         integrating the score by the corrected trapezoid rule, which subtracts no large numbers.
         """
         block = self.block
-        at_centre, score, curvature = self.family.kernel(block.y, block.trials, self.placement.eta[0], self.alpha)
-        eta_scale = np.maximum.reduceat(np.abs(self.placement.eta[1:]).sum(axis=0), block.group_starts)
+        at_centre, score, curvature = self.family.kernel(block.y, block.trials, self.adapted_nodes.eta[0], self.alpha)
+        eta_scale = np.maximum.reduceat(np.abs(self.adapted_nodes.eta[1:]).sum(axis=0), block.group_starts)
         sharp = (block.by_group(curvature) > _SHARP) & (eta_scale < 0.01)
         rows = np.flatnonzero(sharp[block.group])
-        h = self.placement.eta[1:, rows].T @ self.rule.z[1:]
+        h = self.adapted_nodes.eta[1:, rows].T @ self.rule.z[1:]
         curvature_change = self._curvatures[0][rows] - curvature[rows, None]
         density[rows] = h / 2 * (self._row_scores[rows] + score[rows, None]) + h * h / 12 * curvature_change
         return block.by_group(at_centre) * sharp
@@ -133,7 +134,7 @@ class Posterior:
         Given a node of the outer effects, a unit's groups are independent, so the inner effects are summed out first.
         """
         block, rule, inner = self.block, self.rule, self.layout.inner
-        log_scales, inner_nodes, k = self.placement.log_scales, len(rule.inner_weights), len(log_joint)
+        log_scales, inner_nodes, k = self.adapted_nodes.log_scales, len(rule.inner_weights), len(log_joint)
         for effect in self.u[:inner]:
             log_joint -= effect * effect / 2
         log_joint = log_joint.reshape(k, -1, inner_nodes)
@@ -173,7 +174,7 @@ class Posterior:
 
     def predictor(self, fixed: Array, A: Array, group: Array) -> Array:
         """(rows, m) eta at the nodes, for any rows of these groups, given their fixed parts and (d, rows) Z Lambda."""
-        coefficients = np.einsum("dan,dn->na", self.placement.u.take(group, axis=2), A)
+        coefficients = np.einsum("dan,dn->na", self.adapted_nodes.u.take(group, axis=2), A)
         coefficients[:, 0] += fixed
         return coefficients @ self.rule.z
 
@@ -211,7 +212,7 @@ class Posterior:
         block, layout, rule = self.block, self.layout, self.rule
         weights, width = self.weights.take(block.group, axis=0), len(rule.z)
         # Eta's derivative in each cell of Lambda, as a linear function of (1, z).
-        eta_by_cell = block.Z[layout.rows, None] * self.placement.u[layout.columns].take(block.group, axis=2)
+        eta_by_cell = block.Z[layout.rows, None] * self.adapted_nodes.u[layout.columns].take(block.group, axis=2)
         curvature_moments = (rule.products.T @ (weights * self._curvatures[0]).T).reshape(width, width, -1)
         cell_moments = np.einsum("tan,abn->tbn", eta_by_cell, curvature_moments)
         t = len(eta_by_cell)
@@ -253,8 +254,8 @@ class Posterior:
         The rule must have one outer node, at which they are taken. The inner effects are integrated out.
         """
         block, inner = self.block, self.layout.inner
-        eta_by_z, u_by_z = self.placement.eta[1 + inner :], self.placement.u[:, 1 + inner :]
-        prior_share = np.ones_like(self.placement.log_scales)
+        eta_by_z, u_by_z = self.adapted_nodes.eta[1 + inner :], self.adapted_nodes.u[:, 1 + inner :]
+        prior_share = np.ones_like(self.adapted_nodes.log_scales)
         prior_share[inner:] = block.prior_share
         scores = np.array([self.piece.group_sums @ (slope[:, None] * self._row_scores) for slope in eta_by_z])
         scores -= np.einsum("dok,dkm->okm", u_by_z * prior_share[:, None], self.u)

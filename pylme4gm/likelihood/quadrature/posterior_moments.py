@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pylme4gm.families import Array
+from pylme4gm.arrays import Array
 from pylme4gm.likelihood.quadrature.posterior import Posterior
 
 _DENSE_SUMS = 16  # up to this many, dense products are quicker than sparse ones
 
 
 @dataclass(frozen=True, kw_only=True)
-class Sums:
+class WeightedSums:
     """Q weighted sums of predicted means. Each of the model's N rows lends its random effects to one prediction."""
 
     fixed: Array
@@ -48,7 +48,7 @@ class Moments:
     """(d, N) that of the derivative times each effect."""
 
     @classmethod
-    def zeros(cls, sums: Sums, parameters: int) -> "Moments":
+    def zeros(cls, sums: WeightedSums, parameters: int) -> "Moments":
         return cls(
             mean=np.zeros(sums.count),
             covariance=np.zeros((sums.count, sums.count)),
@@ -76,7 +76,7 @@ def _summed_deviations(deviations: Array, group: Array, share: Array, owner: Arr
     return summing_matrix(group, share, count).tocsr() @ by_row
 
 
-def posterior_moments(posteriors: Iterable[Posterior], Lambda: Array, sums: Sums, parameters: int) -> Moments:
+def posterior_moments(posteriors: Iterable[Posterior], Lambda: Array, sums: WeightedSums, parameters: int) -> Moments:
     """The moments of `sums`, added up over the posteriors of all the model's blocks. `parameters` is P."""
     moments, count = Moments.zeros(sums, parameters), sums.count
     for posterior in posteriors:
@@ -85,7 +85,7 @@ def posterior_moments(posteriors: Iterable[Posterior], Lambda: Array, sums: Sums
         eta = posterior.predictor(sums.fixed[rows], Lambda.T @ sums.Z[:, rows], block.group)
         mean, slope, _ = posterior.family.link.mean(eta)
         moments.mean[:] += np.bincount(group, share * np.einsum("nm,nm->n", weights, mean), count)
-        slope_moments, u = posterior.rule.z @ (slope * weights).T, posterior.placement.u.take(block.group, axis=2)
+        slope_moments, u = posterior.rule.z @ (slope * weights).T, posterior.adapted_nodes.u.take(block.group, axis=2)
         moments.slope[rows] = slope_moments[0]
         moments.slope_times_u[:, rows] = np.einsum("dan,an->dn", u, slope_moments)
         # The variation within groups, then that between a unit's outer nodes.

@@ -6,8 +6,9 @@ from typing import get_args
 import numpy as np
 from scipy import sparse
 
+from pylme4gm.arrays import Array
 from pylme4gm.errors import DataError, check_between, check_choice
-from pylme4gm.families import LINKS, Array, Link
+from pylme4gm.families import LINKS, Link
 from pylme4gm.means.contrasts.multiplicity import ADJUSTMENTS, Tests, unadjusted
 from pylme4gm.means.results import Alternative, Measure, null_value
 from pylme4gm.means.uncertainty.jackknife import Freedom

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from pylme4gm.families import Array
+from pylme4gm.arrays import Array
 from pylme4gm.means.uncertainty.intervals import critical_value
 
 _DIRECTIONS = 2**16

@@ -6,9 +6,9 @@ covariance of their errors.
 
 import numpy as np
 
-from pylme4gm.families import Array
+from pylme4gm.arrays import Array
 from pylme4gm.likelihood.estimation.henderson import Henderson
-from pylme4gm.likelihood.quadrature.posterior_moments import Sums
+from pylme4gm.likelihood.quadrature.posterior_moments import WeightedSums
 from pylme4gm.means.estimands.groups import Targets
 from pylme4gm.model.inference import Inference
 from pylme4gm.model.integrated import Integrated
@@ -18,7 +18,7 @@ def posterior_mean(inference: Inference, targets: Targets) -> tuple[Array, Array
     """Sum of E[h_i | y_i], with variance sum of Var[h_i | y_i] + a' Sigma a (Booth and Hobert)."""
     assert isinstance(inference, Integrated)
     model, layout, X = inference.model, inference.likelihood.layout, targets.rows.X
-    sums = Sums(
+    sums = WeightedSums(
         fixed=targets.rows.offset + X @ inference.estimates.beta,
         Z=inference.likelihood.whitened(targets.rows.random, len(X)),
         group=targets.group,

@@ -9,9 +9,9 @@ import pandas as pd
 from scipy import sparse
 
 from pylme4gm import limits
+from pylme4gm.arrays import Array
 from pylme4gm.data.columns import Column, check_labels
 from pylme4gm.errors import DataError, listing
-from pylme4gm.families import Array
 from pylme4gm.likelihood.quadrature.posterior_moments import summing_matrix
 from pylme4gm.model.fitted import Fitted
 from pylme4gm.model.model_rows import Rows

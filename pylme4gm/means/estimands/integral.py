@@ -5,7 +5,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from pylme4gm.families import Array, Link, Triple
+from pylme4gm.arrays import Array
+from pylme4gm.families import Link, Triple
 
 ZEGER = 0.346
 # The trapezoid rule's error falls as exp(-2 pi d / step), where d is the distance from the real axis

@@ -10,7 +10,7 @@ from functools import cache
 
 import numpy as np
 
-from pylme4gm.families import Array
+from pylme4gm.arrays import Array
 from pylme4gm.likelihood.quadrature.posterior_moments import summing_matrix
 
 _TOLERANCE = 1e-9  # on the series' remainder, relative to each variance

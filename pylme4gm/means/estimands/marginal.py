@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from pylme4gm.families import Array, Link, Triple
+from pylme4gm.arrays import Array
+from pylme4gm.families import Link, Triple
 from pylme4gm.likelihood.estimation.covariance import Covariance
 from pylme4gm.means.estimands.groups import Targets
 from pylme4gm.means.estimands.integral import exact_integral, exact_mean
@@ -31,7 +32,7 @@ def _sampling_covariance(inference: Integrated, targets: Targets, residual: Arra
 def _means(inference: Inference, targets: Targets, integral: Integral, at: Covariance) -> tuple[Array, Array, Array]:
     """Each row's mean, the groups' gradient in (beta, the variance parameters), and that of each row's z'Gz."""
     rows = targets.rows
-    variance, by_cells = at.spread.variance(at.cells, rows.random, len(rows.X))
+    variance, by_cells = at.variance_parameters.variance(at.cells, rows.random, len(rows.X))
     eta = rows.offset + rows.X @ inference.estimates.beta
     mean, by_eta, by_variance = integral(inference.model.family.link, eta, variance)
 

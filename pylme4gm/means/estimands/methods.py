@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
-from pylme4gm.families import Array
+from pylme4gm.arrays import Array
 from pylme4gm.likelihood.estimation.covariance import CovarianceKind
 from pylme4gm.means.estimands.conditional import at_modes, at_modes_as_scripted, posterior_mean
 from pylme4gm.means.estimands.groups import Targets

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pylme4gm.families import Array
+from pylme4gm.arrays import Array
 from pylme4gm.likelihood.design.nesting import Block
 from pylme4gm.likelihood.quadrature.marginal_likelihood import Likelihood, Point
 from pylme4gm.means.estimands.integral import exact_mean
@@ -46,7 +46,7 @@ def _simulated(point: Point) -> Point:
     mean = np.exp(np.minimum(offset + point.gamma @ X + np.einsum("dn,dn->n", point.factor.T @ Z, u[:, group]), 30))
     y = rng.poisson(mean * (rng.gamma(1 / point.alpha, point.alpha, len(mean)) if point.alpha > 0 else 1)).astype(float)
     drawn = Block(rows=np.arange(len(y)), group=group, unit=unit, X=X, Z=Z, y=y, trials=np.ones(len(y)), offset=offset)
-    return Likelihood(own.model, own.nesting, own.spread, drawn).at(point.psi)
+    return Likelihood(own.model, own.nesting, own.variance_parameters, drawn).at(point.psi)
 
 
 def _is_skewed(inference: Integrated, sign: float) -> bool:
@@ -70,7 +70,9 @@ def normality_warning(inference: Inference) -> list[str]:
     model = inference.model
     if model.link_name != "log" or not model.terms or not isinstance(inference, Integrated):
         return []
-    variance = inference.spread.variance(inference.point.cells, [term.values for term in model.terms], len(model.y))[0]
+    variance = inference.variance_parameters.variance(
+        inference.point.cells, [term.values for term in model.terms], len(model.y)
+    )[0]
     expected = exact_mean(model.family.link, model.offset + model.X @ inference.estimates.beta, variance).sum()
     gap = expected / model.y.sum() - 1
     if abs(gap) <= _GAP or not _is_skewed(inference, -np.sign(gap)):

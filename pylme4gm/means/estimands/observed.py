@@ -6,18 +6,18 @@
 import numpy as np
 import pandas as pd
 
-from pylme4gm.families import Array
-from pylme4gm.likelihood.design.model_arrays import Model
+from pylme4gm.arrays import Array
+from pylme4gm.likelihood.design.model_arrays import ModelArrays
 from pylme4gm.means.estimands.groups import Groups
 
 
-def observed_mean(model: Model, groups: Groups, denominator: Array) -> Array:
+def observed_mean(model: ModelArrays, groups: Groups, denominator: Array) -> Array:
     """NaN for a group with no rows."""
     with np.errstate(invalid="ignore"):
         return groups.total(model.y) / groups.total(denominator)
 
 
-def observed_error(model: Model, groups: Groups, denominator: Array) -> Array:
+def observed_error(model: ModelArrays, groups: Groups, denominator: Array) -> Array:
     """The ratio estimator's, with K / (K - 1) for a group's K subjects. NaN if there is no spread to go by."""
     mean, rows = observed_mean(model, groups, denominator), groups.index >= 0
     group, subjects = groups.index[rows], model.subjects.max() + 1

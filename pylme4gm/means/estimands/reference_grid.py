@@ -7,9 +7,9 @@ import pandas as pd
 from scipy import sparse
 
 from pylme4gm import limits
+from pylme4gm.arrays import Array
 from pylme4gm.data.columns import Column
 from pylme4gm.errors import DataError, listing
-from pylme4gm.families import Array
 from pylme4gm.means.estimands.groups import Groups, check_group_count, fit_column, label_table
 from pylme4gm.model.column_roles import Variable
 from pylme4gm.model.fitted import Fitted

@@ -6,8 +6,9 @@ from typing import Literal
 import numpy as np
 from scipy import special
 
+from pylme4gm.arrays import Array
 from pylme4gm.errors import DataError, check_between, check_choice
-from pylme4gm.families import Array, Link
+from pylme4gm.families import Link
 
 IntervalName = Literal["inverse", "direct", "lognormal"]
 

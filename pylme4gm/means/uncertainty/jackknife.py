@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from pylme4gm import limits
+from pylme4gm.arrays import Array
 from pylme4gm.errors import DataError, listing
-from pylme4gm.families import Array
 from pylme4gm.likelihood.design.nesting import parents
-from pylme4gm.likelihood.estimation.delete_one import Deletions, delete_each
+from pylme4gm.likelihood.estimation.delete_one import DeleteOneFits, delete_one_fits
 from pylme4gm.model.inference import Inference
 from pylme4gm.model.integrated import Integrated
 from pylme4gm.model.structures import WITH_SCORES
@@ -79,12 +79,12 @@ class Jackknife:
         assert of_unit is not None
         self._deletions = self._refits(of_unit) if len(self._present) > 1 else None
 
-    def _refits(self, of_unit: Array) -> Deletions:
+    def _refits(self, of_unit: Array) -> DeleteOneFits:
         inference, key = self.inference, of_unit.tobytes()
         if key not in inference.deletions:
             with stages() as stage:
                 stage("Jackknife")
-                inference.deletions[key] = delete_each(
+                inference.deletions[key] = delete_one_fits(
                     inference.search,
                     inference.point,
                     inference.own_nodes,

@@ -10,7 +10,7 @@ import pandas as pd
 from pylme4gm.fit import Fit, opened
 from pylme4gm.means.results import Contrasts, GroupMeans
 from pylme4gm.model.summary import approximation, beyond_lme4, family_text, group_counts
-from pylme4gm.report.commands.command_results import Results, by_scenario
+from pylme4gm.report.commands.command_results import CommandResults, by_scenario
 from pylme4gm.report.efficacy.result_labels import Result
 from pylme4gm.report.efficacy.subject_counts import headcount
 from pylme4gm.report.text.plain_tables import Grid, decimals_for, label_cells, number
@@ -110,9 +110,9 @@ def _trial_grid(means: GroupMeans) -> Grid:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Findings:
+class CommandOutput:
     source: str
-    results: Results
+    results: CommandResults
     warnings: list[str]
     steps: list[str]
     """The rows and subjects that were kept at each step, if any were selected."""

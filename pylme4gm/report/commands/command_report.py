@@ -7,7 +7,7 @@ from pylme4gm.fit import opened
 from pylme4gm.means.results import Contrasts, GroupMeans
 from pylme4gm.model.summary import coefficient_cells, random_effect_cells
 from pylme4gm.output import write_text
-from pylme4gm.report.commands.command_output import Findings
+from pylme4gm.report.commands.command_output import CommandOutput
 from pylme4gm.report.documents import html
 from pylme4gm.report.documents.write_report import Context, is_rtf, report_text
 from pylme4gm.report.efficacy.result_labels import Result
@@ -29,7 +29,7 @@ def _picture(result: Result) -> list[str]:
     return [html.picture(image([result], "png", title), title)] if find_spec("matplotlib") else []
 
 
-def _appendix(findings: Findings, results: list[Result]) -> list[str]:
+def _appendix(findings: CommandOutput, results: list[Result]) -> list[str]:
     fitted, about = opened(findings.fit), findings.description()
     data = {"Source": findings.source, "Rows": about.pop("Data")}
     del about["Method"]
@@ -50,7 +50,7 @@ def _appendix(findings: Findings, results: list[Result]) -> list[str]:
     return [*parts, *([html.heading("Figures"), *pictures] if pictures else [])]
 
 
-def save_report(findings: Findings, context: Context, path: str) -> None:
+def save_report(findings: CommandOutput, context: Context, path: str) -> None:
     context = replace(context, steps=findings.steps, warnings=findings.warnings, reword=findings.reword)
     results, rtf = findings.asked_for, is_rtf(path)
     write_text(path, report_text(results, context, rtf, () if rtf else _appendix(findings, results)))

@@ -10,7 +10,7 @@ import pandas as pd
 from pylme4gm.errors import check_choice, warn
 from pylme4gm.fit import Fit, opened
 from pylme4gm.means.contrasts.contrast import contrast
-from pylme4gm.means.group_analysis import Analysis
+from pylme4gm.means.group_analysis import GroupAnalysis
 from pylme4gm.means.group_means import marginal_means
 from pylme4gm.means.result_tables import conditional_left_out, group_result, long_table
 from pylme4gm.means.results import Contrasts, GroupMeans
@@ -21,14 +21,14 @@ from pylme4gm.trial.trial_means import trial_means
 
 
 @dataclass(frozen=True, kw_only=True)
-class Results:
+class CommandResults:
     fit: Fit
     means: list[GroupMeans]
     contrasts: list[Contrasts]
     asked_for: list[GroupMeans]
     """The means that a report or plot shows, the main ones first."""
     tipping: list[TippingPoint] = field(default_factory=list)
-    own_rows: Analysis | None = None
+    own_rows: GroupAnalysis | None = None
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -56,10 +56,10 @@ def analyse_groups(
     marginal_only: Mapping[str, Any],
     compare: Mapping[str, Any],
     estimand: str,
-) -> Results:
+) -> CommandResults:
     """The paper's two means. The mappings hold the arguments of both, of `marginal_means`, and of `contrast`."""
     means = [marginal_means(fit, by, **shared, **marginal_only)]
-    own_rows = Analysis(opened(fit), by, shared["method"], shared["per"])
+    own_rows = GroupAnalysis(opened(fit), by, shared["method"], shared["per"])
     if own_rows.defines("conditional") or estimand == "conditional":
         interval = unless_lognormal(shared["interval"])
         means.append(group_result(own_rows, own_rows.conditional(), "conditional", interval, shared["level"]))
@@ -68,7 +68,7 @@ def analyse_groups(
     main = means[-1 if estimand == "conditional" else 0]
     # With nothing more particular asked for, both kinds of mean are the answer.
     particular = estimand == "conditional" or compare or marginal_only["standardize"]
-    return Results(
+    return CommandResults(
         fit=fit,
         means=means,
         contrasts=[contrast(main, **compare)] if compare else [],
@@ -84,7 +84,7 @@ def analyse_trial(
     options: Mapping[str, Any],
     compare: Mapping[str, Any],
     tipping: Mapping[str, Any] | None,
-) -> Results:
+) -> CommandResults:
     """`trial_means` under each scenario, with `contrast` and, for each other arm, the first one's `tipping_point`."""
     means = []
     for scenario in dict.fromkeys(scenarios):
@@ -103,4 +103,4 @@ def analyse_trial(
         points = [
             tipping_point(fit, arm, active=active, missing=scenarios[0], **shared, **tipping) for active in actives
         ]
-    return Results(fit=fit, means=means, contrasts=contrasts, asked_for=means, tipping=points)
+    return CommandResults(fit=fit, means=means, contrasts=contrasts, asked_for=means, tipping=points)

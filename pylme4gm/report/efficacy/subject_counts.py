@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pylme4gm.arrays import Array
 from pylme4gm.data.column_names import names_sites, names_subjects
 from pylme4gm.data.columns import label_text
-from pylme4gm.families import Array
 from pylme4gm.means.results import GroupMeans
 from pylme4gm.report.text.wording import details, label
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pylme4gm.data.columns import label_text
 from pylme4gm.data.formula import quoted_name
 from pylme4gm.errors import DataError
-from pylme4gm.means.result_details import Details, TrialDetails
+from pylme4gm.means.result_details import ResultDetails, TrialDetails
 from pylme4gm.means.results import Contrasts, GroupMeans, interval_kind, null_value, percent, scenario_text
 from pylme4gm.rounding import signed, significant
 from pylme4gm.trial.assumptions import SCENARIOS
@@ -39,7 +39,7 @@ _NOT_RUBINS = (
 _MOST_LISTED = 12
 
 
-def details(means: GroupMeans) -> Details:
+def details(means: GroupMeans) -> ResultDetails:
     if means.details is None:
         raise DataError("These means were not computed from a fit, so they cannot be reported. Compute them again.")
     return means.details
