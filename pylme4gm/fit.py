@@ -121,7 +121,7 @@ class Fit:
         if term.name not in data.columns:
             return pd.Index(term.levels, name=term.name)
         first = np.unique(term.codes, return_index=True)[1]
-        return pd.Index(find_column(data, term.name, [], "The formula").values.iloc[first], name=term.name)
+        return pd.Index(find_column(data, term.name, "The formula").values.iloc[first], name=term.name)
 
     @property
     def modes(self) -> Any:

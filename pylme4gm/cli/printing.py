@@ -8,7 +8,7 @@ from pylme4gm.cli.options import check_format, check_outputs
 from pylme4gm.errors import DataError, require
 
 if TYPE_CHECKING:
-    pass
+    from pylme4gm.report.commands.command_results import CommandResults
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -20,10 +20,10 @@ def companion_order(frame: pd.DataFrame, name: str, categorical: bool = False) -
     companion = _named(frame, f"{name}N")
     if companion is None or _named(frame, name) != name or frame[companion].dtype.kind not in "iuf":
         return None
-    column = typed_column(name, frame[name], [])
+    column = typed_column(name, frame[name])
     if column.kind != "text" and not (categorical and column.kind == "category"):
         return None
-    levels, numbers = column.levels, typed_column(companion, frame[companion], []).numbers
+    levels, numbers = column.levels, typed_column(companion, frame[companion]).numbers
     pairs = pd.DataFrame({"code": levels.codes, "number": numbers})[levels.codes >= 0].dropna().drop_duplicates()
     if len(pairs) != len(levels.values) or not (pairs["code"].is_unique and pairs["number"].is_unique):
         return None
@@ -35,14 +35,14 @@ def with_companion_order(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
     frame = frame.copy(deep=False)
     for name in names:
         if name in frame.columns and (order := companion_order(frame, name)):
-            frame[name] = pd.Categorical(typed_column(name, frame[name], []).values, order, ordered=True)
+            frame[name] = pd.Categorical(typed_column(name, frame[name]).values, order, ordered=True)
     return frame
 
 
 def _texts(frame: pd.DataFrame, name: str | None) -> tuple[list[str], int]:
     """A column's labels, and the number of rows that have one."""
     try:
-        column = None if name is None else typed_column(name, frame[name], [])
+        column = None if name is None else typed_column(name, frame[name])
     except DataError:
         column = None
     return ([], 0) if column is None else (column.levels.texts, int((~column.missing).sum()))

@@ -71,6 +71,8 @@ class Column:
     values: pd.Series
     declared_labels: bool = False
     """Whether it is text that the user declared to be labels, without giving them an order."""
+    changes: tuple[str, ...] = ()
+    """Sentences on what was tidied in its values. An analysis that uses the column warns of them."""
 
     @property
     def is_categorical(self) -> bool:
@@ -123,19 +125,18 @@ class Column:
         return row_name(self.values.index, row)
 
 
-def _text_column(name: str, series: pd.Series, codes: Array, found: list[Any], notes: list[str]) -> Column:
+def _text_column(name: str, series: pd.Series, codes: Array, found: list[Any]) -> Column:
     raw = [value.decode("utf-8", "replace") if isinstance(value, bytes) else label_text(value) for value in found]
     stripped = [tidy_text(text) for text in raw]
     if stripped == found and all(stripped):
         return Column(name, "text", series)
     changed = [text for text, clean in zip(raw, stripped, strict=True) if clean and text != text.strip()]
-    if changed:
-        notes.append(f"Spaces around the values of {name!r} were removed: {listing(changed, 3)}.")
+    changes = (f"Spaces around the values of {name!r} were removed: {listing(changed, 3)}.",) if changed else ()
     cleaned = np.array([*(text or None for text in stripped), None], dtype=object)
-    return Column(name, "text", pd.Series(cleaned[codes], index=series.index, dtype=object))
+    return Column(name, "text", pd.Series(cleaned[codes], index=series.index, dtype=object), changes=changes)
 
 
-def _object_column(name: str, series: pd.Series, notes: list[str]) -> Column:
+def _object_column(name: str, series: pd.Series) -> Column:
     try:
         codes, uniques = pd.factorize(series)
     except (TypeError, NotImplementedError):
@@ -158,23 +159,23 @@ def _object_column(name: str, series: pd.Series, notes: list[str]) -> Column:
         return Column(name, "number", rebuilt(map(float, found), "float64"))
     elif all_are(datetime.date):
         return Column(name, "date", series)
-    return _text_column(name, series, codes, found, notes)
+    return _text_column(name, series, codes, found)
 
 
-def _category_column(name: str, series: pd.Series, notes: list[str]) -> Column:
+def _category_column(name: str, series: pd.Series) -> Column:
     categories = series.cat.categories.tolist()
     cleaned = [(tidy_text(value) or None) if isinstance(value, str) else value for value in categories]
-    if cleaned != categories:
-        notes.append(f"Spaces around the categories of {name!r} were removed, and a blank one counts as missing.")
-        kept = {value: k for k, value in enumerate(dict.fromkeys(v for v in cleaned if v is not None))}
-        codes = np.array([*(kept.get(value, -1) for value in cleaned), -1])[series.cat.codes.to_numpy()]
-        merged = pd.Categorical.from_codes(codes, pd.Index(list(kept)), ordered=series.cat.ordered)
-        series = pd.Series(merged, index=series.index)
-    return Column(name, "category", series)
+    if cleaned == categories:
+        return Column(name, "category", series)
+    kept = {value: k for k, value in enumerate(dict.fromkeys(v for v in cleaned if v is not None))}
+    codes = np.array([*(kept.get(value, -1) for value in cleaned), -1])[series.cat.codes.to_numpy()]
+    merged = pd.Categorical.from_codes(codes, pd.Index(list(kept)), ordered=series.cat.ordered)
+    change = f"Spaces around the categories of {name!r} were removed, and a blank one counts as missing."
+    return Column(name, "category", pd.Series(merged, index=series.index), changes=(change,))
 
 
-def typed_column(name: str, series: pd.Series, notes: list[str]) -> Column:
-    """Classify a column. Any change made to its values is described in `notes`."""
+def typed_column(name: str, series: pd.Series) -> Column:
+    """The column with its kind, and with its text tidied."""
     dtype = series.dtype
     if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
         series = series.array.__arrow_array__().to_pandas().set_axis(series.index)
@@ -182,7 +183,7 @@ def typed_column(name: str, series: pd.Series, notes: list[str]) -> Column:
         series = series.sparse.to_dense()
     dtype = series.dtype
     if isinstance(dtype, pd.CategoricalDtype):
-        return _category_column(name, series, notes)
+        return _category_column(name, series)
     if types.is_bool_dtype(dtype):
         return Column(name, "logical", series)
     if dtype.kind in "iufm":
@@ -191,7 +192,7 @@ def typed_column(name: str, series: pd.Series, notes: list[str]) -> Column:
         return Column(name, "date", series)
     if dtype.kind == "c":
         raise DataError(f"Column {name!r} holds complex numbers. Give real numbers.")
-    return _object_column(name, series, notes)
+    return _object_column(name, series)
 
 
 def case_clash(column: Column) -> str | None:
@@ -212,13 +213,12 @@ def case_clash(column: Column) -> str | None:
     return None
 
 
-def check_labels(column: Column, notes: list[str]) -> None:
-    """Refuse near-identical text labels. Categories were chosen on purpose, so they get a warning."""
+def check_labels(column: Column) -> list[str]:
+    """The warning for near-identical categories, which were chosen on purpose. Such text labels are refused."""
     clash = case_clash(column)
     if clash and not column.is_categorical:
         raise DataError(f"{clash} Spell them alike, or make the column a Categorical if they do differ.")
-    if clash:
-        notes.append(f"{clash} They are kept apart.")
+    return [f"{clash} They are kept apart."] if clash else []
 
 
 def spelling(value: object) -> str:

@@ -84,7 +84,8 @@ def select(frame: pd.DataFrame, condition: Condition, notes: list[str]) -> tuple
     """Marks the rows where it is true, and counts those where it is missing."""
     argument = condition.argument
     own: list[str] = []
-    columns = {name: find_column(frame, name, own, argument, FormulaError) for name in condition.columns}
+    columns = {name: find_column(frame, name, argument, FormulaError) for name in condition.columns}
+    own += [text for column in columns.values() for text in column.changes]
     for node in _nodes(condition.root):
         if node.is_call("==", "!=", "%in%", *_ORDERINGS) and len(node.arguments) == 2:
             _check_comparison(node, columns, argument, own)

@@ -72,9 +72,7 @@ def match_case(frame: pd.DataFrame, wanted: Iterable[str]) -> pd.DataFrame:
     return frame
 
 
-def find_column(
-    frame: pd.DataFrame, name: str, notes: list[str], asked_by: str, error: type[Error] = DataError
-) -> Column:
+def find_column(frame: pd.DataFrame, name: str, asked_by: str, error: type[Error] = DataError) -> Column:
     names = frame.columns.tolist()
     if name not in names:
         advice = suggestion(name, names) or f" The columns are {listing(names, 20)}."
@@ -83,5 +81,5 @@ def find_column(
         raise error(f"{asked_by} names {name!r}, which is not a column of the data.{advice}")
     if names.count(name) > 1:
         raise DataError(f"The data have {names.count(name)} columns named {name!r}. Rename all but one.")
-    column = typed_column(name, frame[name], notes)
+    column = typed_column(name, frame[name])
     return replace(column, declared_labels=True) if name in frame.attrs.get(_DECLARED_LABELS, ()) else column

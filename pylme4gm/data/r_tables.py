@@ -9,15 +9,16 @@ from pylme4gm.arrays import Array
 from pylme4gm.data.frames import SOURCE
 from pylme4gm.data.value_labels import Missing, apply_labels, without_missing
 from pylme4gm.errors import DataError
+from pylme4gm.notices import add_warning
 
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86_400, "weeks": 604_800}
 _FURTHEST_SECONDS = 2.5e11  # from 1970 to the year 9999
 
 
-def _milliseconds(name: str, seconds: Array, unit: str, notes: list[str]) -> Array:
+def _milliseconds(name: str, seconds: Array, unit: str) -> Array:
     """R gives an infinite date as the earliest or latest of none."""
     if endless := int(np.isinf(seconds).sum()):
-        notes.append(f"Column {name!r} has {endless:,} infinite dates or times, which were read as missing.")
+        add_warning(f"Column {name!r} has {endless:,} infinite dates or times, which were read as missing.")
     known = np.isfinite(seconds)
     if (far := known & (np.abs(seconds) > _FURTHEST_SECONDS)).any():
         raise DataError(
@@ -26,22 +27,22 @@ def _milliseconds(name: str, seconds: Array, unit: str, notes: list[str]) -> Arr
     return np.where(known, np.round(seconds * 1000), np.nan).astype(f"{unit}[ms]")
 
 
-def _times(name: str, column: dict[str, Any], values: Array, notes: list[str]) -> pd.Series:
+def _times(name: str, column: dict[str, Any], values: Array) -> pd.Series:
     kind = column["kind"][0]
     if kind == "duration":
-        return pd.Series(_milliseconds(name, values * _SECONDS[column.get("units", ["secs"])[0]], "m8", notes))
-    times = pd.Series(_milliseconds(name, values * (86_400 if kind == "date" else 1), "M8", notes))
+        return pd.Series(_milliseconds(name, values * _SECONDS[column.get("units", ["secs"])[0]], "m8"))
+    times = pd.Series(_milliseconds(name, values * (86_400 if kind == "date" else 1), "M8"))
     zone = column.get("zone", [""])[0]
     if zone in ("", "UTC", "GMT"):
         return times
     try:
         return times.dt.tz_localize("UTC").dt.tz_convert(zone)
     except (KeyError, ValueError, OSError):
-        notes.append(f"The time zone {zone!r} of {name!r} is not known here, so its times are given in UTC.")
+        add_warning(f"The time zone {zone!r} of {name!r} is not known here, so its times are given in UTC.")
         return times
 
 
-def _series(name: str, column: dict[str, Any], notes: list[str]) -> pd.Series:
+def _series(name: str, column: dict[str, Any]) -> pd.Series:
     kind, values = column["kind"][0], column["values"]
     if values.dtype.kind == "f" and kind != "integer64":
         values = np.where(np.isnan(values), np.nan, values)  # R's NA is a NaN that signals in arithmetic
@@ -53,7 +54,7 @@ def _series(name: str, column: dict[str, Any], notes: list[str]) -> pd.Series:
             return pd.Series(np.array([*levels, None], dtype=object)[codes])
         return pd.Series(pd.Categorical.from_codes(codes, pd.Index(levels), ordered=kind == "ordered"))
     if kind in ("date", "time", "duration"):
-        return _times(name, column, values, notes)
+        return _times(name, column, values)
     if kind == "integer64":
         whole = values.view(np.int64)
         return pd.Series(pd.arrays.IntegerArray(whole, whole == np.iinfo(np.int64).min))
@@ -64,18 +65,18 @@ def _series(name: str, column: dict[str, Any], notes: list[str]) -> pd.Series:
     return series.astype("int64") if kind == "integer" and complete else series
 
 
-def frame_from_r(columns: list[dict[str, Any]], notes: list[str], missing: Missing = lambda _: ()) -> pd.DataFrame:
+def frame_from_r(columns: list[dict[str, Any]], missing: Missing = lambda _: ()) -> pd.DataFrame:
     """Variable labels, and the codes behind value labels, are kept in the frame's attrs."""
     names, built = [], []
     found: dict[str, dict[str, Any]] = {"labels": {}, "codes": {}}
     for column in columns:
         name = column["name"][0]
         if column["kind"] == ["unsupported"]:
-            notes.append(f"Column {name!r} is a list or matrix in R, and was left out.")
+            add_warning(f"Column {name!r} is a list or matrix in R, and was left out.")
             continue
-        series, labels = _series(name, column, notes), {}
+        series, labels = _series(name, column), {}
         if "user_missing" in column and (declared := column["user_missing"] > 0).any():
-            notes.append(f"{declared.sum():,} values of {name!r} are declared missing in the file, and were read so.")
+            add_warning(f"{declared.sum():,} values of {name!r} are declared missing in the file, and were read so.")
             series = series.mask(declared)
         if "label_names" in column:
             codes = np.asarray(column["label_values"]).tolist()
@@ -84,7 +85,7 @@ def frame_from_r(columns: list[dict[str, Any]], notes: list[str], missing: Missi
         if "label" in column:
             found["labels"][name] = column["label"][0]
         names.append(name)
-        built.append(apply_labels(name, series, labels, notes, found["codes"]) if labels else series)
+        built.append(apply_labels(name, series, labels, found["codes"]) if labels else series)
     frame = pd.DataFrame(dict(enumerate(built))).set_axis(names, axis=1)
     if any(found.values()):
         frame.attrs[SOURCE] = found

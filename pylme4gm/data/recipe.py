@@ -69,7 +69,7 @@ def tables_for_r(columns: Sequence[Column], frame: pd.DataFrame) -> list[list[RC
         own = codes.get(column.name, {})
         if column.kind == "category" and own and all(text in own for text in column.levels.texts):
             values = pd.Series([*(own[text] for text in column.levels.texts), None]).take(column.levels.codes)
-            column = typed_column(column.name, values, [])
+            column = typed_column(column.name, values)
         return column_for_r(column) | ({"kind": "text"} if column.kind == "text" else {})
 
     labelled = any(column.kind in ("text", "category") for column in columns)
@@ -166,7 +166,7 @@ def _model_column(
         else:
             if "term" in roles and not column.is_categorical:
                 _check_text_term(column, frame, notes)
-            check_labels(column, notes)
+            notes += check_labels(column)
     if column.kind == "number" and np.isinf(column.numbers).any():
         row = int(np.argmax(np.isinf(column.numbers)))
         fault = exposure_fault(column, row, is_logged=True) if is_log_exposure else None
@@ -189,14 +189,16 @@ def prepare(
     formula: Formula, frame: pd.DataFrame, family: Family, event: object, weights: object, notes: list[str]
 ) -> Prepared:
     roles = dict(formula.roles)
-    columns = {name: find_column(frame, name, notes, "The formula", FormulaError) for name in roles}
+    columns = {name: find_column(frame, name, "The formula", FormulaError) for name in roles}
+    notes += [text for column in columns.values() for text in column.changes]
     if weights is not None:
         if not isinstance(weights, str) or not family.is_binomial:
             raise DataError(
                 "weights= takes the name of the column of trials behind a binomial proportion. For the exposure "
                 "of a count, add offset(log(exposure)) to the formula."
             )
-        columns[weights] = find_column(frame, weights, notes, "weights=")
+        columns[weights] = find_column(frame, weights, "weights=")
+        notes += columns[weights].changes
         roles[weights] = roles.get(weights, set()) | {"number"}
     if event is not None and not (family.is_binomial and formula.response):
         raise DataError(f"event={event!r} needs a binomial model whose response is one column. Leave it out.")

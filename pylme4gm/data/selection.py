@@ -23,7 +23,7 @@ class Steps:
     def add(self, what: str, frame: pd.DataFrame, remark: str = "", rows: bool = True) -> None:
         counts = [f"{len(frame):,} rows" if rows else f"{len(frame):,} subjects"]
         if rows and self.subject in frame.columns:
-            counts.append(f"{len(find_column(frame, str(self.subject), [], '--subject').levels.values):,} subjects")
+            counts.append(f"{len(find_column(frame, str(self.subject), '--subject').levels.values):,} subjects")
         self.lines.append(f"{what}: {', '.join(counts)}{remark}")
 
     def where(self, frame: pd.DataFrame, condition: Condition | None, what: str, rows: bool = True) -> pd.DataFrame:
@@ -67,8 +67,8 @@ def _disagreement(own: Column, listed: Column) -> Array:
 def _check_agreement(data: pd.DataFrame, population: pd.DataFrame, places: Array, subject: Column) -> None:
     rows = np.flatnonzero(places >= 0)
     for name in data.columns.intersection(population.columns):
-        own = find_column(data, name, [], "The data").take(rows)
-        listed = find_column(population, name, [], "--population").take(places[rows])
+        own = find_column(data, name, "The data").take(rows)
+        listed = find_column(population, name, "--population").take(places[rows])
         if (differs := _disagreement(own, listed)).any():
             row = int(np.argmax(differs))
             raise DataError(
@@ -108,13 +108,11 @@ def join_population(
     name = str(steps.subject)
 
     def places(rows: pd.DataFrame, listed: pd.DataFrame) -> Array:
-        return _places(
-            find_column(rows, name, [], "--subject"), find_column(listed, name, [], "--subject, for --population,")
-        )
+        return _places(find_column(rows, name, "--subject"), find_column(listed, name, "--subject, for --population,"))
 
     population = with_companion_order(population, needed)
     data = steps.where(_lent(data, population, places(data, population), needed), conditions[0], "Rows")
-    subject, found = find_column(data, name, [], "--subject"), places(data, population)
+    subject, found = find_column(data, name, "--subject"), places(data, population)
     _check_agreement(data, population, found, subject)
     if (found < 0).all():
         raise DataError(f"No value of {name!r} in the data ({listing(subject.levels.texts, 3)}) is in --population.")

@@ -7,6 +7,7 @@ import pandas as pd
 
 from pylme4gm.data.columns import label_text
 from pylme4gm.errors import listing
+from pylme4gm.notices import add_warning
 
 # For a column's name, the texts of the values that the user declared missing.
 Missing = Callable[[str], Collection[str]]
@@ -30,15 +31,13 @@ def without_missing(values: pd.Series, missing: Collection[str], labels: Mapping
     return values.mask(values.isin(hits)) if hits else values
 
 
-def apply_labels(
-    name: str, values: pd.Series, labels: Mapping[Any, str], notes: list[str], codes: dict[str, Any]
-) -> pd.Series:
+def apply_labels(name: str, values: pd.Series, labels: Mapping[Any, str], codes: dict[str, Any]) -> pd.Series:
     """Labelled codes become categories in the order of the codes. `codes` gains the way back."""
     present = values.dropna().unique().tolist()
     unlabelled = [value for value in present if value not in labels]
     if unlabelled:
         if special := [f"{value} = {labels[value]}" for value in present if value in labels]:
-            notes.append(
+            add_warning(
                 f"Only some values of {name!r} have labels ({listing(special, 4)}), so it keeps its codes. "
                 "If one of them means missing, put it in na_values=."
             )

@@ -39,7 +39,7 @@ def _candidate_rows(reply: dict[str, Any], own: pd.DataFrame, data: pd.DataFrame
         options.append(data.index.get_indexer(own.index))
     if "record" in reply:
         used = reply["names"]
-        complete = ~np.any([find_column(data, name, [], "The model").missing for name in used if name in data], axis=0)
+        complete = ~np.any([find_column(data, name, "The model").missing for name in used if name in data], axis=0)
         if np.size(complete) == len(data) and complete.sum() == count:
             options.append(np.flatnonzero(complete))
     return options
@@ -48,14 +48,14 @@ def _candidate_rows(reply: dict[str, Any], own: pd.DataFrame, data: pd.DataFrame
 def _forms(column: Column, table: pd.DataFrame) -> list[Column]:
     """A labelled column by its labels and by its codes."""
     codes = table.attrs.get(SOURCE, {}).get("codes", {}).get(column.name)
-    return [column, *([typed_column(column.name, column.values.astype(object).map(codes), [])] if codes else [])]
+    return [column, *([typed_column(column.name, column.values.astype(object).map(codes))] if codes else [])]
 
 
 def _differing_column(own: pd.DataFrame, part: pd.DataFrame, shared: list[str]) -> str | None:
     for name in shared:
         kept, given = (
-            _forms(typed_column(name, own[name], []), own),
-            _forms(find_column(part, name, [], "The model"), part),
+            _forms(typed_column(name, own[name]), own),
+            _forms(find_column(part, name, "The model"), part),
         )
         if not any(_same_values(one, other) for one in kept for other in given):
             return name
@@ -90,7 +90,7 @@ def align(
     """The user's table, cut to the rows that R kept, and those it dropped. Every term proves the alignment."""
     table = own_frame(data)
     shared = [column["name"][0] for column in reply["columns"] if column["name"][0] in table.columns]
-    given = [find_column(table, name, [], "The model") for name in reply["names"] if name in table.columns]
+    given = [find_column(table, name, "The model") for name in reply["names"] if name in table.columns]
     if not given:
         raise DataError(
             "data= has none of the model's variables, so its rows cannot be matched. Pass the fitted table."

@@ -21,6 +21,7 @@ from pylme4gm.model.fitted import Fitted, Provenance, examine
 from pylme4gm.model.response_checks import model_from_r
 from pylme4gm.model.structures import inference_for
 from pylme4gm.model.versions import versions
+from pylme4gm.notices import collected
 
 _ARRAYS = ("modes", "gradient", "hessian", "beta")
 
@@ -33,6 +34,12 @@ def _family(name: str, link: str) -> Family:
             "or cloglog), or Poisson or negative binomial (log)."
         )
     return family
+
+
+def _table(columns: list[dict[str, Any]]) -> pd.DataFrame:
+    """A table that the model holds. It was fitted as it is, so remarks on reading it are dropped."""
+    with collected():
+        return frame_from_r(columns)
 
 
 def _event(arrays: dict[str, Any]) -> str | None:
@@ -76,14 +83,14 @@ def import_model(data: object, **source: Any) -> Fitted:
         }
         estimates = replace(estimates.without_derivatives(), **numbers)
     else:
-        about, frame = _as_fitted_in_r(reply), frame_from_r(reply["columns"], [])
+        about, frame = _as_fitted_in_r(reply), _table(reply["columns"])
         frame = frame.reindex(range(len(reply["arrays"]["offset"])))
         if "rows" in reply:
             frame.index = pd.Index(reply["rows"].astype(np.int64) - 1)
         unused = None if about["n_dropped"] else frame.iloc[:0]
         if data is None and "own_table" in reply:  # do.call() leaves the whole table in the call
             with suppress(DataError):
-                frame, unused = align(reply, frame, frame_from_r(reply["own_table"], []), about["n_dropped"], [])
+                frame, unused = align(reply, frame, _table(reply["own_table"]), about["n_dropped"], [])
     notes = list(about["messages"])
     if data is not None:
         frame, dropped = align(reply, frame, data, about["n_dropped"], notes)

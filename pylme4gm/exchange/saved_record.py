@@ -18,6 +18,7 @@ from pylme4gm.data.r_tables import frame_from_r
 from pylme4gm.data.recipe import RColumn, column_for_r, factor_for_r
 from pylme4gm.errors import DataError
 from pylme4gm.model.fitted import Fitted
+from pylme4gm.notices import collected
 
 FORMAT = 2
 
@@ -72,7 +73,7 @@ def write_record(fit: Fitted, notes: list[str]) -> dict[str, Any]:
         try:
             if not name or name in described:
                 raise DataError("Its name is blank or repeated.")
-            column, described[name] = _describe(typed_column(name, frame.iloc[:, position], []))
+            column, described[name] = _describe(typed_column(name, frame.iloc[:, position]))
             data.append(column)
         except DataError as error:
             notes.append(f"Column {name!r}, which the model does not use, is not saved. {error}")
@@ -105,7 +106,8 @@ def read_record(reply: dict[str, Any]) -> tuple[dict[str, Any], pd.DataFrame, pd
         raise DataError(
             f"The model was saved in format {description['format']} by a newer pylme4gm. Upgrade to open it."
         )
-    frame = frame_from_r(reply["recorded_data"], [])
+    with collected():  # its fit has warned of the table already
+        frame = frame_from_r(reply["recorded_data"])
     for name, own in description["columns"].items():
         frame[name] = _restore(frame[name], own)
     if description["index"] is not None:

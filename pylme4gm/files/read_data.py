@@ -14,6 +14,7 @@ from pylme4gm.errors import DataError, check_choice, check_flag, warn
 from pylme4gm.files.source.loading import Source, load
 from pylme4gm.files.source.read_request import ReadRequest
 from pylme4gm.files.source.signatures import format_of
+from pylme4gm.notices import collected
 from pylme4gm.progress import stages
 
 _DATA_SET = re.compile(r"([A-Za-z][A-Za-z0-9.]*)::([\w.]+)")
@@ -105,7 +106,8 @@ def read_data(
         na_by_column={name: frozenset(_names(values)) for name, values in by_column.items()},
         text_columns=tuple(_names(text_columns)),
     )
-    with stages() as stage:
+    with stages() as stage, collected() as notices:
+        reading.notes = notices.warnings
         stage(f"Reading {reading.name}")
         if isinstance(source, str) and not os.path.exists(source) and (data_set := _DATA_SET.fullmatch(source)):
             reading.found.update(format="package", package=data_set[1], data_set=data_set[2])

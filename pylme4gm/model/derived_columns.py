@@ -78,9 +78,7 @@ def made_from_arm(fit: Fitted, arm: Column) -> list[str]:
         if name != arm.name and name not in roles.response:
             with suppress(DataError):
                 whole = len(rows) == len(data)
-                columns[name] = (
-                    fit.column(name, [], "") if whole else find_column(data[[name]].iloc[rows], name, [], "")
-                )
+                columns[name] = fit.column(name, "") if whole else find_column(data[[name]].iloc[rows], name, "")
     messages, treatment = [], quoted_name(arm.name)
     for name in names:
         column = columns.get(name)

@@ -59,7 +59,7 @@ def checked_settings(size: float | None, nagq: object, warm_start: bool, control
 def _bad_value(bad: dict[str, Any], formula: Formula, used: pd.DataFrame) -> DataError:
     """The error for a term that is not finite in some row."""
     (term, value), row = bad["term"], int(bad["row"][0])
-    exposures = (find_column(used, name, [], "") for name, is_logged in formula.exposures.items() if not is_logged)
+    exposures = (find_column(used, name, "") for name, is_logged in formula.exposures.items() if not is_logged)
     faults = (
         exposure_fault(column, row, False) for column in exposures if column.kind == "number" and column.name in term
     )

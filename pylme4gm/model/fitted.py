@@ -43,15 +43,13 @@ class Fitted:
     loglik: float
     converged: bool
     messages: tuple[str, ...]
-    _columns: dict[str, tuple[Column, list[str]]] = field(default_factory=dict)
+    _columns: dict[str, Column] = field(default_factory=dict)
 
-    def column(self, name: str, notes: list[str], asked_by: str) -> Column:
+    def column(self, name: str, asked_by: str) -> Column:
         """Typed once, so that its levels are found once."""
         if name not in self._columns:
-            own: list[str] = []
-            self._columns[name] = find_column(self.data, name, own, asked_by), own
-        notes += self._columns[name][1]
-        return self._columns[name][0]
+            self._columns[name] = find_column(self.data, name, asked_by)
+        return self._columns[name]
 
     @property
     def model(self) -> ModelArrays:

@@ -147,7 +147,7 @@ def rebuild(fit: Fitted, requests: Sequence[Request], exposure: OffsetPart | Non
     model, data, tables = fit.model, fit.data, []
     if fit.provenance.r_call is not None:  # a model that this package fitted holds its own columns
         names = [name for name in fit.provenance.roles.predictors if name in data.columns]
-        tables = tables_for_r([find_column(data, name, [], "The model") for name in names], data)
+        tables = tables_for_r([find_column(data, name, "The model") for name in names], data)
     slopes = [term for term in model.terms if not term.is_intercept]
     real, *replies = rbridge.call(
         "rebuild_rows",

@@ -82,14 +82,14 @@ class KnownRows:
         if name not in self.fit.data.columns and self.population is not None and name in self.population.columns:
             fitted = Column(name, "text", pd.Series([None] * self.n_fitted, dtype=object))
         else:
-            fitted = fit_column(self.fit, name, [], asked_by)
+            fitted = fit_column(self.fit, name, asked_by)
         labels, parts = list(fitted.levels.values), [fitted.levels.codes]
         places: dict[Any, int] = {}
         numbers = _level_numbers(fitted).tolist()
         for table in (self.unused, self.population):
             if table is not None and len(table) and name in table.columns:
                 places = places or {text: code for code, text in enumerate(fitted.levels.texts)}
-                other = find_column(table, name, [], asked_by)
+                other = find_column(table, name, asked_by)
                 if other.kind != fitted.kind:
                     places |= {
                         spelling(label): code for code, label in enumerate(labels) if spelling(label) not in places

@@ -142,9 +142,7 @@ def by_subject(known: KnownRows, subjects: Subjects, column: KnownColumn) -> tup
 
 def check_arms(known: KnownRows, subjects: Subjects, arm: KnownColumn) -> None:
     """Refuse an arm that changes within a subject, or in which nobody was seen."""
-    clashes: list[str] = []
-    check_labels(arm.fitted, clashes)
-    add_warning(*clashes)
+    add_warning(*check_labels(arm.fitted))
     codes, change = by_subject(known, subjects, arm)
     if change:
         raise DataError(

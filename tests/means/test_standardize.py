@@ -128,4 +128,4 @@ def test_no_false_alarm_on_public_data(name, response, arms, group):
     others = set(data) - {response, group, "kid", "mom", "woman"} - ({"trt"} if "ap" in arms else set())
     data["event"] = (data[response] == data[response].iloc[0]).astype(int)
     fitted = opened(binomial(data, f"event ~ {' + '.join(sorted(others))} + (1 | {group})", nagq=3))
-    assert [made_from_arm(fitted, fitted.column(arm, [], "")) for arm in arms] == [[]] * len(arms)
+    assert [made_from_arm(fitted, fitted.column(arm, "")) for arm in arms] == [[]] * len(arms)

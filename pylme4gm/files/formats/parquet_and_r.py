@@ -38,7 +38,7 @@ def read_parquet(reading: ReadRequest) -> pd.DataFrame:
 
 
 def _from_r(columns: list[dict[str, Any]], reading: ReadRequest) -> pd.DataFrame:
-    frame = frame_from_r(columns, reading.notes, reading.declared_missing)
+    frame = frame_from_r(columns, reading.declared_missing)
     reading.found.update(
         frame.attrs.get(SOURCE, {}), labelled=[own["name"][0] for own in columns if "label_names" in own]
     )

@@ -78,5 +78,5 @@ def read_statistical(reading: ReadRequest) -> pd.DataFrame:
                 {cell: (cell.strip() or None) if isinstance(cell, str) else cell for cell in column.unique()}
             )
         column = without_missing(column, reading.declared_missing(name), own)
-        frame[name] = apply_labels(name, column, own, reading.notes, reading.found["codes"]) if own else column
+        frame[name] = apply_labels(name, column, own, reading.found["codes"]) if own else column
     return frame

@@ -44,7 +44,7 @@ def _strata(means: GroupMeans, factor: str) -> tuple[Levels, list[dict[int, int]
         raise DataError(
             f"The factor {factor!r} is not one of the by= columns ({listing(means.by)}).{suggestion(factor, means.by)}"
         )
-    levels = {name: typed_column(name, means.table[name], []).levels for name in means.by}
+    levels = {name: typed_column(name, means.table[name]).levels for name in means.by}
     own = levels.pop(factor)
     strata: dict[tuple[int, ...], dict[int, int]] = {}
     for row in np.argsort(own.codes, kind="stable"):

@@ -83,14 +83,14 @@ def by_columns(fit: Fitted, by: By, warnings: list[str]) -> list[Column]:
             raise DataError(f"by= names {name!r} twice. Name it once.")
         if name in _RESULT_COLUMNS:
             raise DataError(f"by= names {name!r}, which is also a column of the results. Rename it in the data.")
-        columns.append(fit_column(fit, name, warnings, "by="))
-        check_labels(columns[-1], warnings)
+        columns.append(fit_column(fit, name, "by="))
+        warnings += [*columns[-1].changes, *check_labels(columns[-1])]
     return columns
 
 
-def fit_column(fit: Fitted, name: str, warnings: list[str], asked_by: str) -> Column:
+def fit_column(fit: Fitted, name: str, asked_by: str) -> Column:
     try:
-        return fit.column(name, warnings, asked_by)
+        return fit.column(name, asked_by)
     except DataError as error:
         if fit.provenance.r_call is None:
             raise

@@ -73,7 +73,7 @@ def _factors_and_covariates(
     # A column that is only cut into a factor is not needed, and a model from R does not hold it.
     needed = {name for variable in variables if variable.codes is None for name in variable.columns}
     others = [
-        fit_column(fit, name, [], "The formula")
+        fit_column(fit, name, "The formula")
         for name in in_model
         if name not in by_names and (name in needed or name in fit.data.columns)
     ]

@@ -41,7 +41,7 @@ _FILE_TYPES = (".png", ".svg", ".pdf")
 
 def _positions(table: pd.DataFrame, names: Sequence[str]) -> tuple[np.ndarray, list[str]]:
     """Each row's place among the combinations of these columns, and their labels."""
-    codes = [typed_column(name, table[name], []).levels.codes for name in names] or [np.zeros(len(table), int)]
+    codes = [typed_column(name, table[name]).levels.codes for name in names] or [np.zeros(len(table), int)]
     _, first, place = np.unique(np.column_stack(codes), axis=0, return_index=True, return_inverse=True)
     labels = label_cells(table, names)
     return place.ravel(), [", ".join(labels[row]) or "all rows" for row in first]
