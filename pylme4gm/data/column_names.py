@@ -4,10 +4,12 @@ import re
 
 _SITE = re.compile(
     r"(?i)site|cent(er|re)|clinic|hosp|clust|practice|school|class|village|communit|household|herd|countr|region"
-    r"|district|facilit|investigator|\b(invid|ward|study(id)?)\b"
+    r"|therapist|district|facilit|investigator|\b(invid|ward|study)\b"
 )
 _SUBJECT = re.compile(r"(?i)`?(u?subj(ect)?|pat(ient)?|participant|person|pt|p|(?=id))[ ._]?(id|no|num(ber)?|code)?`?")
-_VISIT = re.compile(r"(?i)vis|week|wk|month|day|time|period|cycle|year|wave|occasion|session|tpt|^t$")
+_VISIT = re.compile(
+    r"(?i)vis|week|wk|month|day|time|period|cycle|year|wave|occasion|session|tpt|assess|follow|exam|round|date|^(t|fu|ady|adt)$"
+)
 
 
 def names_subjects(name: str) -> bool:

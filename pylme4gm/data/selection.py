@@ -97,6 +97,19 @@ def _lent(data: pd.DataFrame, population: pd.DataFrame, places: Array, names: li
     return data
 
 
+def _subset_warnings(data: pd.DataFrame, population: pd.DataFrame, where: Condition | None) -> list[str]:
+    """A warning for each column of the population by which --where dropped subjects' rows, but not the subjects."""
+    messages = []
+    for name in (name for name in (where.columns if where else ()) if name in population.columns):
+        kept, listed = (find_column(table, name, "--where").levels.texts for table in (data, population))
+        if lost := [text for text in listed if text not in set(kept)]:
+            messages.append(
+                f"--where left no rows with {name} {listing(lost)}, but those subjects are still in the population, so "
+                "all their responses are filled in. To leave them out, put the condition in --population-where."
+            )
+    return messages
+
+
 def join_population(
     data: pd.DataFrame,
     population: pd.DataFrame,
@@ -128,4 +141,5 @@ def join_population(
     population = steps.where(population, conditions[1], "Population", rows=False)
     data = data.iloc[np.flatnonzero(places(data, population) >= 0)]
     steps.add("Rows of the population", data)
+    warn(_subset_warnings(data, population, conditions[0]))
     return data, population

@@ -98,7 +98,7 @@ def _conversion(column: dict[str, Any], is_group: bool, source: dict[str, Any], 
             return f"{cell} <- factor(as.numeric(as.character({cell})), c({', '.join(labels)}))"
         return f"{cell} <- factor(trimws({cell}), {_vector(labels)})"
     if not from_text:  # a duration is fitted in days, and R's readers keep the file's unit
-        return f'{cell} <- as.numeric({cell}, units = "days")' if column["name"] in durations else None
+        return f'{cell} <- as.numeric({cell}, units = "secs") / 86400' if column["name"] in durations else None
     if column["kind"] == "number" and source.get("decimal") == ",":
         return f'{cell} <- as.numeric(chartr(",", ".", gsub(".", "", {cell}, fixed = TRUE)))'
     return f"{cell} <- as.{ {'number': 'numeric', 'logical': 'logical', 'date': 'Date'}[column['kind']] }({cell})"

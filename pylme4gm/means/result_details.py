@@ -11,6 +11,7 @@ from pylme4gm.data.frames import SOURCE
 from pylme4gm.means.estimands.groups import Groups
 from pylme4gm.means.uncertainty.jackknife import Freedom
 from pylme4gm.model.fitted import Fitted
+from pylme4gm.model.subject_factor import holds_sites
 from pylme4gm.model.summary import approximation, beyond_lme4, group_counts
 
 _NO_COLUMNS = pd.DataFrame()
@@ -21,6 +22,8 @@ class TrialDetails:
     arm: str
     visit: str | None
     subject: str | None
+    in_sites: bool
+    """Whether that column's levels are groups of subjects."""
     estimator: str
     missing: str
     """As it was asked for."""
@@ -58,6 +61,10 @@ class ResultDetails:
     levels: Mapping[str, int]
     """Of each grouping factor."""
     rows: int
+    subject_factor: str | None
+    """The factor that the analysis took for subjects; None if each row is one."""
+    in_sites: bool
+    """Whether that factor's levels are in fact groups of subjects."""
     exposure_name: str | None
     warnings: tuple[str, ...]
     """The fit's, and then the result's own."""
@@ -91,13 +98,17 @@ def details_of(
 ) -> ResultDetails:
     about, wanted = fit.provenance, {f"{name}{end}".upper() for name in groups.labels.columns for end in ("", "N")}
     companions = [name for name in fit.data.columns if name.upper() in wanted]
+    levels = group_counts(fit)
+    factor = max(levels, key=lambda name: (levels[name] < len(fit.data), levels[name]), default=None)
     return ResultDetails(
+        subject_factor=factor if trial is None else trial.subject,
+        in_sites=trial.in_sites if trial else factor is not None and holds_sites(fit, factor, fit.model.subjects),
         formula=about.formula,
         event=about.event,
         response=about.roles.response,
         fitted_by=approximation(fit),
         beyond_lme4=beyond_lme4(fit),
-        levels=group_counts(fit),
+        levels=levels,
         rows=len(fit.data),
         exposure_name=next((part.logged or part.text for part in about.roles.offset if part.is_exposure), None),
         warnings=tuple(dict.fromkeys([*fit.messages, *warnings])),

@@ -3,7 +3,6 @@
 import html
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -13,7 +12,7 @@ from pylme4gm.arrays import Array
 from pylme4gm.errors import DataError
 from pylme4gm.means.estimands.methods import METHODS
 from pylme4gm.means.result_details import ResultDetails
-from pylme4gm.rounding import significant
+from pylme4gm.rounding import fixed, significant
 
 Measure = Literal["difference", "ratio", "odds_ratio"]
 Adjustment = Literal["holm", "bonferroni", "single-step"]
@@ -27,6 +26,11 @@ SCENARIO_NAMES = {
 }
 
 
+def _four_digits(value: float) -> str:
+    """The value to four significant digits, or whole if it has more before the point."""
+    return significant(value, 4) if not 1e4 <= abs(value) < 1e15 else fixed(value, 0)
+
+
 class Shown:
     """Shows as a titled table at a prompt and in Jupyter."""
 
@@ -38,11 +42,11 @@ class Shown:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        body = self.table.to_string(index=False, float_format=partial(significant, digits=4), max_rows=100)
+        body = self.table.to_string(index=False, float_format=_four_digits, max_rows=100)
         return "\n".join([self.title, body, *(f"Note: {note}" for note in self.notes)])
 
     def _repr_html_(self) -> str:
-        body = self.table.to_html(index=False, float_format=partial(significant, digits=4), max_rows=100, border=0)
+        body = self.table.to_html(index=False, float_format=_four_digits, max_rows=100, border=0)
         notes = "".join(f"<p><small>{html.escape(note)}</small></p>" for note in self.notes)
         return f"<div><p><strong>{html.escape(self.title)}</strong></p>{body}{notes}</div>"
 
@@ -153,7 +157,7 @@ def scenario_text(scenarios: Sequence[str]) -> str:
 
 def assumption_text(scenarios: Sequence[str], delta: Mapping[str, float]) -> str:
     """What filled in a trial's unseen rows, as in "jump to reference, delta -1 in active"."""
-    names = scenario_text(scenarios) or "nothing missing"
+    names = scenario_text(scenarios) or "nothing filled in"
     shifts = ", ".join(f"{value:+g} in {arm}" for arm, value in delta.items())
     return names + (f", delta {shifts}" if shifts else "")
 

@@ -67,4 +67,6 @@ class Assumptions:
         if self.missing == "no_event" and not is_binomial:
             raise DataError("missing='no_event' is for a binomial model. For counts use delta= or another scenario.")
         if self.missing == "no_event" and self.is_shifted:
-            raise DataError("missing='no_event' leaves nothing for delta= to shift. Leave one of them out.")
+            raise DataError(
+                "missing='no_event' leaves nothing for delta= or a tipping point to shift. Use another scenario."
+            )

@@ -6,7 +6,7 @@ See "The estimate" in docs/trials.md.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -43,11 +43,19 @@ class TrialAnalysis:
     filling: Filling
     deltas: Array
     """(A,) the user's shift in each arm."""
-    reach: Reach
     plan: str | None
     """The sentence that states the planned exposure."""
     withheld: Array
     """(Q,) the means that get no standard error."""
+
+    def report_reach(self, rows: Array | bool = True) -> Reach:
+        """What the assumptions filled in among these rows, which is noted or warned of."""
+        filling = replace(
+            self.filling, is_open=self.filling.is_open & rows, after_dropout=self.filling.after_dropout & rows
+        )
+        reach = reach_of(self.trial, filling, self.assumptions.missing, self.deltas, self.assumptions.estimator)
+        add_note(*reach.sentences)
+        return reach
 
     @property
     def freedom(self) -> Freedom:
@@ -65,7 +73,7 @@ def _deltas(trial: Trial, delta: Mapping[Any, float] | None) -> Array:
     deltas = np.zeros(len(trial.arms))
     for label, value in (delta or {}).items():
         deltas[arm_code(trial, "In delta=, ", label)] = check_between(f"delta[{label!r}]", value, -1e300, 1e300)
-    return np.clip(deltas, -LARGEST_DELTA, LARGEST_DELTA)
+    return deltas
 
 
 def _withheld_means(inference: Integrated, trial: Trial, filling: Filling, estimator: str) -> Array:
@@ -99,8 +107,6 @@ def analyse(fit: Fitted, columns: TrialColumns, assumptions: Assumptions, per: A
     if trial.follow_up is not None:
         plan = describe_plan(trial.follow_up, trial.visit, trial.visit_names)
         report_plan(trial.follow_up, plan, assumptions.is_shifted or assumptions.missing != "at_random")
-    reach = reach_of(trial, filling, assumptions.missing, deltas, assumptions.estimator)
-    add_note(*reach.sentences)
     return TrialAnalysis(
         fit=fit,
         inference=inference,
@@ -108,7 +114,6 @@ def analyse(fit: Fitted, columns: TrialColumns, assumptions: Assumptions, per: A
         assumptions=assumptions,
         filling=filling,
         deltas=deltas,
-        reach=reach,
         plan=plan,
         withheld=_withheld_means(inference, trial, filling, assumptions.estimator),
     )
@@ -138,7 +143,9 @@ def _estimator(analysis: TrialAnalysis, extra_deltas: Array, cells: Array) -> Es
     everyone, in_arm = np.tile(totals_by_visit(np.ones(len(rows))), arms)[:, cells], totals_by_cell(trials * exposure)
     is_augmented = analysis.assumptions.estimator != "model"
     events = completed_events(inference, trial, analysis.filling, is_asked & is_augmented)
-    shifts = (analysis.deltas + extra_deltas)[:, trial.arm] * analysis.filling.can_shift
+    shifts = (np.clip(analysis.deltas, -LARGEST_DELTA, LARGEST_DELTA) + extra_deltas)[
+        :, trial.arm
+    ] * analysis.filling.can_shift
 
     def estimates(psi: Array) -> Array:
         means = planned_means(psi).reshape(arms, -1)

@@ -45,12 +45,15 @@ class FollowUp:
     """(M,) what the row's mean is reported for: `per`, or else the mean planned exposure at its visit."""
 
     @property
+    def is_short(self) -> Array:
+        """(M,) whether a row was seen, but for less than planned."""
+        return (self.seen > 0) & (self.seen < self.planned * (1 - _ROUNDING))
+
+    @property
     def rest(self) -> Array:
         """(M,) the exposure that is to be filled in."""
-        is_short = self.seen < self.planned * (1 - _ROUNDING)
-        if self.request.part.elsewhere:  # a count is then not in proportion to its exposure
-            is_short = self.seen == 0
-        return np.where(is_short, self.planned - self.seen, 0)
+        is_proportional = not self.request.part.elsewhere  # otherwise the rest of a row has no mean of its own
+        return np.where((self.seen == 0) | (self.is_short & is_proportional), self.planned - self.seen, 0)
 
     @property
     def completed(self) -> Array:
@@ -107,16 +110,21 @@ def _warn_of_another_unit(
     request: ExposureRequest, seen: Array, planned: Array, visit: Array, names: list[str]
 ) -> None:
     is_near = (seen > planned / _NEAR_FACTOR) & (seen < planned * _NEAR_FACTOR)
-    is_far = np.bincount(visit, is_near) < _NEAR_SHARE * np.bincount(visit, seen > 0)
+    counts = np.bincount(visit, seen > 0)
+    # Early dropouts are near any small plan, so a plan is also far if most rows are well beyond it.
+    is_far = (np.bincount(visit, is_near) < _NEAR_SHARE * counts) | (
+        np.bincount(visit, seen >= planned * _NEAR_FACTOR) > counts / 2
+    )
     if is_far.any():
         rows = (seen > 0) & (is_far.all() | (visit == np.argmax(is_far)))
         where = "" if is_far.all() else f" at {names[np.argmax(is_far)]}"
         column = f" (median {np.median(planned[rows]):.6g})" if isinstance(request.planned, str) else ""
         shown = repr(request.planned) if column else f"{request.planned:g}"
+        argument = "per" if request.is_risk and request.per else "planned"
+        rescaling = "" if request.is_risk else "; for another unit in the results, use per="
         add_warning(
-            f"planned={shown}{column} is far from nearly all values of {request.name}{where}, whose median is "
-            f"{np.median(seen[rows]):.6g}. Give planned= in the unit of {request.name}; for another unit in the "
-            "results, use per=."
+            f"{argument}={shown}{column} is far from most values of {request.name}{where}, whose median is "
+            f"{np.median(seen[rows]):.6g}. Give it in the unit of {request.name}{rescaling}."
         )
 
 
@@ -150,9 +158,9 @@ def describe_plan(follow_up: FollowUp, visit: Array, visit_names: list[str]) -> 
 
 def report_plan(follow_up: FollowUp, description: str, decides_who_left: bool) -> None:
     """Note the plan. Warn where a default decides whom an assumption reaches, or short rows cannot be completed."""
-    request, is_short = follow_up.request, follow_up.seen < follow_up.planned * (1 - _ROUNDING)
+    request, is_short = follow_up.request, follow_up.is_short
     add_note(description)
-    if not (is_short & (follow_up.seen > 0)).any():
+    if not is_short.any():
         return
     if request.part.elsewhere:
         add_warning(
@@ -163,6 +171,11 @@ def report_plan(follow_up: FollowUp, description: str, decides_who_left: bool) -
         add_warning(
             f"planned= was not given. {description} A subject whose last row is shorter counts as having left. Give "
             "planned=, as a number or a column, if completers can fall short of that."
+        )
+    elif decides_who_left and is_short.sum() > (1 - _NEAR_SHARE) * np.count_nonzero(follow_up.seen):
+        add_warning(
+            f"Nearly every row falls short of planned=, so nearly every subject counts as having left. {description} "
+            f"The median seen is {np.median(follow_up.seen[follow_up.seen > 0]):.6g}. Give what completers reach."
         )
 
 

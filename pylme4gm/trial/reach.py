@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from pylme4gm.arrays import Array
-from pylme4gm.data.column_names import names_sites
 from pylme4gm.means.results import SCENARIO_NAMES
 from pylme4gm.notices import add_warning
 from pylme4gm.trial.assumptions import SCENARIOS
@@ -30,7 +29,7 @@ def _counted(count: int, noun: str) -> str:
 
 def amounts(trial: Trial, rows: Array, arms: list[int] | None = None) -> str:
     """The subjects, rows and exposure among `rows`, in words, by arm."""
-    parts, noun = [], "cluster" if names_sites(trial.subject_column or "") else "subject"
+    parts, noun = [], "cluster" if trial.in_sites else "subject"
     for code in arms or range(len(trial.arms)):
         arm, in_arm = trial.arms[code], rows & (trial.arm == code)
         amount = _counted(int(in_arm.sum()), "row")
@@ -51,8 +50,8 @@ def _rows_by_scenario(trial: Trial, filling: Filling) -> dict[str, Array]:
 def _why_no_row(trial: Trial, filling: Filling, nobody: str) -> str:
     if not filling.is_open.any():
         hint = "" if trial.visits > 1 else " If unseen rows are absent from the data, give visit= or population=."
-        return f"nothing is missing.{hint}"
-    return f"{nobody} left before the last visit."
+        return f"no row is open to it.{hint}"
+    return f"{nobody} had left."
 
 
 def reach_of(trial: Trial, filling: Filling, missing: str, deltas: Array, estimator: str) -> Reach:
@@ -61,7 +60,10 @@ def reach_of(trial: Trial, filling: Filling, missing: str, deltas: Array, estima
     if estimator == "model":
         sentences = [f"Not seen, and left to the model: {amounts(trial, filled)}." for filled in rows.values()]
     else:
-        sentences = [f"Filled in as {SCENARIO_NAMES[name]}: {amounts(trial, rows[name])}." for name in rows]
+        sentences = [
+            f"Filled in as {SCENARIO_NAMES[name].removeprefix('missing as ')}: {amounts(trial, rows[name])}."
+            for name in rows
+        ]
     if missing not in (*rows, "at_random"):
         why = _why_no_row(trial, filling, "nobody outside the reference arm")
         add_warning(f"missing={missing!r} has no effect, because {why}")
@@ -75,4 +77,4 @@ def reach_of(trial: Trial, filling: Filling, missing: str, deltas: Array, estima
             add_warning(f"delta= has no effect in {trial.arms[code]}, because {why}")
     if applied:
         sentences.append(f"Shifted by delta: {amounts(trial, shifted)}.")
-    return Reach(scenarios=tuple(rows), delta=applied, sentences=tuple(sentences or ["No response was missing."]))
+    return Reach(scenarios=tuple(rows), delta=applied, sentences=tuple(sentences or ["Nothing was filled in."]))

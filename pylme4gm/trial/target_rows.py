@@ -14,6 +14,8 @@ from pylme4gm.trial.known_rows import KnownColumn, KnownRows, constant_within
 from pylme4gm.trial.subjects import Subjects, by_subject
 from pylme4gm.trial.visits import ordered_visits
 
+_MOST_ABSENT = 0.2  # the share of a population that may never have been assessed
+
 
 @dataclass(frozen=True, kw_only=True)
 class TargetRows:
@@ -215,6 +217,17 @@ def warn_of_unused_rows(known: KnownRows, targets: TargetRows) -> None:
                 f"Rows of {lost.sum():,} subjects have a response but lack another of the model's columns, so they "
                 f"were not fitted and count as unseen: {targets.subjects.names(lost)}. Fill in that column and refit."
             )
+
+
+def warn_of_subjects_with_no_row(targets: TargetRows) -> None:
+    """Warn if the data lack so much of the population that they may be a subset of it."""
+    subjects = np.bincount(targets.subject) > 0
+    absent = subjects & (np.bincount(targets.subject, targets.row >= 0) == 0)
+    if absent.sum() > _MOST_ABSENT * subjects.sum():
+        add_warning(
+            f"{absent.sum():,} of the {subjects.sum():,} subjects in population= have no row in the data, so all their "
+            "responses are filled in. If the data are a subset, take the same subset of the population."
+        )
 
 
 def request_for(known: KnownRows, targets: TargetRows, names: list[str]) -> Request:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -67,6 +67,8 @@ class TippingPoint(Shown):
     scenarios: tuple[str, ...]
     assumption: str
     """Those scenarios, which filled in the unseen rows before any shift of the search, in words."""
+    filled: tuple[str, ...]
+    """The notes that count the rows of those scenarios."""
     reach: str
     warnings: tuple[str, ...]
 
@@ -88,7 +90,7 @@ def conclusions(result: TippingPoint) -> Array:
     null = null_value(result.measure, result.margin)
     below, above = clearance(estimate, p_value, null, result.alternative, result.level) > 0
     sides = _SIDES[result.alternative]
-    return np.where(np.isnan(p_value), np.nan, 1.0 * (above & (1 in sides)) - (below & (0 in sides)))
+    return np.where(result.table["conf_low"].isna(), np.nan, 1.0 * (above & (1 in sides)) - (below & (0 in sides)))
 
 
 class _ShiftedContrast:
@@ -274,6 +276,10 @@ def tipping_point(
         treated, grid, reference_grid = _grids(
             trial, control, active, deltas, _DEFAULT_STEP[fitted.model.family.is_binomial]
         )
+        if adjust is not None and (len(trial.arms) - 1) * trial.visits == 1:
+            add_note(f"adjust={adjust!r} has no effect, because there is one comparison.")
+            question = replace(question, adjust=(adjust := None))
+        filled = analysis.report_reach(True if adjust else trial.visit == place)
         shifted = _ShiftedContrast(analysis, treated, place, question)
         stage("Tipping point")
         pairs = {"delta": np.tile(grid, len(reference_grid)), "reference_delta": np.repeat(reference_grid, len(grid))}
@@ -299,10 +305,11 @@ def tipping_point(
         adjust=adjust,
         missing=missing,
         planned=planned,
-        scenarios=analysis.reach.scenarios,
+        scenarios=filled.scenarios,
+        filled=filled.sentences,
         reach=reach,
         warnings=tuple(notices.warnings),
-        assumption=assumption_text(analysis.reach.scenarios, analysis.reach.delta),
+        assumption=assumption_text(filled.scenarios, filled.delta),
         level=level,
         link=fitted.model.link_name,
         notes=notices.issue(),

@@ -16,6 +16,7 @@ from pylme4gm.means.uncertainty.intervals import IntervalName, check_interval, i
 from pylme4gm.notices import add_note, add_warning, collected
 from pylme4gm.trial.assumptions import SCENARIOS, Assumptions, EstimatorName, ScenarioName
 from pylme4gm.trial.estimate import TrialAnalysis, analyse, jackknifed_means, warn_of_imbalance
+from pylme4gm.trial.reach import Reach
 from pylme4gm.trial.trial_rows import Trial, TrialColumns
 
 
@@ -39,7 +40,7 @@ def _count_columns(trial: Trial) -> dict[str, Array]:
     return {**counts, "n": np.rint(trials).astype(np.int64), "observed": events / denominator}
 
 
-def _trial_details(analysis: TrialAnalysis) -> TrialDetails:
+def _trial_details(analysis: TrialAnalysis, reach: Reach) -> TrialDetails:
     trial, columns, reference = analysis.trial, analysis.trial.columns, analysis.filling.reference
     arm_of_subject = trial.arm[np.unique(trial.subject, return_index=True)[1]]
     source = None if columns.population is None else columns.population.attrs.get(SOURCE)
@@ -48,16 +49,17 @@ def _trial_details(analysis: TrialAnalysis) -> TrialDetails:
         arm=columns.arm,
         visit=columns.visit,
         subject=trial.subject_column,
+        in_sites=trial.in_sites,
         estimator=analysis.assumptions.estimator,
         missing=analysis.assumptions.missing,
         reference=None if reference is None else trial.arms[reference],
-        delta=analysis.reach.delta,
+        delta=reach.delta,
         planned=exposure.planned if exposure else None,
         per_planned=bool(exposure and exposure.per is None),
         plan=analysis.plan,
         completes_rows=bool((analysis.filling.is_open & trial.seen).any()),
-        scenarios=analysis.reach.scenarios,
-        reach=analysis.reach.sentences,
+        scenarios=reach.scenarios,
+        reach=reach.sentences,
         cluster=trial.cluster_column,
         units=len(trial.cluster_names),
         subjects=dict(zip(trial.arms, np.bincount(arm_of_subject).tolist(), strict=True)),
@@ -115,6 +117,7 @@ def trial_means(
         reference: The arm that the two reference scenarios follow.
         delta: By arm, a shift of the linear predictor in those rows.
         per: Give rates for this much exposure, in place of the planned one. It rescales, and does nothing else.
+            A cloglog model's risk cannot be rescaled, so there it is another name for `planned`.
         planned: The exposure to which each row is completed: a number or a column. By default the upper quartile
             of the exposures seen at each visit.
         interval: "inverse" (on the link scale), "direct" or, with a log link, "lognormal".
@@ -134,6 +137,7 @@ def trial_means(
     assumptions = Assumptions(estimator=estimator, missing=missing, reference=reference, delta=delta)
     with collected() as notices:
         analysis = analyse(fitted, columns, assumptions, per, planned)
+        reach = analysis.report_reach()
         means, vcov = _means_and_covariance(analysis)
         if reference is not None and not SCENARIOS[missing].predicts_reference:
             add_note(f"reference={reference!r} has no effect under missing={missing!r}. contrast() compares the arms.")
@@ -146,7 +150,7 @@ def trial_means(
         counts.get("exposure"),
         notices.warnings,
         freedom,
-        _trial_details(analysis),
+        _trial_details(analysis, reach),
     )
     details = replace(details, assigned=trial.by_cell(trial.trials))
     if trial.follow_up is not None and trial.follow_up.per is None and not trial.follow_up.request.is_risk:

@@ -9,6 +9,7 @@ import pandas as pd
 from pylme4gm import limits
 from pylme4gm.arrays import Array
 from pylme4gm.data.adam import companion_order
+from pylme4gm.data.column_names import names_sites
 from pylme4gm.data.columns import Column
 from pylme4gm.data.frames import own_frame
 from pylme4gm.errors import DataError
@@ -18,13 +19,21 @@ from pylme4gm.model.derived_columns import made_from_arm
 from pylme4gm.model.fitted import Fitted
 from pylme4gm.model.integrated import Integrated
 from pylme4gm.model.model_rows import Rows, log_exposures
+from pylme4gm.model.subject_factor import holds_sites
 from pylme4gm.notices import add_warning
 from pylme4gm.trial.clusters import Units, check_clusters_are_given, grouping_columns, independent_units
 from pylme4gm.trial.exposure import ExposureRequest, FollowUp, follow_up, rows_by_exposure
 from pylme4gm.trial.imbalance import Covariate
 from pylme4gm.trial.known_rows import KnownColumn, KnownRows
-from pylme4gm.trial.subjects import check_arms, find_subjects
-from pylme4gm.trial.target_rows import TargetRows, fill_columns, lay_out, request_for, warn_of_unused_rows
+from pylme4gm.trial.subjects import Subjects, check_arms, find_subjects
+from pylme4gm.trial.target_rows import (
+    TargetRows,
+    fill_columns,
+    lay_out,
+    request_for,
+    warn_of_subjects_with_no_row,
+    warn_of_unused_rows,
+)
 from pylme4gm.trial.visits import warn_of_forgotten_visit, warn_of_termination_visit
 
 _TRIALS = "the number of trials"
@@ -64,6 +73,8 @@ class Trial(Units):
     arms: list[str]
     visit_names: list[str]
     subject_column: str | None
+    in_sites: bool
+    """Whether the subject's column, taken from the model, in fact groups several subjects."""
     arm: Array
     visit: Array
     subject: Array
@@ -159,13 +170,23 @@ def _follow_up(known: KnownRows, targets: TargetRows, exposure: ExposureRequest 
 
 
 def _covariates(known: KnownRows, targets: TargetRows, names: list[str]) -> list[Covariate]:
-    """The columns that a model from R does not hold are passed over."""
-    covariates = []
-    for column in (known.column(name) for name in names if name in known.fit.data.columns):
+    """These columns over the target rows, but for offsets and any that a model from R does not hold."""
+    covariates, offsets = [], {name for part in known.fit.provenance.roles.offset for name in part.columns}
+    for column in (known.column(name) for name in names if name in known.fit.data.columns and name not in offsets):
         codes = targets.codes[column.name] if column.name in targets.codes else column.codes[targets.row]
         values = codes if column.numbers is None else column.numbers[codes]
         covariates.append(Covariate(column.name, values, is_factor=column.numbers is None))
     return covariates
+
+
+def _in_sites(fit: Fitted, columns: TrialColumns, subjects: Subjects) -> bool:
+    """Whether the column that stands for the subject groups several. The user's arguments outrank any guess."""
+    if columns.subject is not None or subjects.column is None:
+        return False
+    level = subjects.of_row[: len(fit.data)]
+    if columns.visit is not None:  # one row a visit is one subject, unless it has binomial trials
+        return bool((fit.model.trials > 1).any()) and names_sites(subjects.column)
+    return holds_sites(fit, subjects.column, level)
 
 
 def _check_visits(known: KnownRows, targets: TargetRows, has_visit: bool, needs_dropout: bool) -> None:
@@ -175,7 +196,9 @@ def _check_visits(known: KnownRows, targets: TargetRows, has_visit: bool, needs_
         is_partly_seen = (
             np.bincount(targets.subject, targets.seen) * np.bincount(targets.subject, ~targets.seen)
         ).any()
-        warn_of_forgotten_visit(known, targets.subject, targets.row, needs_dropout and bool(is_partly_seen))
+        warn_of_forgotten_visit(
+            known, targets.subjects, targets.subject, targets.row, needs_dropout and bool(is_partly_seen)
+        )
 
 
 def _rows_under_arms(
@@ -211,6 +234,7 @@ def build_trial(
     planned = known.column(exposure.planned, "planned=") if exposure and isinstance(exposure.planned, str) else None
     check_in_model(fit, arm.name, "arm")
     subjects = find_subjects(known, columns.subject, has_cluster=cluster is not None)
+    in_sites = _in_sites(fit, columns, subjects)
     check_arms(known, subjects, arm)
     if cluster is not None:
         check_clusters_are_given(cluster, arm)
@@ -224,6 +248,7 @@ def build_trial(
         known, targets, [*map(known.column, names), *filter(None, [trials, cluster, planned])], visit
     )
     warn_of_unused_rows(known, targets)
+    warn_of_subjects_with_no_row(targets)
 
     groups, row_arm, order = _cells(fit, targets, arm, visit)
     _check_visits(known, targets, visit is not None, needs_dropout)
@@ -236,6 +261,7 @@ def build_trial(
         arms=[arm.fitted.levels.texts[code] for code in order],
         visit_names=targets.visit_names,
         subject_column=subjects.column,
+        in_sites=in_sites,
         arm=row_arm,
         visit=targets.visit,
         subject=targets.subject,

@@ -8,13 +8,16 @@ import pandas as pd
 
 from pylme4gm.arrays import Array
 from pylme4gm.data.adam import companion_order
-from pylme4gm.data.column_names import names_a_time
+from pylme4gm.data.column_names import names_a_time, names_subjects
 from pylme4gm.data.columns import Column
 from pylme4gm.errors import DataError, listing
+from pylme4gm.model.subject_factor import tells_rows_apart
 from pylme4gm.notices import add_warning
 from pylme4gm.trial.known_rows import KnownRows
+from pylme4gm.trial.subjects import Subjects, by_subject
 
 _NUMBER = re.compile(r"(?<![A-Za-z0-9])-?\d+(?:\.\d+)?|\d+")
+_MOST_VISITS = 12  # more rows than this to a subject, with no column of times, may be a cluster's members
 _STRAYS = 0.05  # the share of an early-termination visit's subjects who may have come to the visit before it
 
 
@@ -74,33 +77,42 @@ def warn_of_termination_visit(attended: Array, visit_names: list[str]) -> None:
         )
 
 
-def _looks_like_the_visit(codes: Array, subject: Array, most_rows: int) -> bool:
-    """Whether the subjects share a few values, and none has a value twice."""
-    subject, codes = subject[codes >= 0], codes[codes >= 0]
-    count = len(np.unique(codes))
-    return most_rows <= count <= 2 * most_rows and pd.Index(subject * (codes.max() + 1) + codes).is_unique
+def _visit_candidates(known: KnownRows, subjects: Subjects, most_rows: int) -> list[str]:
+    """The columns that could be the visit, the likeliest first.
+
+    Members numbered within clusters have the pattern of visits. So a column must be named as a time or be in the model,
+    unless the rows are few to a subject and share its covariates.
+    """
+    data, roles = known.fit.data, known.fit.provenance.roles
+    are_subjects = most_rows <= _MOST_VISITS and names_subjects(subjects.column or "")
+    are_subjects = are_subjects and all(
+        by_subject(known, subjects, known.column(name))[1] is None for name in roles.predictors if name in data.columns
+    )
+    names = [name for name in data.columns if are_subjects or names_a_time(name) or name in roles.predictors]
+    return sorted(names, key=lambda name: ("visit" not in name.lower(), name not in roles.predictors))
 
 
-def warn_of_forgotten_visit(known: KnownRows, subject: Array, row: Array, has_unordered_gaps: bool) -> None:
+def warn_of_forgotten_visit(
+    known: KnownRows, subjects: Subjects, subject: Array, row: Array, has_unordered_gaps: bool
+) -> None:
     """Warn if a column looks like the visit, and leaving it out changes who is counted or who has left.
 
-    Members numbered within clusters have the same pattern, so the column must also be named as a time or be in the
-    model.
+    It looks so if the subjects share a few of its values, and none has a value twice.
     """
     counts = np.bincount(subject)
     is_unequal = np.ptp(counts[counts > 0]) > 0
     if counts.max() < 2 or not (is_unequal or has_unordered_gaps):
         return
-    predictors = known.fit.provenance.roles.predictors
-    names = [name for name in known.fit.data.columns if names_a_time(name) or name in predictors]
-    for name in sorted(names, key=lambda name: ("visit" not in name.lower(), name not in predictors)):
+    harm = "subjects have unequal numbers of rows, so the visits that they missed are not counted or filled in"
+    harm = harm if is_unequal else "a gap between visits cannot be told from dropout"
+    for name in _visit_candidates(known, subjects, counts.max()):
         with suppress(DataError):  # a column of lists, say
-            if _looks_like_the_visit(known.column(name).codes[row[row >= 0]], subject[row >= 0], counts.max()):
-                harm = (
-                    "subjects have unequal numbers of rows, so the visits that they missed are not counted or filled in"
-                    if is_unequal
-                    else "a gap between visits cannot be told from dropout"
-                )
+            codes = known.column(name).codes[row[row >= 0]]
+            if (
+                len(np.unique(codes)) <= 2 * counts.max()
+                and codes.min() >= 0
+                and tells_rows_apart(codes, subject[row >= 0])
+            ):
                 add_warning(
                     f"visit= was not given, and {harm}. The column {name!r} looks like the visit: give visit={name!r}."
                 )

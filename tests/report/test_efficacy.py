@@ -217,7 +217,7 @@ def test_nothing_is_claimed_that_was_not_done(data, contrasts):
     plain = binomial(data[data["visit"] == 1], "y ~ arm + x")
     results = gm.ls_means(plain, "arm"), gm.trial_means(plain, "arm", missing="copy_reference", reference="control")
     assert not re.search("random effects|subject-specific|Rubin", notes_of(*results))
-    assert titles_of(*results)[1].startswith("Complete data")
+    assert titles_of(*results)[1].startswith("Nothing filled in")
 
 
 def test_a_warning_names_the_analysis_that_gave_it(means, contrasts):

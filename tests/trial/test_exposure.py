@@ -69,12 +69,10 @@ def test_a_default_that_decides_nothing_is_no_warning():
 
 
 @pytest.mark.parametrize(
-    ("planned", "quoted"), [(365, "365"), (0.05, "0.05"), ("in_days", r"'in_days' \(median 365\)")]
+    ("planned", "quoted"), [(365, "365"), (0.05, "0.05"), (0.5, "0.5"), ("in_days", r"'in_days' \(median 365\)")]
 )
 def test_planned_in_another_unit_is_named(small_fit, planned, quoted):
-    with pytest.warns(
-        gm.FitWarning, match=f"planned={quoted} is far from nearly all values of years, whose median is 1"
-    ):
+    with pytest.warns(gm.FitWarning, match=f"planned={quoted} is far from most values of years, whose median is 1"):
         gm.trial_means(small_fit, "arm", per=1, planned=planned)
 
 
@@ -85,7 +83,7 @@ def test_a_constant_column_is_that_number(small_fit):
 
 def test_completers_whose_plan_is_their_own_exposure_have_not_left():
     trial = visit_trial(subjects=40)
-    with pytest.warns(gm.FitWarning, match="has no effect, because nothing is missing"):
+    with pytest.warns(gm.FitWarning, match="has no effect, because no row is open"):
         means = gm.trial_means(
             rates(trial, "count ~ arm + offset(log(days))"), "arm", subject="id", planned="days", per=1, **JUMP
         )
@@ -150,3 +148,14 @@ def test_per_moves_no_comparison_between_visits(monthly_fit):
         lambda means: gm.joint_test(means, "arm", interaction=True)["p_value"],
     ):
         assert_close(compare(planned), compare(daily))
+
+
+def test_a_plan_that_completers_just_miss_is_named(small_fit):
+    with pytest.warns(gm.FitWarning, match="Nearly every row falls short.*The median seen is 1"):
+        gm.trial_means(small_fit, "arm", planned=365.25 / 365, **JUMP)
+
+
+def test_a_comparison_of_visits_is_no_other_analysis(monthly_fit, tmp_path):
+    means = gm.trial_means(monthly_fit, "arm", visit="visit")
+    gm.write_report(tmp_path / "rates.html", gm.contrast(means, "arm"), gm.contrast(means, "visit"))
+    assert "Sensitivity" not in (tmp_path / "rates.html").read_text()

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import assert_close
-from trials import rates, responders, visit_trial, without_responses
+from trials import JUMP, against_placebo, exacerbation_trial, rates, responders, visit_trial, without_responses
 
 import pylme4gm as gm
 
@@ -61,3 +61,34 @@ def test_notation_moves_no_number(is_count, notation):
     assert_close(tables, expected, rtol=2e-3, atol=1e-6)
     assert_close(tipping, expected_tipping, atol=2e-3)
     assert np.isfinite(tables).all() and np.isfinite(tipping)
+
+
+@cache
+def yearly_ratios(link, unit, per, shuffle, absent):
+    """For one row a subject, some of them unseen: by negative binomial counts, or by a cloglog risk in clusters."""
+    trial = exacerbation_trial(subjects=200).assign(id=np.arange(200), site=np.arange(200) % 10)
+    trial = trial.assign(years=trial["years"] * unit, y=trial["y"].mask(trial["id"] % 13 == 0))
+    rows = (trial.dropna() if absent else trial).sample(frac=1, random_state=shuffle)
+    if link == "log":
+        fit = gm.glmer_nb("y ~ arm + offset(log(years))", rows)
+    else:
+        fit, per = responders(rows.assign(y=np.sign(rows["y"])), "y ~ arm + offset(log(years))", link=link), None
+    options = {
+        "subject": "id",
+        "cluster": "site" if link == "cloglog" else None,
+        "population": trial[["id", "arm", "site"]],
+    }
+    means = [
+        gm.trial_means(fit, "arm", per=per, **options, **scenario) for scenario in ({}, JUMP, {"delta": {"active": 1}})
+    ]
+    return np.array([against_placebo(result)[["estimate", "p_value"]] for result in means])
+
+
+@pytest.mark.parametrize("link", ["log", "cloglog"])
+@settings(max_examples=6)
+@given(notations)
+def test_notation_moves_no_number_with_one_row_a_subject(link, notation):
+    unit, per, shuffle, _, absent = notation
+    assert_close(
+        yearly_ratios(link, unit, per, shuffle, absent), yearly_ratios(link, 1, None, 0, False), rtol=2e-3, atol=1e-6
+    )

@@ -50,7 +50,7 @@ def test_a_scenario_that_reaches_no_row_says_so(missing):
         means = gm.trial_means(
             responders(visit_trial(subjects=40)), "arm", visit="visit", missing=missing, reference="placebo"
         )
-    assert means.title.startswith("Trial means, nothing missing") and "No response was missing." in means.notes
+    assert means.title.startswith("Trial means, nothing filled in") and "Nothing was filled in." in means.notes
 
 
 def test_dropout_in_the_reference_arm_alone_is_no_jump():
@@ -112,3 +112,19 @@ def test_a_cluster_that_is_blank_for_the_controls_is_named(trial):
     fit = responders(trial.assign(therapist=(trial["id"] % 6).where(trial["arm"] == "active")))
     with pytest.raises(gm.DataError, match="'therapist' is blank for the whole arm 'placebo'.*partially nested"):
         gm.trial_means(fit, "arm", visit="visit", cluster="therapist")
+
+
+@pytest.mark.parametrize(
+    ("name", "options"), [("studyid", {"visit": "visit"}), ("HOSPNO", {}), ("site", {"subject": "site"})]
+)
+def test_subjects_are_counted_whatever_their_column_is_called(trial, tmp_path, name, options):
+    fit = responders(trial.rename(columns={"id": name}), f"y ~ arm + (1 | {name})")
+    for means in [gm.trial_means(fit, "arm", **options), gm.marginal_means(fit, "arm")]:
+        gm.write_report(tmp_path / "table.html", means)
+        assert (tmp_path / "table.html").read_text().count("(N = 40)") == 2
+
+
+def test_a_group_with_any_name_is_no_subject(trial, tmp_path):
+    rows = trial.query("visit == 0").assign(team=lambda rows: rows["id"] % 8).drop(columns=["id", "days"])
+    gm.write_report(tmp_path / "table.html", gm.trial_means(responders(rows, "y ~ arm + (1 | team)"), "arm"))
+    assert (tmp_path / "table.html").read_text().count("(N = 40)") == 2

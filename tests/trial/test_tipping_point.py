@@ -1,8 +1,10 @@
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
-from support import NUMBERS, assert_close, no_warning
-from trials import against_placebo, rates, responders, visit_trial
+from support import NUMBERS, assert_close, cli, no_warning
+from trials import RATES, against_placebo, rates, responders, visit_trial
 
 import pylme4gm as gm
 
@@ -71,3 +73,28 @@ def test_no_interval_is_no_conclusion(seen):
     with pytest.warns(gm.FitWarning, match="has no interval, so no tipping point"):
         point = gm.tipping_point(fit, "arm", deltas=[-1, 0], **SHARED)
     assert point.significant is None and pd.isna(point.delta) and "not significant" not in str(point)
+
+
+def test_its_title_claims_only_what_reached_its_visit(fit, seen):
+    with pytest.warns(gm.FitWarning, match="jump_to_reference' has no effect"):
+        assert "jump" not in gm.tipping_point(fit, "arm", at=0, missing="jump_to_reference", deltas=[0], **SHARED).title
+    last = visit_trial().query("visit == 3")
+    single = responders(last.assign(y=last["y"].mask(last["left"])), "y ~ arm + x")
+    assert "holm" not in gm.tipping_point(single, "arm", reference="placebo", adjust="holm", deltas=[0]).title
+
+
+def test_the_command_passes_its_options_on(seen, tmp_path):
+    rows = seen.assign(plan=24)
+    rows.to_csv(tmp_path / "trial.csv", index=False)
+    (tmp_path / "plan.toml").write_text(
+        'planned = "plan"\nadjust = "bonferroni"\ndelta = {active = 0.1}\ndeltas = [0]\n'
+    )
+    printed = cli(
+        "trial", tmp_path / "trial.csv", "--plan", tmp_path / "plan.toml", "--formula", RATES, "--family", "poisson",
+        "--arm", "arm", "--visit", "visit", "--reference", "placebo", "--missing", "at_random,copy_reference",
+        "--tipping-plot", tmp_path / "tipping.png", "--format", "json",
+    ).stdout  # fmt: skip
+    expected = gm.tipping_point(rates(rows), "arm", planned=24, adjust="bonferroni", delta={"active": 0.1}, **SHARED)
+    facts = json.loads(printed)
+    assert facts["tipping_points"][0]["delta"] == pytest.approx(expected.delta, abs=1e-5)
+    assert sum(note.startswith("Under --missing copy_reference: Filled in") for note in facts["notes"]) == 1

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import assert_close, no_warning
+from support import assert_close, cli, no_warning
 from trials import JUMP, responders, visit_trial, without_responses
 
 import pylme4gm as gm
@@ -34,7 +34,19 @@ def test_a_forgotten_visit_is_named(seen):
 
 def test_members_numbered_within_clusters_are_no_visits(seen):
     with no_warning("."):
-        gm.trial_means(responders(seen.rename(columns={"visit": "member"}), "y ~ arm + x + (1 | id)"), "arm")
+        members = seen.rename(columns={"visit": "member"})
+        gm.trial_means(responders(members.rename(columns={"id": "home"}), "y ~ arm + x + (1 | home)"), "arm")
+        gm.trial_means(responders(members, "y ~ arm + days + (1 | id)"), "arm")
+    with pytest.warns(gm.FitWarning, match="give visit='member'"):
+        gm.trial_means(responders(members, "y ~ arm + x + (1 | id)"), "arm")
+
+
+def test_data_that_are_a_subset_of_the_population_are_named(seen):
+    population = seen[["id", "arm", "x"]].drop_duplicates()
+    with pytest.warns(gm.FitWarning, match=r"\d+ of the 240 subjects in population= have no row"):
+        gm.trial_means(responders(seen.query("male == 0")), "arm", visit="visit", population=population)
+    with no_warning("."):
+        gm.trial_means(responders(seen.query("id > 9")), "arm", visit="visit", population=population)
 
 
 def test_forgotten_subjects_are_named(seen):
@@ -68,3 +80,12 @@ def test_an_early_termination_visit_is_named(seen):
     first_missed = visit_trial().query("left").groupby("id").head(1).assign(visit=99)
     with pytest.warns(gm.FitWarning, match="seen at visit 99 missed visit 3"):
         gm.trial_means(responders(pd.concat([seen, first_missed])), "arm", visit="visit", **JUMP)
+
+
+def test_a_subgroup_chosen_by_rows_alone_is_named(seen, tmp_path):
+    seen.drop(columns="male").to_csv(tmp_path / "rows.csv", index=False)
+    seen[["id", "arm", "male"]].drop_duplicates().to_csv(tmp_path / "subjects.csv", index=False)
+    command = ["trial", tmp_path / "rows.csv", "--population", tmp_path / "subjects.csv", "--arm", "arm"]
+    command += ["--formula", "y ~ arm + (1 | id)", "--family", "binomial", "--visit", "visit", "--where", "male == 0"]
+    assert "left no rows with male '1'" in cli(*command).stdout
+    assert "Warning" not in cli(*command, "--population-where", "male == 0").stdout

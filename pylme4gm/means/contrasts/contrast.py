@@ -158,7 +158,7 @@ def contrast(
     [-0.01, -0.08, -0.06, -0.32, -0.14]
     """
     own, strata = _strata(means, factor)
-    means = across_visits(means) if factor == _visit(means) else means
+    as_given, means = means, across_visits(means) if factor == _visit(means) else means
     asked = Question(measure=measure, level=means.level, adjust=adjust, margin=margin, alternative=alternative)
     asked.check(means.family)
     if clash := {"reference", "p_value"} & set(means.by):
@@ -195,7 +195,7 @@ def contrast(
         measure=measure,
         adjust=adjust,
         level=means.level,
-        means=means,
+        means=as_given,
         notes=(*means.notes, *warnings, *notes),
         warnings=tuple(warnings),
         margin=None if margin is None else float(margin),

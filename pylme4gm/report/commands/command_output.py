@@ -132,10 +132,20 @@ class CommandOutput:
         return [*self.results.asked_for, *self.results.contrasts, *self.results.tipping]
 
     @property
+    def _reach(self) -> list[str]:
+        """The notes that count what was filled in, which mean little apart from their analysis."""
+        by_means = [trial.reach for means in self.results.means if (trial := details(means).trial)]
+        return [text for texts in [*by_means, *(point.filled for point in self.results.tipping)] for text in texts]
+
+    @property
     def notes(self) -> list[str]:
         found = self.results
         results: list[Any] = [*found.means, *found.contrasts, *found.tipping]
-        notes = [text for result in results for text in map(self.reword, result.notes) if text not in self.warnings]
+        notes = [self.reword(text) for result in results for text in result.notes if text not in self._reach]
+        notes = [text for text in notes if text not in self.warnings]
+        for trial in filter(None, (details(means).trial for means in found.means)):
+            start = f"Under --missing {trial.missing}: " if len(found.means) > 1 else ""
+            notes.append(start + " ".join(trial.reach))
         notes += filter(None, [beyond_lme4(opened(self.fit))])
         if not self._is_trial:
             if found.means[0].standardize:

@@ -99,8 +99,8 @@ def analyse_trial(
         shared = {
             name: value for name, value in {**options, **compare}.items() if name not in ("estimator", "interval")
         }
+        # Non-responder imputation leaves nothing to shift, so the first scenario that does is the start.
+        start = next((name for name in scenarios if name != "no_event"), scenarios[0])
         actives = dict.fromkeys(contrasts[0].table[arm])
-        points = [
-            tipping_point(fit, arm, active=active, missing=scenarios[0], **shared, **tipping) for active in actives
-        ]
+        points = [tipping_point(fit, arm, active=active, missing=start, **shared, **tipping) for active in actives]
     return CommandResults(fit=fit, means=means, contrasts=contrasts, asked_for=means, tipping=points)

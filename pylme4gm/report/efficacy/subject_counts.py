@@ -4,8 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pylme4gm.arrays import Array
-from pylme4gm.data.column_names import names_sites, names_subjects
 from pylme4gm.data.columns import label_text
 from pylme4gm.means.results import GroupMeans
 from pylme4gm.report.text.wording import details, label
@@ -22,33 +20,12 @@ class Headcount:
     """The model's finest grouping factor, if its levels are groups of subjects."""
 
 
-def _finest_factor(means: GroupMeans) -> str | None:
-    """The name of the factor that the analysis took for subjects."""
-    facts = details(means)
-    if facts.trial is not None:
-        return facts.trial.subject
-    return max(facts.levels, key=lambda name: (facts.levels[name] < facts.rows, facts.levels[name]), default=None)
-
-
-def _holds_sites(means: GroupMeans, factor: str, column_of_group: Array) -> bool:
-    """Whether the factor's levels are groups of subjects: by its name, or as several rows in each of several arms."""
-    facts = details(means)
-    if names_sites(factor):
-        return True
-    if facts.trial is not None or any(map(names_subjects, factor.split(":"))):
-        return False
-    used = facts.index >= 0
-    unit, group = facts.subjects[used], facts.index[used]
-    in_groups, in_columns = (len(np.unique(unit * len(means.table) + key)) for key in (group, column_of_group[group]))
-    return in_groups < len(unit) and in_columns > len(np.unique(unit))
-
-
 def headcount(means: GroupMeans, arm: str | None) -> Headcount:
     """The subjects at each level of `arm`, one of the `by` columns, and in all."""
-    facts, factor = details(means), _finest_factor(means)
+    facts, factor = details(means), details(means).subject_factor
     texts = [label_text(value) for value in means.table[arm]] if arm else [""] * len(means.table)
     levels, column_of_group = np.unique(texts, return_inverse=True)
-    sites = factor if factor and _holds_sites(means, factor, column_of_group) else None
+    sites = factor if facts.in_sites else None
     if sites:
         counts = np.bincount(
             column_of_group, means.table["n"] if facts.assigned is None else facts.assigned, len(levels)

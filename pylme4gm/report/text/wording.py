@@ -93,7 +93,7 @@ def assumption(means: GroupMeans) -> str:
     if trial.estimator == "model":
         return "model alone"
     shifts = "".join(f", shift of {signed(value)} in {arm}" for arm, value in trial.delta.items())
-    name = (scenario_text(trial.scenarios) if trial.scenarios else "complete data") + shifts
+    name = (scenario_text(trial.scenarios) if trial.scenarios else "nothing filled in") + shifts
     return name + " (the scenario asked for reached no row)" * (trial.missing not in ("at_random", *trial.scenarios))
 
 
