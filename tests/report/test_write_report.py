@@ -101,3 +101,22 @@ def test_rtf_is_whole(fit, tmp_path, monkeypatch):
         with pytest.raises(gm.DataError, match=message):
             gm.write_report(tmp_path / "other.html", *bad)
     assert [path.name for path in tmp_path.iterdir()] == ["t.rtf"]
+
+
+def test_the_foot_names_a_table_with_no_known_file(trial, tmp_path):
+    first = trial[trial["visit"] == 1]
+    first[["id", "arm", "y"]].to_csv(tmp_path / "responses.csv", index=False)
+    first[["id", "arm"]].to_csv(tmp_path / "subjects.csv", index=False)
+    responses, subjects = (gm.read_data(tmp_path / name) for name in ("responses.csv", "subjects.csv"))
+    for data, population, expected in (
+        (responses, subjects, ["responses.csv", "subjects.csv"]),
+        (responses.merge(subjects), subjects, ["the fitted table", "subjects.csv"]),
+        (responses, first[["id", "arm"]], ["responses.csv", "the population table"]),
+        (responses, None, ["responses.csv"]),
+    ):
+        means = gm.trial_means(binomial(data, "y ~ arm"), "arm", subject="id", population=population)
+        gm.write_report(tmp_path / "t.html", means)
+        inputs = re.findall(
+            "Input: (.*?), (?:SHA-256|whose file is not known)", (tmp_path / "t.html").read_text("utf-8")
+        )
+        assert [name.rpartition("/")[2] for name in inputs] == expected

@@ -46,29 +46,37 @@ def check_report_file(path: str | os.PathLike[str]) -> None:
         require("rtflite", "rtf", "An RTF report")
 
 
-def _input_line(source: Mapping[str, Any]) -> str:
+def _input_line(source: Mapping[str, Any], table: str) -> str:
+    """The file or R data set that a table came from. A table with neither is named, so that the list is whole."""
     if "package" in source:
         return f"Input: the R data set {source['package']}::{source['data_set']}"
     if "format" not in source:
-        return "Input: a table that was not read from a file by pylme4gm"
+        return f"Input: {table}, whose file is not known (it was not read by pylme4gm, or was merged or rebuilt since)"
     return f"Input: {source.get('path', 'a stream')}, SHA-256 {sha256_of(source) or 'not known'}"
 
 
-def _foot(means: list[GroupMeans], context: Context) -> list[str]:
-    abouts = list(map(wording.details, means))
-    sources = [own for about in abouts for own in (about.source, *(about.trial.sources if about.trial else ()))]
-    used = [own for own in [*sources, *context.inputs] if "format" in own] or sources
+def _input_lines(means: Sequence[GroupMeans], other_inputs: Sequence[Mapping[str, Any]]) -> list[str]:
+    """A line for each fitted table, population and other file."""
+    lines = []
+    for details in map(wording.details, means):
+        lines.append(_input_line(details.source, "the fitted table"))
+        if details.trial and details.trial.population_given:
+            lines += [_input_line(source, "the population table") for source in details.trial.sources or [{}]]
+    return list(dict.fromkeys([*lines, *(_input_line(source, "another input") for source in other_inputs)]))
+
+
+def _audit_trail(means: Sequence[GroupMeans], context: Context) -> list[str]:
+    """The report's last lines: the command, the inputs, the software and the time."""
     called = "write_report() in " + (shlex.join(sys.argv) if sys.argv and sys.argv[0] not in ("", "-c") else "Python")
-    software = dict.fromkeys(
-        ", ".join(f"{name} {text}" for name, text in own.items()) for own in (about.versions for about in abouts)
-    )
-    current = __version__ if any(about.versions["pylme4gm"] != __version__ for about in abouts) else None
+    versions_by_fit = [wording.details(result).versions for result in means]
+    software = [", ".join(f"{name} {version}" for name, version in versions.items()) for versions in versions_by_fit]
+    fitted_by_other_version = any(versions["pylme4gm"] != __version__ for versions in versions_by_fit)
     now = datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%d %H:%M:%S UTC")
     return [
         f"Command: {context.command or called}",
-        *dict.fromkeys(map(_input_line, used)),
-        *(f"Fitted with: {text}" for text in software),
-        f"Written: {now}" + (f", by pylme4gm {current}" if current else ""),
+        *_input_lines(means, context.inputs),
+        *(f"Fitted with: {text}" for text in dict.fromkeys(software)),
+        f"Written: {now}" + f", by pylme4gm {__version__}" * fitted_by_other_version,
     ]
 
 
@@ -94,7 +102,7 @@ def report_text(results: Sequence[Result], context: Context, rtf: bool, appendix
     ]
     outcome = f"Outcome{'s' * (len(table.outcomes) > 1)}: {'; '.join(table.outcomes)}"
     titles = list(filter(None, [context.title or outcome, context.title and outcome, context.population]))
-    notes, foot = _footnotes(table, context), _foot(means, context)
+    notes, foot = _footnotes(table, context), _audit_trail(means, context)
     if rtf:
         return rtf_text(titles, table, [*notes, *foot])
     parts = [*map(html.paragraph, titles[1:]), html.efficacy(table), html.small_print(notes), *appendix]
