@@ -247,3 +247,23 @@ def test_every_rtf_page_has_the_title_and_headings(contrasts, tmp_path):
     pages = text.split("\\pagebb")
     assert len(pages) > 3 and all(page.count("Table 14.2.1") == 1 and page.count("(N = 24)") == 3 for page in pages)
     assert text.count("\\fonttbl") == 1 and f"NUMPAGES }}{{\\fldrslt {len(pages)}}}" in text
+
+
+def test_analyses_of_one_quantity_share_their_decimals(data):
+    def decimals(pattern, *results):
+        return {len(digits) for cell in filled(cells_of(*results), pattern) for digits in re.findall(r"\.(\d+)", cell)}
+
+    def with_errors(result, std_error, **changes):
+        return dataclasses.replace(result, table=result.table.assign(std_error=std_error), **changes)
+
+    fits = [
+        gm.glmer("count ~ arm + offset(log(days))", data.assign(days=days), family="poisson")
+        for days in (7 + data["id"] % 5, 7.01)
+    ]
+    rates, in_part_days = (gm.marginal_means(fit, "arm", per=7) for fit in fits)
+    coarse, fine = with_errors(rates, 0.11), with_errors(rates, 0.09, level=0.9)
+    assert decimals("rate", coarse) == {2} and decimals("rate", coarse, fine) == decimals("rate", fine, coarse) == {3}
+    assert decimals("per 7 days", coarse, with_errors(rates, 0.0009, per=1)) == {2}
+    ratio = gm.contrast(rates, "arm", reference="control", measure="ratio")
+    assert decimals("ratio.*CI", with_errors(ratio, 0.11, means=coarse), with_errors(ratio, 0.09, means=fine)) == {3}
+    assert all(map(str.isdecimal, filled(cells_of(rates), "Exposure"))) and decimals("Exposure", in_part_days) == {1}

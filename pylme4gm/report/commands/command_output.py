@@ -13,7 +13,8 @@ from pylme4gm.model.summary import approximation, beyond_lme4, family_text, grou
 from pylme4gm.report.commands.command_results import CommandResults, by_scenario
 from pylme4gm.report.efficacy.result_labels import Result
 from pylme4gm.report.efficacy.subject_counts import headcount
-from pylme4gm.report.text.plain_tables import Grid, decimals_for, label_cells, number
+from pylme4gm.report.text.decimals import decimals_for, exposure_decimals, shared_decimals
+from pylme4gm.report.text.plain_tables import Grid, label_cells, number
 from pylme4gm.report.text.wording import details, interval_name
 from pylme4gm.rounding import fixed, p_text, significant
 
@@ -49,12 +50,12 @@ def _estimate_cells(table: pd.DataFrame, decimals: int) -> list[list[str]]:
     ]
 
 
-def contrast_grid(result: Contrasts) -> Grid:
+def contrast_grid(result: Contrasts, decimals: int) -> Grid:
     table = result.table
     names = list(table.columns[: table.columns.get_loc("estimate")])
     parts = zip(
         label_cells(table, names),
-        _estimate_cells(table, decimals_for(table["std_error"])),
+        _estimate_cells(table, decimals),
         table["p_value"],
         strict=True,
     )
@@ -88,25 +89,17 @@ def _paper_grid(estimands: list[GroupMeans]) -> Grid:
     return Grid(header, rows, len(by))
 
 
-def _trial_grid(means: GroupMeans) -> Grid:
-    table, decimals = means.table, decimals_for(means.table["std_error"])
-    names = [*means.by, "subjects", "seen", "events"]
-    rows = [
-        [
-            *labels,
-            *(
-                number(table[name].iloc[k], own)
-                for name, own in (("exposure", 1), ("observed", decimals))
-                if name in table
-            ),
-            *cells,
-        ]
-        for k, (labels, cells) in enumerate(
-            zip(label_cells(table, names), _estimate_cells(table, decimals), strict=True)
-        )
-    ]
-    shown = [name for name in ("exposure", "observed") if name in table]
-    return Grid([*names, *shown, "estimate", "SE", interval_name(means)], rows, len(means.by))
+def _trial_grid(means: GroupMeans, decimals: int) -> Grid:
+    """Each arm and visit's counts, observed mean and estimate."""
+    table, names = means.table, [*means.by, "subjects", "seen", "events"]
+    rows = label_cells(table, names)
+    for name in ("exposure", "observed"):
+        if name in table:
+            places = exposure_decimals(table[name]) if name == "exposure" else decimals
+            names = [*names, name]
+            rows = [[*row, number(value, places)] for row, value in zip(rows, table[name], strict=True)]
+    rows = [row + cells for row, cells in zip(rows, _estimate_cells(table, decimals), strict=True)]
+    return Grid([*names, "estimate", "SE", interval_name(means)], rows, len(means.by))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -192,10 +185,13 @@ class CommandOutput:
             "\n".join(self.steps),
             "\n".join(f"{name + ':':8}{value}" for name, value in self.description().items()),
         ]
-        compared = [f"{each.title}\n{contrast_grid(each).text()}" for each in found.contrasts]
+        compared = [
+            f"{each.title}\n{contrast_grid(each, shared_decimals(each, found.contrasts)).text()}"
+            for each in found.contrasts
+        ]
         if self._is_trial:
             for means, own in zip(found.means, compared, strict=True):
-                parts += [f"{means.title}\n{_trial_grid(means).text()}", own]
+                parts += [f"{means.title}\n{_trial_grid(means, shared_decimals(means, found.means)).text()}", own]
         else:
             parts += [_paper_grid(found.means).text(), *compared]
         remarks = [f"Warning: {text}" for text in self.warnings] + [f"Note: {text}" for text in self.notes]

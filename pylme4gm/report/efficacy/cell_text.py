@@ -4,10 +4,10 @@ import math
 from typing import Any
 
 from pylme4gm.data.columns import label_text
-from pylme4gm.means.results import Contrasts, GroupMeans
-from pylme4gm.report.efficacy.result_labels import LabelledContrast, LabelledTippingPoint
+from pylme4gm.means.results import Contrasts
+from pylme4gm.report.efficacy.result_labels import LabelledContrast, LabelledTippingPoint, Section
 from pylme4gm.report.text import wording
-from pylme4gm.report.text.plain_tables import decimals_for
+from pylme4gm.report.text.decimals import exposure_decimals
 from pylme4gm.report.text.wording import details
 from pylme4gm.rounding import fixed, p_text, significant
 
@@ -26,10 +26,9 @@ def _with_limits(row: Any, scale: float, decimals: int) -> str:
     return estimate if estimate == NOT_ESTIMABLE else f"{estimate} ({low}, {high})"
 
 
-def _scale(means: GroupMeans) -> tuple[float, int]:
+def _scale(section: Section) -> tuple[float, int]:
     """The multiplier and the decimals. Probabilities are shown as percentages."""
-    decimals = decimals_for(means.table["std_error"])
-    return (100, max(1, decimals - 2)) if means.family == "binomial" else (1, decimals)
+    return (100, max(1, section.decimals - 2)) if section.means.family == "binomial" else (1, section.decimals)
 
 
 def fraction_text(events: int, total: int) -> str:
@@ -42,8 +41,9 @@ def fraction_text(events: int, total: int) -> str:
     return f"{events}/{total} ({share})"
 
 
-def observed_cells(means: GroupMeans, in_sites: bool) -> list[dict[str, str]]:
+def observed_cells(section: Section, in_sites: bool) -> list[dict[str, str]]:
     """What was counted in each group. With `in_sites`, the table's `subjects` and `seen` count sites."""
+    means = section.means
     facts, table = details(means), means.table
     by_subject = facts.trial is not None and not in_sites
     events, n = [round(count) for count in facts.events], table["n"].tolist()
@@ -56,15 +56,17 @@ def observed_cells(means: GroupMeans, in_sites: bool) -> list[dict[str, str]]:
     columns["Events"] = events
     if facts.exposure is not None:
         name = f"Exposure ({wording.labelled(means, facts.exposure_name or '')})"
-        columns[name] = [fixed(exposure, 1) for exposure in facts.exposure]
-    scale = _scale(means)
+        decimals = exposure_decimals(facts.exposure)
+        columns[name] = [fixed(exposure, decimals) for exposure in facts.exposure]
+    scale = _scale(section)
     columns[f"Observed {wording.quantity(means)}"] = [_number(mean, *scale) for mean in table["observed"]]
     return [{name: str(column[k]) for name, column in columns.items()} for k in range(len(table))]
 
 
-def mean_cells(means: GroupMeans) -> list[dict[str, str]]:
+def mean_cells(section: Section) -> list[dict[str, str]]:
     """Each group's estimate with its interval."""
-    name, scale = f"{wording.mean_name(means)} ({wording.interval_name(means)})", _scale(means)
+    means = section.means
+    name, scale = f"{wording.mean_name(means)} ({wording.interval_name(means)})", _scale(section)
     return [{name: _with_limits(row, *scale)} for row in means.table.to_dict("records")]
 
 
@@ -77,7 +79,7 @@ def _p_name(result: Contrasts) -> str:
     return name
 
 
-def contrast_cells(contrast: LabelledContrast, in_column: bool, alone: bool) -> list[dict[str, str]]:
+def contrast_cells(section: Section, contrast: LabelledContrast, in_column: bool, alone: bool) -> list[dict[str, str]]:
     """Each comparison's estimate and p-value.
 
     With `in_column`, the column's heading names the first level. Unless it is `alone` in its block, the p-value's
@@ -85,7 +87,7 @@ def contrast_cells(contrast: LabelledContrast, in_column: bool, alone: bool) -> 
     """
     result, means = contrast.result, contrast.result.means
     difference = result.measure == "difference"
-    scale = _scale(means) if difference else (1, min(decimals_for(result.table["std_error"]), 4))
+    scale = _scale(section) if difference else (1, min(contrast.decimals, 4))
     unit = ", percentage points" * (difference and means.family == "binomial")
     qualifier = f" [{contrast.qualifier}]" if contrast.qualifier else ""
     cells = []

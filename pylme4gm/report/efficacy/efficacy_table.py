@@ -82,9 +82,10 @@ def _block(heading: str, rows: Rows, columns: list[Column]) -> Block:
     return Block("", heading, [[name, *(row.get(column, "") for column in columns)] for name, row in rows.items()])
 
 
-def _observed(means: GroupMeans, arm: str | None) -> list[tuple[list[str], dict[str, str]]]:
+def _observed(section: Section, arm: str | None) -> list[tuple[list[str], dict[str, str]]]:
     """Each group's labels, with its counts."""
-    counts = cell_text.observed_cells(means, in_sites=headcount(means, arm).sites is not None)
+    means = section.means
+    counts = cell_text.observed_cells(section, in_sites=headcount(means, arm).sites is not None)
     return list(zip(label_cells(means.table, means.by), counts, strict=True))
 
 
@@ -101,8 +102,8 @@ def _blocks(section: Section, arm: str | None, columns: list[Column], with_count
     for key, column, (_, counts), estimate in zip(
         label_cells(means.table, others),
         column_of(label_cells(means.table, arm_only)),
-        _observed(means, arm),
-        cell_text.mean_cells(means),
+        _observed(section, arm),
+        cell_text.mean_cells(section),
         strict=True,
     ):
         _put(groups.setdefault(tuple(key), {}), column, (counts if with_counts else {}) | estimate)
@@ -115,7 +116,9 @@ def _blocks(section: Section, arm: str | None, columns: list[Column], with_count
         for key, column, texts in zip(
             label_cells(result.table, within),
             column_of(label_cells(result.table, arm_only)),
-            cell_text.contrast_cells(contrast, of_arms, alone=rivals == 1 and len(set(map(tuple, pairs))) == 1),
+            cell_text.contrast_cells(
+                section, contrast, of_arms, alone=rivals == 1 and len(set(map(tuple, pairs))) == 1
+            ),
             strict=True,
         ):
             if of_arms:
@@ -160,7 +163,7 @@ def efficacy_table(results: Sequence[Result], population: str | None) -> Efficac
         for contrast in section.contrasts
     )
     columns: list[Column] = [*arms, *[None] * weighted]
-    sizes, primary_counts, blocks = headcount(primary, arm).by_level, _observed(primary, arm), []
+    sizes, primary_counts, blocks = headcount(primary, arm).by_level, _observed(sections[0], arm), []
     for section in sections:
         means = section.means
         if arm is not None and (arm not in means.by or not set(_levels(means, arm)) <= set(arms)):
@@ -168,7 +171,7 @@ def efficacy_table(results: Sequence[Result], population: str | None) -> Efficac
         counted_above = (
             means is not primary
             and wording.outcome(means) == wording.outcome(primary)
-            and _observed(means, arm) == primary_counts
+            and _observed(section, arm) == primary_counts
         )
         section_blocks = _blocks(section, arm, columns, with_counts=not counted_above)
         if (section_sizes := headcount(means, arm).by_level) != sizes:

@@ -12,6 +12,7 @@ from pylme4gm.errors import DataError
 from pylme4gm.means.results import Contrasts, GroupMeans, percent
 from pylme4gm.report.efficacy.subject_counts import headcount
 from pylme4gm.report.text import wording
+from pylme4gm.report.text.decimals import shared_decimals
 from pylme4gm.report.text.wording import details, label
 from pylme4gm.rounding import significant
 from pylme4gm.trial.tipping_point import TippingPoint
@@ -26,6 +27,8 @@ class LabelledContrast:
     result: Contrasts
     qualifier: str
     """What tells it from other contrasts of the same means, factor, measure and weights. Often empty."""
+    decimals: int
+    """Shared with the report's other contrasts of this quantity and measure."""
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,8 @@ class Section:
     """What footnotes call it, such as "jump to reference"."""
     title: str
     """Its heading in the table, such as "Sensitivity analysis: jump to reference"."""
+    decimals: int
+    """Shared with the report's other means of this quantity."""
 
 
 def _planned_text(planned: float | str | None) -> str:
@@ -143,7 +148,7 @@ def _same(first: Result, second: Result) -> bool:
     )
 
 
-def _labelled_contrasts(contrasts: list[Contrasts]) -> list[LabelledContrast]:
+def _labelled_contrasts(contrasts: list[Contrasts], in_report: list[Contrasts]) -> list[LabelledContrast]:
     kinds = [(result.factor, result.measure, result.weights and wording.weighted_name(result)) for result in contrasts]
     settings = list(map(_contrast_settings, contrasts))
     qualifiers = [
@@ -151,7 +156,10 @@ def _labelled_contrasts(contrasts: list[Contrasts]) -> list[LabelledContrast]:
         for mine, kind in zip(settings, kinds, strict=True)
     ]
     references = [tuple(result.table["reference"].unique()) for result in contrasts]
-    return list(map(LabelledContrast, contrasts, _numbered(qualifiers, list(zip(kinds, references, strict=True)))))
+    qualifiers = _numbered(qualifiers, list(zip(kinds, references, strict=True)))
+    return list(
+        map(LabelledContrast, contrasts, qualifiers, [shared_decimals(result, in_report) for result in contrasts])
+    )
 
 
 def _grouped_by_means(results: Sequence[Result]) -> list[tuple[GroupMeans, list[Contrasts]]]:
@@ -183,13 +191,16 @@ def sections_of(results: Sequence[Result]) -> list[Section]:
         kind = _kind_of_means(means)
         name = ", ".join([kind, *(text for text in _departures(mine, settings) if not kind.endswith(text))])
         names.append(name if len(set(outcomes)) == 1 else f"{outcome}: {name}")
+    all_contrasts = [contrast for _, contrasts in groups for contrast in contrasts]
     sections = []
     for (means, contrasts), name, outcome in zip(groups, _numbered(names, outcomes), outcomes, strict=True):
         if details(means).trial and details(primary).trial and outcome == outcomes[0]:
             title = f"{'Primary' if means is primary else 'Sensitivity'} analysis: {name}"
         else:
             title = name if len(set(outcomes)) > 1 else name[0].upper() + name[1:]
-        sections.append(Section(means=means, contrasts=_labelled_contrasts(contrasts), name=name, title=title))
+        labelled = _labelled_contrasts(contrasts, all_contrasts)
+        decimals = shared_decimals(means, [other for other, _ in groups])
+        sections.append(Section(means=means, contrasts=labelled, name=name, title=title, decimals=decimals))
     return sections
 
 

@@ -39,15 +39,6 @@ class Grid:
         )
 
 
-def decimals_for(errors: Any) -> int:
-    """Enough decimals to show the smallest standard error with two digits, within reason."""
-    errors = np.asarray(errors, dtype=float)
-    errors = errors[np.isfinite(errors) & (errors > 0)]
-    if not errors.size:
-        return 3
-    return int(np.clip(1 - math.floor(math.log10(max(errors.min(), np.median(errors) / 10))), 2, 12))
-
-
 def number(value: float, decimals: int) -> str:
     if math.isnan(value):
         return "-"
