@@ -170,6 +170,12 @@ def test_tipping_points_keep_their_own_rows(fit, means):
     assert "No interval" in legend and "Not significant" not in legend
 
 
+def test_a_tipping_point_alone_is_sent_for_its_trial_means(fit, tmp_path):
+    point = gm.tipping_point(fit, "arm", visit="visit", reference="control", active="low", deltas=[0])
+    with pytest.raises(gm.DataError, match="tipping point is reported with its trial means"):
+        gm.write_report(tmp_path / "t.html", point)
+
+
 def test_a_weighted_contrast_has_its_own_column(contrasts, tmp_path):
     pooled, summed = contrasts[12], contrasts[15]
     assert efficacy_table([pooled], None).columns == [*((arm, 24) for arm in ARMS), ("Weighted contrast", None)]

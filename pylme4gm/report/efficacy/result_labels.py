@@ -175,6 +175,11 @@ def _grouped_by_means(results: Sequence[Result]) -> list[tuple[GroupMeans, list[
             groups.append((means, contrasts := []))
         if isinstance(result, Contrasts) and not any(_same(earlier, result) for earlier in contrasts):
             contrasts.append(result)
+    if results and not groups:
+        raise DataError(
+            "A tipping point is reported with its trial means, which give the table its arms. Give them too, as in "
+            "write_report(path, trial_means(...), tipping_point(...))."
+        )
     if not groups:
         raise DataError("A report needs a result of trial_means(), marginal_means() or another mean, or its contrast.")
     return groups
