@@ -10,6 +10,7 @@ import typer
 from pylme4gm.cli.console import show
 from pylme4gm.errors import Error, muted
 from pylme4gm.rbridge import installation
+from pylme4gm.rounding import fixed
 from pylme4gm.version import __version__
 
 _EXTRAS = {
@@ -46,7 +47,7 @@ def trial_fit() -> None:
     _line(
         name,
         "ok" if sound else "FAILED",
-        f"{fit.formula}: {fit.n_obs} rows, nAGQ = {fit.nagq}, sigma {fit.sigma:.3f}",
+        f"{fit.formula}: {fit.n_obs} rows, nAGQ = {fit.nagq}, sigma {fixed(fit.sigma or 0, 3)}",
     )
     if c_kernel.library() is None:
         _line("kernel", "absent", "Optional. For quicker fits, install a C compiler, then install pylme4gm again.")

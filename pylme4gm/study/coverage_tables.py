@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pylme4gm.means.uncertainty.intervals import INTERVALS, interval_limits
+from pylme4gm.rounding import fixed
 from pylme4gm.study import trial_table
 from pylme4gm.study.designs import CELLS, PAPER_DESIGNS, Design
 from pylme4gm.study.replicate import Plan, Record, scores_the_population
@@ -19,6 +20,11 @@ _FIGURES = ["truth", *(prefix + name for prefix in _ESTIMATORS for name in ("bia
 _FIGURES += [f"coverage_{name}" for name in INTERVALS]
 _COLUMNS = [*KEYS, "replicates", "failed", "singular", "no_interval", *_FIGURES]
 _COLUMNS += [f"{name}_mcse" for name in _FIGURES[1:]] + [f"published_{name}" for name in _FIGURES]
+
+
+def _rounded(column: pd.Series) -> pd.Series:
+    """A column of figures to four decimals, for printing. Any other column is left as it is."""
+    return column.map(lambda value: float(fixed(value, 4))) if column.dtype.kind == "f" else column
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -40,7 +46,7 @@ class Study:
     def _brief(self) -> list[pd.DataFrame]:
         own = self.table[[*KEYS, "truth", "bias", "sd", "coverage_inverse", "published_coverage_inverse"]]
         trial = self.trial[[*trial_table.KEYS, "truth", "bias", "sd", "coverage", "rejection"]]
-        return [*(table.round(4) for table in (own, trial) if len(table)), self.fits]
+        return [*(table.apply(_rounded) for table in (own, trial) if len(table)), self.fits]
 
     def __repr__(self) -> str:
         return "\n\n".join(table.to_string(index=False) for table in self._brief())

@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import os
 import shutil
@@ -27,6 +28,12 @@ SETTINGS = {"replicates": 60, "seed": 5}
 @pytest.fixture(scope="module")
 def serial():
     return gm.run_study(NAMES, **SETTINGS)
+
+
+def test_a_printed_study_rounds_halves_away_from_zero(serial):
+    study = dataclasses.replace(serial, table=serial.table.assign(coverage_inverse=29 / 32, bias=-1 / 32, sd=np.nan))
+    for text in (repr(study), study._repr_html_()):
+        assert "0.9063" in text and "-0.0313" in text and "NaN" in text
 
 
 def stored(folder):
