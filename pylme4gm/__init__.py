@@ -14,7 +14,8 @@ if TYPE_CHECKING:
     from pylme4gm.files.read_data import read_data
     from pylme4gm.fit import Fit
     from pylme4gm.fitting import from_r, glmer, glmer_nb, read_rds
-    from pylme4gm.means.contrasts.contrast import contrast, joint_test
+    from pylme4gm.means.contrasts.contrast import contrast
+    from pylme4gm.means.contrasts.joint_test import joint_test
     from pylme4gm.means.group_means import conditional_means, group_means, marginal_means
     from pylme4gm.means.least_squares import ls_means
     from pylme4gm.means.results import Contrasts, GroupMeans
@@ -30,7 +31,8 @@ if TYPE_CHECKING:
 _HOMES = {
     "files.read_data": ["read_data"],
     "means.group_means": ["conditional_means", "group_means", "marginal_means"],
-    "means.contrasts.contrast": ["contrast", "joint_test"],
+    "means.contrasts.contrast": ["contrast"],
+    "means.contrasts.joint_test": ["joint_test"],
     "means.least_squares": ["ls_means"],
     "means.results": ["Contrasts", "GroupMeans"],
     "fit": ["Fit"],

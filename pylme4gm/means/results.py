@@ -52,9 +52,10 @@ class Shown:
 
 
 def with_columns(labels: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFrame:
+    """A result's table: the labels, and then the columns."""
     if clash := set(labels.columns) & set(columns):
         raise DataError(f"The column {clash.pop()!r} is also a column of the results. Rename it in the data.")
-    return pd.DataFrame({**{name: own.array for name, own in labels.items()}, **columns})
+    return pd.DataFrame({**{name: column.array for name, column in labels.items()}, **columns})
 
 
 def percent(level: float) -> str:
@@ -124,7 +125,7 @@ class Contrasts(Shown):
         basis = "" if adjusted_alike else ", each over its own group's rows"
         adjusted = f"; {self.adjust} adjustment" if self.adjust and self.table["p_value"].count() > 1 else ""
         if self.margin is not None or self.alternative != "two-sided":
-            adjusted += f"; p for {alternative_text(self)}"
+            adjusted += f"; p for {_alternative_text(self)}"
         return (
             f"{self.measure.replace('_', ' ').capitalize()}s of {quantity(self.means)}{basis} "
             f"({percent(self.level)} {interval_kind(self.means)} intervals{adjusted})"
@@ -185,10 +186,11 @@ def interval_kind(means: GroupMeans) -> str:
 
 
 def null_value(measure: str, margin: float | None) -> float:
+    """What a test compares with: the margin, or no effect."""
     return margin if margin is not None else 0.0 if measure == "difference" else 1.0
 
 
-def alternative_text(result: Contrasts, scale: float = 1) -> str:
+def _alternative_text(result: Contrasts) -> str:
     relation = {"two-sided": "other than", "greater": "above", "less": "below"}[result.alternative]
     measure = {"difference": "a difference", "ratio": "a ratio", "odds_ratio": "an odds ratio"}[result.measure]
-    return f"{measure} {relation} {scale * null_value(result.measure, result.margin):g}"
+    return f"{measure} {relation} {null_value(result.measure, result.margin):g}"

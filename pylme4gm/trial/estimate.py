@@ -14,7 +14,7 @@ import numpy as np
 from pylme4gm.arrays import Array
 from pylme4gm.errors import check_between
 from pylme4gm.likelihood.estimation.glm import separated
-from pylme4gm.means.contrasts.contrast import level_code
+from pylme4gm.means.contrasts.strata import level_code
 from pylme4gm.means.estimands.marginal import row_means
 from pylme4gm.means.group_analysis import MOSTLY_SEPARATED, boundary_warnings, fit_warnings
 from pylme4gm.means.uncertainty.jackknife import Estimator, Freedom, Jackknife, unit_totals, with_scores, without_each

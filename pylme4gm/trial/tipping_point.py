@@ -13,8 +13,8 @@ from pylme4gm.arrays import Array
 from pylme4gm.data.columns import label_text
 from pylme4gm.errors import DataError, check_between, listing
 from pylme4gm.fit import Fit, opened
-from pylme4gm.means.contrasts.contrast import level_code, weight_matrix
 from pylme4gm.means.contrasts.linear_combinations import Question, compare
+from pylme4gm.means.contrasts.strata import level_code, weight_matrix
 from pylme4gm.means.results import Adjustment, Alternative, Measure, Shown, assumption_text, null_value, percent
 from pylme4gm.means.uncertainty.jackknife import Freedom
 from pylme4gm.notices import add_note, add_warning, collected

@@ -1,104 +1,73 @@
-"""contrast and joint_test: which means are compared."""
+"""contrast: differences and ratios between the levels of one factor."""
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, special
 
 from pylme4gm import limits
-from pylme4gm.data.columns import Levels, label_text, typed_column
-from pylme4gm.errors import DataError, check_between, check_flag, listing, suggestion, warn
-from pylme4gm.families import LINKS
-from pylme4gm.means.contrasts.linear_combinations import Question, compare, on_scale
+from pylme4gm.arrays import Array
+from pylme4gm.data.columns import Levels
+from pylme4gm.errors import DataError, check_between
+from pylme4gm.means.contrasts.linear_combinations import Question, compare
+from pylme4gm.means.contrasts.strata import (
+    Combination,
+    Stratum,
+    level_code,
+    strata_of,
+    visit_column,
+    warn_if_conditional,
+    weight_matrix,
+)
 from pylme4gm.means.results import Adjustment, Alternative, Contrasts, GroupMeans, Measure, across_visits, with_columns
-
-# The rows of a table of means, each with its coefficient.
-Combination = dict[int, float]
+from pylme4gm.notices import add_note, add_warning, collected
 
 
-def level_code(texts: Sequence[str], factor: str, argument: str, value: object) -> int:
-    if label_text(value) in texts:
-        return texts.index(label_text(value))
-    raise DataError(
-        f"{argument}{value!r} is not a level of {factor!r}, which has {listing(texts)}.{suggestion(value, texts)}"
-    )
-
-
-def weight_matrix(rows: Sequence[Combination], count: int) -> sparse.csr_array:
-    values, columns = [w for row in rows for w in row.values()], [k for row in rows for k in row]
-    return sparse.csr_array((values, columns, np.cumsum([0, *map(len, rows)])), shape=(len(rows), count), dtype=float)
-
-
-def _strata(means: GroupMeans, factor: str) -> tuple[Levels, list[dict[int, int]]]:
-    """The factor's levels, and for each combination of the other columns, the row of each level that it has."""
-    if not isinstance(means, GroupMeans):
-        raise DataError(
-            f"means is a {type(means).__name__}. Give the result of trial_means(), marginal_means(), "
-            "conditional_means() or ls_means()."
-        )
-    if factor not in means.by:
-        raise DataError(
-            f"The factor {factor!r} is not one of the by= columns ({listing(means.by)}).{suggestion(factor, means.by)}"
-        )
-    levels = {name: typed_column(name, means.table[name]).levels for name in means.by}
-    own = levels.pop(factor)
-    strata: dict[tuple[int, ...], dict[int, int]] = {}
-    for row in np.argsort(own.codes, kind="stable"):
-        strata.setdefault(tuple(other.codes[row] for other in levels.values()), {})[int(own.codes[row])] = int(row)
-    return own, [rows for _, rows in sorted(strata.items())]
-
-
-def _coefficients(own: Levels, factor: str, weights: object, chosen: int | None, warnings: list[str]) -> Combination:
-    """By level. With a reference that they do not name, it takes whatever makes them sum to zero."""
+def _coefficients(levels: Levels, factor: str, weights: object, reference: int | None) -> dict[int, float]:
+    """The weights by the levels' codes. A reference that they do not name takes what makes them sum to zero."""
     if not isinstance(weights, Mapping):
         raise DataError(f"weights={weights!r} must map levels to coefficients, as in {{'low': 0.5, 'placebo': -1}}.")
-    found = {
-        level_code(own.texts, factor, "In weights=, ", level): check_between(
-            f"weights[{level!r}]", value, -1e300, 1e300
-        )
-        for level, value in weights.items()
-    }
-    if chosen in found:
+    by_code = {}
+    for level, weight in weights.items():
+        code = level_code(levels.texts, factor, "In weights=, ", level)
+        by_code[code] = check_between(f"weights[{level!r}]", weight, -1e300, 1e300)
+    if reference in by_code:
         raise DataError(
-            f"weights= already has a coefficient for reference={own.texts[chosen]!r}. Leave reference= out."
+            f"weights= already has a coefficient for reference={levels.texts[reference]!r}. Leave reference= out."
         )
-    if chosen is not None:
-        found[chosen] = -sum(found.values())
-    found = {code: value for code, value in sorted(found.items()) if value}
-    if not found:
+    if reference is not None:
+        by_code[reference] = -sum(by_code.values())
+    by_code = {code: weight for code, weight in sorted(by_code.items()) if weight}
+    if not by_code:
         raise DataError(f"weights={weights!r} are all zero. Give the levels to compare.")
-    if abs(sum(found.values())) > 1e-9 * sum(map(abs, found.values())):
-        warnings.append(f"The weights sum to {sum(found.values()):g}, not 0, so this is no comparison between levels.")
-    return found
+    if abs(total := sum(by_code.values())) > 1e-9 * sum(map(abs, by_code.values())):
+        add_warning(f"The weights sum to {total:g}, not 0, so this is no comparison between levels.")
+    return by_code
 
 
-def _side(own: Levels, coefficients: Combination, sign: int) -> str:
-    terms = [(value * sign, own.texts[code]) for code, value in coefficients.items() if value * sign > 0]
-    return " + ".join(text if value == 1 else f"{value:.4g} {text}" for value, text in terms)
+def _within(stratum: Stratum, reference: int | None, coefficients: dict[int, float] | None) -> list[Combination]:
+    """The comparisons in one stratum. A pair has the level first and its reference second."""
+    if coefficients is not None:
+        is_complete = coefficients.keys() <= stratum.keys()
+        return [{stratum[code]: weight for code, weight in coefficients.items()}] if is_complete else []
+    if reference is None:
+        return [{later: 1, earlier: -1} for earlier, later in combinations(stratum.values(), 2)]
+    return [
+        {row: 1, stratum[reference]: -1} for code, row in stratum.items() if code != reference and reference in stratum
+    ]
 
 
-def _combinations(
-    strata: list[dict[int, int]], factor: str, chosen: int | None, coefficients: Combination | None, warnings: list[str]
+def _comparisons(
+    strata: list[Stratum], factor: str, reference: int | None, coefficients: dict[int, float] | None
 ) -> list[Combination]:
-    """A pair has the level first and its reference second."""
+    """The comparisons in all strata. A stratum that has none is warned of."""
     rows: list[Combination] = []
     skipped = 0
     for stratum in strata:
-        if coefficients is not None:
-            complete = coefficients.keys() <= stratum.keys()
-            found = [{stratum[code]: value for code, value in coefficients.items()}] if complete else []
-        elif chosen is None:
-            found = [{later: 1, earlier: -1} for earlier, later in combinations(stratum.values(), 2)]
-        else:
-            found = [
-                {row: 1, stratum[chosen]: -1} for code, row in stratum.items() if code != chosen and chosen in stratum
-            ]
-        skipped += not found
-        rows += found
+        rows += (in_stratum := _within(stratum, reference, coefficients))
+        skipped += not in_stratum
         if len(rows) > limits.CONTRASTS:
             raise DataError(
                 f"That is over {limits.CONTRASTS:,} comparisons. Give reference= to compare with one level."
@@ -106,24 +75,35 @@ def _combinations(
     if not rows:
         raise DataError(f"No two levels of {factor!r} occur together within the other by= columns: nothing to compare.")
     if skipped:
-        warnings.append(
-            f"{skipped} combinations of the other by= columns lack two levels to compare, and are left out."
-        )
+        add_warning(f"{skipped} combinations of the other by= columns lack two levels to compare, and are left out.")
     return rows
 
 
-def _visit(means: GroupMeans) -> str | None:
-    return means.details.trial.visit if means.details and means.details.trial else None
+def _labels(
+    means: GroupMeans, factor: str, rows: list[Combination], weights: Mapping[str, float] | None
+) -> pd.DataFrame:
+    """The other `by` columns, the factor and the reference. With weights, those two spell out each side."""
+    first, last = ([list(row)[end] for row in rows] for end in (0, -1))
+    labels = means.table[[name for name in means.by if name != factor] + [factor]].iloc[first].reset_index(drop=True)
+    labels["reference"] = means.table[factor].iloc[last].reset_index(drop=True)
+    for name, sign in ((factor, 1), ("reference", -1)) if weights else ():
+        side = {text: sign * weight for text, weight in (weights or {}).items() if sign * weight > 0}
+        labels[name] = " + ".join(text if weight == 1 else f"{weight:.4g} {text}" for text, weight in side.items())
+    return labels
 
 
-def _not_a_treatment_test(means: GroupMeans, factor: str) -> list[str]:
-    if not means.estimand.startswith("conditional") or (means.details and not means.details.levels):
-        return []
-    return [
-        "A contrast of conditional means compares these very subjects, chance differences included, so its p-value "
-        f"is no test of a treatment. For that, use contrast(marginal_means(fit, by, standardize={factor!r}), "
-        f"{factor!r}), or trial_means()."
-    ]
+def _remark_on_tests(p_values: Array, asked: Question, is_weighted: bool) -> None:
+    if untested := np.isnan(p_values).sum():
+        add_warning(
+            f"{untested} comparisons have no interval or p-value: one of their means has no variance, or the model "
+            "gives both groups the same mean."
+        )
+    if asked.adjust is not None and len(p_values) - untested == 1:
+        add_note(f"adjust={asked.adjust!r} has no effect, because there is one comparison.")
+    elif asked.adjust == "holm":
+        add_note("With Holm's adjustment of the p-values, the intervals are Bonferroni's.")
+    if is_weighted and asked.measure != "difference":
+        add_note(f"The weights apply to the {'log odds' if asked.measure == 'odds_ratio' else 'logs of the means'}.")
 
 
 def contrast(
@@ -137,7 +117,7 @@ def contrast(
     alternative: Alternative = "two-sided",
     weights: Mapping[Any, float] | None = None,
 ) -> Contrasts:
-    """Compare the levels of one `by` column, within the others.
+    """The comparisons between the levels of one `by` column, within the others.
 
     Args:
         means: From `trial_means`, `marginal_means`, `conditional_means` or `ls_means`.
@@ -157,110 +137,31 @@ def contrast(
     >>> gm.contrast(means, "ap", reference="p").table["estimate"].round(2).tolist()
     [-0.01, -0.08, -0.06, -0.32, -0.14]
     """
-    own, strata = _strata(means, factor)
-    as_given, means = means, across_visits(means) if factor == _visit(means) else means
+    levels, strata = strata_of(means, factor)
     asked = Question(measure=measure, level=means.level, adjust=adjust, margin=margin, alternative=alternative)
     asked.check(means.family)
     if clash := {"reference", "p_value"} & set(means.by):
         raise DataError(f"The by= column {clash.pop()!r} is also a column of the contrasts. Rename it in the data.")
-    warnings = _not_a_treatment_test(means, factor)
-    chosen = None if reference is None else level_code(own.texts, factor, "reference=", reference)
-    coefficients = None if weights is None else _coefficients(own, factor, weights, chosen, warnings)
-    rows = _combinations(strata, factor, chosen, coefficients, warnings)
-    freedom = means.details.freedom if means.details else None
-    values = means.table["estimate"].to_numpy()
-    columns = compare(values, means.vcov, freedom, weight_matrix(rows, len(values)), asked)
-    if untested := np.isnan(columns["p_value"]).sum():
-        warnings.append(
-            f"{untested} comparisons have no interval or p-value: one of their means has no variance, or the model "
-            "gives both groups the same mean."
-        )
-    first, last = ([list(row)[end] for row in rows] for end in (0, -1))
-    labels = means.table[[name for name in means.by if name != factor] + [factor]].iloc[first].reset_index(drop=True)
-    if coefficients is None:
-        labels["reference"] = means.table[factor].iloc[last].reset_index(drop=True)
-    else:
-        labels[factor], labels["reference"] = _side(own, coefficients, 1), _side(own, coefficients, -1)
-    warn(warnings)
-    notes = []
-    if adjust is not None and len(rows) - untested == 1:
-        notes.append(f"adjust={adjust!r} has no effect, because there is one comparison.")
-    elif adjust == "holm":
-        notes.append("With Holm's adjustment of the p-values, the intervals are Bonferroni's.")
-    if weights is not None and measure != "difference":
-        notes.append(f"The weights apply to the {'log odds' if measure == 'odds_ratio' else 'logs of the means'}.")
+    compared = across_visits(means) if factor == visit_column(means) else means
+    with collected() as notices:
+        warn_if_conditional(means, factor)
+        code = None if reference is None else level_code(levels.texts, factor, "reference=", reference)
+        coefficients = None if weights is None else _coefficients(levels, factor, weights, code)
+        rows = _comparisons(strata, factor, code, coefficients)
+        values, freedom = compared.table["estimate"].to_numpy(), means.details.freedom if means.details else None
+        columns = compare(values, compared.vcov, freedom, weight_matrix(rows, len(values)), asked)
+        _remark_on_tests(columns["p_value"], asked, weights is not None)
+    by_level = None if coefficients is None else {levels.texts[code]: weight for code, weight in coefficients.items()}
     return Contrasts(
-        table=with_columns(labels, columns),
+        table=with_columns(_labels(means, factor, rows, by_level), columns),
         factor=factor,
         measure=measure,
         adjust=adjust,
         level=means.level,
-        means=as_given,
-        notes=(*means.notes, *warnings, *notes),
-        warnings=tuple(warnings),
+        means=means,
+        notes=(*compared.notes, *notices.issue()),
+        warnings=tuple(notices.warnings),
         margin=None if margin is None else float(margin),
         alternative=alternative,
-        weights=None if coefficients is None else {own.texts[code]: value for code, value in coefficients.items()},
+        weights=by_level,
     )
-
-
-def _wald(means: GroupMeans, rows: list[Combination]) -> dict[str, float]:
-    """Least-squares means are tested on the link scale, as the programs that they come from do."""
-    values, weights = means.table["estimate"].to_numpy(), weight_matrix(rows, len(means.table))
-    link = LINKS[means.link] if means.estimand == "ls_mean" else None
-    difference, vcov, noise = on_scale(link, values, means.vcov, weights)
-    statistic, rank = math.nan, len(rows)
-    if np.isfinite(vcov).all() and np.isfinite(difference).all():
-        spread, vectors = np.linalg.eigh(vcov)
-        kept = spread > max(100 * noise.max(), 1e-10 * spread[-1])
-        rank = int(kept.sum())
-        statistic = float(np.sum((difference @ vectors[:, kept]) ** 2 / spread[kept])) if rank else math.nan
-    if means.details is None or means.details.freedom is None:
-        return {"statistic": statistic, "num_df": rank, "p_value": special.chdtrc(rank, statistic)}
-    df, statistic = means.details.freedom.across(weights.indices), statistic / max(rank, 1)
-    return {"statistic": statistic, "num_df": rank, "p_value": special.fdtrc(rank, df, statistic), "df": df}
-
-
-def joint_test(means: GroupMeans, factor: str, *, interaction: bool = False) -> pd.DataFrame:
-    """The Wald test that the levels of one `by` column agree, within each combination of the others.
-
-    With `interaction`, the one test that their differences are the same in all those combinations. The table has
-    `statistic`, `num_df` and `p_value`. The statistic is chi-squared or, if the means have a `df`, F.
-
-    >>> import pylme4gm as gm
-    >>> data = gm.read_data("MASS::bacteria")
-    >>> fit = gm.glmer("y ~ ap + week + (1 | ID)", data, family="binomial", event="y")
-    >>> means = gm.trial_means(fit, "ap", visit="week")
-    >>> gm.joint_test(means, "ap", interaction=True)["num_df"].tolist()
-    [4]
-    """
-    own, strata = _strata(means, factor)
-    check_flag("interaction", interaction)
-    means = across_visits(means) if interaction or factor == _visit(means) else means
-    warnings = _not_a_treatment_test(means, factor)
-    others = [name for name in means.by if name != factor]
-    pairs = [[{row: 1.0, first: -1.0} for row in rest] for first, *rest in (stratum.values() for stratum in strata)]
-    if not any(pairs):
-        raise DataError(f"No two levels of {factor!r} occur together within the other by= columns: nothing to test.")
-    if not interaction:
-        tested = [rows for rows in pairs if rows]
-        if len(tested) < len(pairs):
-            warnings.append(
-                f"{len(pairs) - len(tested)} combinations of the other by= columns have one level, and are left out."
-            )
-        labels = means.table[others].iloc[[next(iter(rows[0])) for rows in tested]].reset_index(drop=True)
-    elif len(strata) < 2 or any(len(stratum) < len(own.values) for stratum in strata):
-        raise DataError(
-            f"interaction=True needs every level of {factor!r} in each of several combinations of the other by= "
-            "columns. Add such a column, or standardize."
-        )
-    else:
-        base = [{row: -value for row, value in pair.items()} for pair in pairs[0]]
-        tested = [[pair | first for rows in pairs[1:] for pair, first in zip(rows, base, strict=True)]]
-        labels = pd.DataFrame(index=range(1))
-    table = with_columns(labels, dict(pd.DataFrame([_wald(means, rows) for rows in tested]).items()))
-    if table["p_value"].isna().any():
-        warnings.append("A test has no p-value: one of its means has no variance, or the model makes them all agree.")
-    warn(warnings)
-    table.attrs = {"notes": (*means.notes, *warnings)}
-    return table

@@ -64,7 +64,7 @@ def compare(
     df = (
         None
         if freedom is None
-        else np.array([freedom.across(own) for own in np.split(weights.indices, weights.indptr[1:-1])])
+        else np.array([freedom.across(means) for means in np.split(weights.indices, weights.indptr[1:-1])])
     )
     usable = np.isfinite(error) & np.isfinite(difference) & (True if df is None else df > 0)
     critical, p = np.full((2, len(error)), np.nan)

@@ -16,6 +16,8 @@ _SEED = 2020  # fixed, so that a report's numbers can be reproduced
 
 @dataclass(frozen=True, kw_only=True)
 class Tests:
+    """A family of t or z tests, with the covariance of their estimates."""
+
     statistic: Array
     """Large values speak against the null: for a two-sided test, the absolute z or t."""
     sides: int
@@ -46,7 +48,7 @@ def bonferroni(tests: Tests, alpha: float) -> tuple[Array | float, Array]:
 
 
 def holm(tests: Tests, alpha: float) -> tuple[Array | float, Array]:
-    """Holm's procedure has no intervals of its own, so they are Bonferroni's."""
+    """Holm's step-down p-values. His procedure has no intervals, so the critical value is Bonferroni's."""
     p, order = tests.p, np.argsort(tests.p)
     p[order] = np.minimum(np.maximum.accumulate(np.arange(len(p), 0, -1) * p[order]), 1)
     return bonferroni(tests, alpha)[0], p
@@ -61,20 +63,20 @@ def _reaches(vcov: Array) -> tuple[int, dict[int, Array]]:
     kept = values > 1e-10 * values[-1]
     root, rank = vectors[:, kept] * np.sqrt(values[kept]), int(kept.sum())
     sampler = stats.qmc.Sobol(rank, seed=_SEED)
-    ends = []
+    extremes = []
     for _ in range(_DIRECTIONS // _BATCH):
         points = special.ndtri(np.clip(sampler.random(_BATCH), 1e-12, 1 - 1e-12))
         along = points @ root.T / np.linalg.norm(points, axis=1)[:, None]
-        ends.append([along.max(axis=1), -along.min(axis=1)])
-    both = np.concatenate(ends, axis=1)
+        extremes.append([along.max(axis=1), -along.min(axis=1)])
+    both = np.concatenate(extremes, axis=1)
     # Averaging neighbours after sorting makes each tail probability 16 times cheaper.
     return rank, {
-        sides: np.sort(own).reshape(-1, 16).mean(axis=1) for sides, own in ((1, both.ravel()), (2, both.max(axis=0)))
+        sides: np.sort(ends).reshape(-1, 16).mean(axis=1) for sides, ends in ((1, both.ravel()), (2, both.max(axis=0)))
     }
 
 
 def single_step(tests: Tests, alpha: float) -> tuple[Array | float, Array]:
-    """From the distribution of the largest statistic under the joint normal, or the joint t on each row's df.
+    """Critical values and p-values from the largest statistic under the joint normal, or t on each row's df.
 
     Such a vector is a direction times a length, whose square is chi-squared or F. Only the direction is sampled,
     so the tail is smooth, and a singular correlation (as of all pairs) needs no special care.
@@ -96,9 +98,9 @@ def single_step(tests: Tests, alpha: float) -> tuple[Array | float, Array]:
         return optimize.brentq(lambda c: tail(c, df, 2) - alpha, 0, widest + 1)
 
     dfs = [None] * count if tests.df is None else tests.df.tolist()
-    found = {df: critical(df) for df in set(dfs)}
+    by_df = {df: critical(df) for df in set(dfs)}
     p = [tail(value, df, tests.sides) for value, df in zip(tests.statistic, dfs, strict=True)]
-    return np.array([found[df] for df in dfs]), np.array(p)
+    return np.array([by_df[df] for df in dfs]), np.array(p)
 
 
 ADJUSTMENTS: dict[str, Procedure] = {"holm": holm, "bonferroni": bonferroni, "single-step": single_step}
