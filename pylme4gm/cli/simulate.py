@@ -40,7 +40,7 @@ def simulate(
 
     from pylme4gm.output import write_text
     from pylme4gm.report.plots.plot import check_plot_file, save_plot
-    from pylme4gm.report.plots.study_plots import has_power_curve
+    from pylme4gm.report.plots.power_plot import has_power_curve
     from pylme4gm.report.text.plain_tables import csv_text, json_text
     from pylme4gm.report.text.study_summary import study_text
     from pylme4gm.study.executors import dask_cluster, local_processes

@@ -12,7 +12,7 @@ from pylme4gm.report.documents import html
 from pylme4gm.report.documents.write_report import Context, is_rtf, report_text
 from pylme4gm.report.efficacy.result_labels import Result
 from pylme4gm.report.plots.plot import image
-from pylme4gm.report.text import wording
+from pylme4gm.report.text import contrast_wording, wording
 from pylme4gm.report.text.plain_tables import Grid
 
 
@@ -23,7 +23,7 @@ def _picture(result: Result) -> list[str]:
             # The plot's axis is from 0 to 1.
             means, name = result, wording.mean_name(result).replace("percentage", "probability", 1)
         else:
-            means, name = result.means, wording.measure_name(result)
+            means, name = result.means, contrast_wording.measure_name(result)
         scenario = f", {wording.assumption(means)}" if wording.details(means).trial else ""
         title = f"{name}{scenario} ({wording.interval_name(result)})"
     return [html.picture(image([result], "png", title), title)] if find_spec("matplotlib") else []

@@ -6,7 +6,7 @@ from typing import Any
 from pylme4gm.data.columns import label_text
 from pylme4gm.means.results import Contrasts
 from pylme4gm.report.efficacy.result_labels import LabelledContrast, LabelledTippingPoint, Section
-from pylme4gm.report.text import wording
+from pylme4gm.report.text import contrast_wording, wording
 from pylme4gm.report.text.decimals import exposure_decimals
 from pylme4gm.report.text.wording import details
 from pylme4gm.rounding import fixed, p_text, significant
@@ -73,9 +73,9 @@ def mean_cells(section: Section) -> list[dict[str, str]]:
 def _p_name(result: Contrasts) -> str:
     name = "p-value" if result.alternative == "two-sided" else "One-sided p-value"
     if wording.is_adjusted(result):
-        name += f", {wording.ADJUSTMENT_NAMES[result.adjust]}"
+        name += f", {contrast_wording.ADJUSTMENT_NAMES[result.adjust]}"
     if result.margin is not None:
-        name += f", margin {wording.null_text(result.measure, result.margin, result.means.family)}"
+        name += f", margin {contrast_wording.null_text(result.measure, result.margin, result.means.family)}"
     return name
 
 
@@ -93,10 +93,10 @@ def contrast_cells(section: Section, contrast: LabelledContrast, in_column: bool
     cells = []
     for row in result.table.astype(object).to_dict("records"):
         if result.weights is not None:
-            name = wording.weighted_name(result)
+            name = contrast_wording.weighted_name(result)
         else:
             level = "" if in_column else f" {label_text(row[result.factor])}"
-            name = f"{wording.measure_name(result)}{level} vs {label_text(row['reference'])}"
+            name = f"{contrast_wording.measure_name(result)}{level} vs {label_text(row['reference'])}"
         p_name = _p_name(result) + ("" if alone else f": {name[0].lower()}{name[1:]}{qualifier}")
         cells.append({
             f"{name}{unit} ({wording.interval_name(result)}){qualifier}": _with_limits(row, *scale),

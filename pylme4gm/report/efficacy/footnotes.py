@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from pylme4gm.report.efficacy.result_labels import LabelledContrast, LabelledTippingPoint, Section
 from pylme4gm.report.efficacy.subject_counts import population_note
-from pylme4gm.report.text import wording
+from pylme4gm.report.text import contrast_wording, method_wording
 from pylme4gm.report.text.wording import details
 
 Footnote = tuple[str, str]
@@ -27,7 +27,7 @@ def _attributed(topic: str, texts_by_owner: Sequence[tuple[str, Sequence[str]]])
 def _contrast_owner(sections: Sequence[Section], section: Section, contrast: LabelledContrast) -> str:
     parts = [section.name] if len(sections) > 1 else []
     if len(section.contrasts) > 1:
-        parts += [wording.contrast_name(contrast.result), contrast.qualifier]
+        parts += [contrast_wording.contrast_name(contrast.result), contrast.qualifier]
     return ", ".join(filter(None, parts))
 
 
@@ -43,21 +43,21 @@ def method_notes(
 ) -> list[Footnote]:
     """What was estimated, in whom, and how."""
     topics = {
-        "Estimand": wording.estimand,
+        "Estimand": method_wording.estimand,
         "Population": lambda means: population_note(means, arm, population),
-        "Model": wording.model,
-        "Missing data": wording.missing_data,
-        "Intervals": wording.intervals,
+        "Model": method_wording.model,
+        "Missing data": method_wording.missing_data,
+        "Intervals": method_wording.intervals,
     }
     notes = []
     for topic, sentence in topics.items():
         notes += _attributed(topic, [(section.name, [sentence(section.means)]) for section in sections])
     comparisons = [
-        (_contrast_owner(sections, section, contrast), [wording.comparisons(contrast.result)])
+        (_contrast_owner(sections, section, contrast), [contrast_wording.comparisons(contrast.result)])
         for section in sections
         for contrast in section.contrasts
     ]
-    tipping = [(_tipping_owner(point), [wording.tipping(point.result)]) for point in points]
+    tipping = [(_tipping_owner(point), [contrast_wording.tipping(point.result)]) for point in points]
     return notes + _attributed("Comparisons", comparisons) + _attributed("Tipping point", tipping)
 
 

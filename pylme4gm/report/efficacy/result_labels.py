@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pylme4gm.errors import DataError
 from pylme4gm.means.results import Contrasts, GroupMeans, percent
 from pylme4gm.report.efficacy.subject_counts import headcount
-from pylme4gm.report.text import wording
+from pylme4gm.report.text import contrast_wording, method_wording, wording
 from pylme4gm.report.text.decimals import shared_decimals
 from pylme4gm.report.text.wording import details, label
 from pylme4gm.rounding import significant
@@ -77,7 +77,7 @@ def _means_settings(means: GroupMeans) -> Settings:
             "covariates": "random covariates" if means.random_covariates else "fixed covariates",
         }
     return settings | {
-        "reference": f"reference arm {trial.reference}" if trial.missing in wording.REFERENCE_BASED else "",
+        "reference": f"reference arm {trial.reference}" if trial.missing in method_wording.REFERENCE_BASED else "",
         "planned": _planned_text(trial.planned),
         "population": f"population of {headcount(means, None).total:,}",
         "cluster": f"jackknife over {label(means, trial.cluster) if trial.cluster else 'rows'}",
@@ -86,8 +86,8 @@ def _means_settings(means: GroupMeans) -> Settings:
 
 def _contrast_settings(result: Contrasts) -> Settings:
     return {
-        "test": f"test of {wording.hypothesis(result.measure, result.margin, result.alternative, result.means.family)}",
-        "adjust": wording.ADJUSTMENT_NAMES[result.adjust] if wording.is_adjusted(result) else "unadjusted",
+        "test": f"test of {contrast_wording.hypothesis(result.measure, result.margin, result.alternative, result.means.family)}",
+        "adjust": contrast_wording.ADJUSTMENT_NAMES[result.adjust] if wording.is_adjusted(result) else "unadjusted",
         "pairs": "all pairs" if result.table["reference"].nunique() > 1 else "",
     }
 
@@ -95,10 +95,10 @@ def _contrast_settings(result: Contrasts) -> Settings:
 def _tipping_settings(result: TippingPoint) -> Settings:
     return {
         "missing": f"from {result.assumption}",
-        "test": f"test of {wording.tipping_hypothesis(result)}",
+        "test": f"test of {contrast_wording.tipping_hypothesis(result)}",
         "level": f"{percent(result.level)} intervals",
         "link": f"{wording.SCALES[result.link]} scale",
-        "adjust": wording.ADJUSTMENT_NAMES.get(result.adjust, "unadjusted"),
+        "adjust": contrast_wording.ADJUSTMENT_NAMES.get(result.adjust, "unadjusted"),
         "planned": _planned_text(result.planned),
     }
 
@@ -149,7 +149,10 @@ def _same(first: Result, second: Result) -> bool:
 
 
 def _labelled_contrasts(contrasts: list[Contrasts], in_report: list[Contrasts]) -> list[LabelledContrast]:
-    kinds = [(result.factor, result.measure, result.weights and wording.weighted_name(result)) for result in contrasts]
+    kinds = [
+        (result.factor, result.measure, result.weights and contrast_wording.weighted_name(result))
+        for result in contrasts
+    ]
     settings = list(map(_contrast_settings, contrasts))
     qualifiers = [
         _varying(mine, [theirs for theirs, their_kind in zip(settings, kinds, strict=True) if their_kind == kind])

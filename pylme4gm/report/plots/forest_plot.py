@@ -1,0 +1,59 @@
+"""Contrasts with their intervals, as a forest plot."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pylme4gm.means.results import Contrasts
+from pylme4gm.report.plots.style import COLOURS, MOST_TICKS, set_title, wrap
+from pylme4gm.report.text import contrast_wording
+from pylme4gm.report.text.plain_tables import label_cells
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def _contrast_labels(result: Contrasts) -> tuple[list[str], str]:
+    """A label for each row, and the comparison if all rows share it."""
+    others = [name for name in result.means.by if name != result.factor]
+    pairs = [" vs ".join(pair) for pair in label_cells(result.table, [result.factor, "reference"])]
+    if result.weights is not None and not contrast_wording.is_comparison(result):
+        pairs = [contrast_wording.weighted_name(result)] * len(pairs)
+    shared = pairs[0] if others and len(set(pairs)) == 1 else ""
+    labels = []
+    for within, pair in zip(label_cells(result.table, others), pairs, strict=True):
+        named = zip(others, within, strict=True)
+        place = ", ".join(value if name.casefold() in value.casefold() else f"{name} {value}" for name, value in named)
+        labels.append(wrap(": ".join(filter(None, [place, "" if shared else pair])), 48))
+    return labels, shared
+
+
+def size(result: Contrasts) -> tuple[float, float]:
+    """The width and height, in inches."""
+    lines = max(label.count("\n") + 1 for label in _contrast_labels(result)[0])
+    return 9, 2 + min(len(result.table), 2 * MOST_TICKS) * (0.15 + 0.17 * lines)
+
+
+def draw(result: Contrasts, ax: "Axes") -> None:
+    from matplotlib import ticker
+
+    table, y = result.table, np.arange(len(result.table))
+    ax.hlines(y, table["conf_low"], table["conf_high"], color=COLOURS[0], linewidth=1.6)
+    ax.plot(table["estimate"], y, "s", color=COLOURS[0])
+    ax.axvline(0 if result.measure == "difference" else 1, color="0.4", linewidth=0.8, linestyle="--")
+    name = result.measure.replace("_", " ").capitalize()
+    if result.measure != "difference":
+        ax.set_xscale("log")
+        low, high = ax.get_xlim()
+        steps = (1,) if high / low > 300 else (1, 2, 5)
+        ax.xaxis.set_major_locator(ticker.LogLocator(subs=steps) if high / low > 5 else ticker.MaxNLocator(6))
+        ax.xaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+        ax.xaxis.set_minor_locator(ticker.NullLocator())
+        name += " (log scale)"
+    step = math.ceil(len(y) / (2 * MOST_TICKS))
+    labels, shared = _contrast_labels(result)
+    ax.set_yticks(y[::step], labels[::step])
+    ax.set(xlabel=f"{name}\n{wrap(shared, 64)}".strip(), ylim=(len(y) - 0.4, -0.6))
+    set_title(ax, wrap(result.title, 56))
+    ax.grid(axis="x", color="0.92")

@@ -1,0 +1,162 @@
+"""The sentences that state an analysis's estimand, model, missing-data assumptions and intervals.
+
+Each is true for the options that were used.
+"""
+
+import re
+from collections.abc import Sequence
+
+from pylme4gm.data.formula import quoted_name
+from pylme4gm.means.result_details import TrialDetails
+from pylme4gm.means.results import GroupMeans, interval_kind
+from pylme4gm.report.text.wording import SCALES, details, family_name, interval_name, label, quantity
+from pylme4gm.rounding import signed
+from pylme4gm.trial.assumptions import SCENARIOS
+
+_COVARIANCES = {
+    "observed": "the inverse observed information",
+    "empirical": "the inverse empirical information",
+    "sandwich": "the sandwich (robust) estimator",
+    "lme4": "the Hessian of the fitted deviance",
+}
+REFERENCE_BASED = [name for name, scenario in SCENARIOS.items() if scenario.predicts_reference]
+_NOT_RUBINS = (
+    " The variance is that of the reference-based estimate in repeated trials. It is not Rubin's, which multiple "
+    "imputation reports and which is usually larger."
+)
+
+
+def estimand(means: GroupMeans) -> str:
+    what, trial = quantity(means), details(means).trial
+    at_mean = " Covariates are set to each group's means." * means.estimand.endswith("at_mean")
+    if trial is not None:
+        how = (
+            "averaged over all those subjects and over the random effects"
+            if details(means).levels
+            else "averaged over all those subjects"
+        )
+        correction = (
+            ", then corrected by the arm's own responses" if trial.estimator == "augmented" else ", with no correction"
+        )
+        return (
+            f"The {what} if every subject in the population had been assigned to that arm. Model predictions are "
+            f"{how}{correction}."
+        )
+    if means.estimand == "ls_mean":
+        mixed = bool(details(means).levels)
+        return (
+            f"The {what} of a subject with {'random effects of zero and ' * mixed}any covariates at their means, with "
+            "the levels of any other factors weighted equally. It is not the group's average"
+            f"{', and its comparisons are subject-specific' * mixed}."
+        )
+    if means.estimand.startswith("conditional") and details(means).levels:
+        at = (
+            "averaged over what their data say of their own random effects"
+            if means.method == "exact"
+            else "at the modes of their own random effects"
+        )
+        return f"The {what} of the very subjects in each group, {at}.{at_mean}"
+    rows = (
+        f"all analysed rows, each predicted under that level of {label(means, means.standardize)}"
+        if means.standardize
+        else "the group's own rows"
+    )
+    zeger = " by Zeger's approximation" * (means.method != "exact" and means.link == "logit")
+    effects = f" and over the random effects{zeger}" if details(means).levels else ""
+    return f"The {what} predicted by the model, averaged over {rows}{effects}.{at_mean}"
+
+
+def model(means: GroupMeans) -> str:
+    about = details(means)
+    family = family_name(means)
+    names = [
+        name
+        for name in about.source.get("labels", {})
+        if re.search(rf"(?<![\w.]){re.escape(quoted_name(name))}(?![\w.])", about.formula)
+    ]
+    key = "; ".join(f"{name}: {label(means, name)}" for name in names)
+    kind, fitted = ("mixed model", f" ({about.fitted_by})") if about.levels else ("regression", "")
+    return " ".join(
+        filter(
+            None,
+            [
+                f"{family[0].upper()}{family[1:]} {kind}, {about.formula}, fitted to {about.rows:,} rows by maximum "
+                f"likelihood{fitted}.",
+                about.beyond_lme4,
+                key and f"{key}.",
+            ],
+        )
+    )
+
+
+def _scenario(trial: TrialDetails, name: str) -> str:
+    after = "Responses after a subject's last observed visit" if trial.visit else "Missing responses"
+    gaps = " Earlier gaps are missing at random." * bool(trial.visit)
+    history = "given the subject's covariates and observed responses"
+    return {
+        "at_random": (
+            f"Missing responses are taken to be missing at random, and are replaced by their expectation {history}."
+        ),
+        "jump_to_reference": (
+            f"{after} follow the {trial.reference} arm (jump to reference); subjects keep the standing that they "
+            f"showed within their own arm.{gaps}"
+        ),
+        "copy_reference": (
+            f"{after} are predicted as if the subject had been in the {trial.reference} arm throughout (copy "
+            f"reference).{gaps}"
+        ),
+        "no_event": "Every missing response counts as no event (non-responder imputation).",
+    }[name]
+
+
+def missing_data(means: GroupMeans) -> str:
+    """The footnote on what was assumed of the unseen responses, and how many each assumption filled in."""
+    trial = details(means).trial
+    if trial is None:
+        return "Rows with a missing value are left out. The model's fit assumes that they are missing at random."
+    sentences = [trial.plan] if trial.plan else []
+    if trial.unseen and trial.estimator == "model":
+        sentences.append(
+            "The model is fitted to the observed responses, which assumes that the others are missing at random."
+        )
+    elif trial.unseen:
+        departures = [name for name in trial.scenarios if name != "at_random"]
+        sentences += [_scenario(trial, name) for name in departures or trial.scenarios]
+        sentences += ["The rest of a shorter follow-up counts as missing."] * trial.completes_rows
+    if trial.delta:
+        shifts = " and ".join(f"{signed(value)} in {arm}" for arm, value in trial.delta.items())
+        sentences.append(f"After dropout, the prediction is shifted on the {SCALES[means.link]} scale by {shifts}.")
+    return " ".join([*sentences, *trial.reach])
+
+
+def variance_caveat(scenarios: Sequence[str]) -> str:
+    return _NOT_RUBINS if set(scenarios) & set(REFERENCE_BASED) else ""
+
+
+def intervals(means: GroupMeans) -> str:
+    trial, kind = details(means).trial, interval_kind(means)
+    scale = {
+        "inverse": f"formed on the {SCALES[means.link]} scale",
+        "direct": "symmetric about the estimate",
+        "lognormal": "lognormal",
+    }
+    start = f"{interval_name(means)[-2:]}: {kind} interval, for a mean {scale[means.interval]}."
+    if means.covariance == "jackknife":
+        units = "independent unit"
+        if trial is not None:
+            units = f"of the {trial.units:,} " + (
+                f"values of {label(means, trial.cluster)}" if trial.cluster else "rows"
+            )
+        return (
+            f"{start} Standard errors are from the jackknife, leaving out each {units} in turn; intervals and "
+            "tests use t." + variance_caveat(trial.scenarios if trial else ())
+        )
+    if kind == "prediction":
+        effects = "for the subjects' unknown effects and " * bool(details(means).levels)
+        return f"{start} It allows {effects}for error in the coefficients, in large samples."
+    covariates = "allow for the sampling of covariates" if means.random_covariates else "take the covariates as fixed"
+    how = "as for a sum of lognormals" if means.method != "exact" and means.link == "log" else "by the delta method"
+    return (
+        f"{start} Standard errors are large-sample ones, {how} from {_COVARIANCES[str(means.covariance)]}, and "
+        f"{covariates}."
+    )
