@@ -1,1 +1,1 @@
-"""Text tables, plots and the HTML report."""
+"""Results for people: text tables, plots, and the efficacy report as HTML or RTF."""

@@ -1,4 +1,4 @@
-"""Everything that one run of `means` or `trial` found, and its wording for people."""
+"""What one run of `means` or `trial` prints, as text or as the content of its JSON."""
 
 import textwrap
 from collections.abc import Callable
@@ -18,31 +18,27 @@ from pylme4gm.report.text.plain_tables import Grid, label_cells, number
 from pylme4gm.report.text.wording import details, interval_name
 from pylme4gm.rounding import fixed, p_text, significant
 
+_FIT_ATTRIBUTES = (
+    "formula", "family", "link", "event", "nagq", "n_obs", "n_dropped", "sigma", "size", "loglik", "aic", "bic",
+    "singular", "converged", "variance_components",
+)  # fmt: skip
+
+
+def _attributes(holder: object, *names: str) -> dict[str, Any]:
+    return {name: getattr(holder, name) for name in names}
+
 
 def fit_facts(fit: Fit, covariance: Any = None) -> dict[str, Any]:
-    """The fit, for JSON."""
-    names = (
-        "formula",
-        "family",
-        "link",
-        "event",
-        "nagq",
-        "n_obs",
-        "n_dropped",
-        "sigma",
-        "size",
-        "loglik",
-        "aic",
-        "bic",
-    )
+    """The fit's settings, statistics and coefficients, as `--format json` prints them."""
     return {
-        **{name: getattr(fit, name) for name in (*names, "singular", "converged", "variance_components")},
+        **_attributes(fit, *_FIT_ATTRIBUTES),
         "groups": group_counts(opened(fit)),
         "coefficients": fit.coefficient_table(covariance).reset_index(names="term"),
     }
 
 
 def _estimate_cells(table: pd.DataFrame, decimals: int) -> list[list[str]]:
+    """For each row, the estimate, its standard error and its interval."""
     rows = table[["estimate", "std_error", "conf_low", "conf_high"]].map(lambda value: number(value, decimals))
     return [
         [estimate, error, "none" if low == "-" else f"{low} to {high}"]
@@ -50,7 +46,7 @@ def _estimate_cells(table: pd.DataFrame, decimals: int) -> list[list[str]]:
     ]
 
 
-def contrast_grid(result: Contrasts, decimals: int) -> Grid:
+def _contrast_grid(result: Contrasts, decimals: int) -> Grid:
     table = result.table
     names = list(table.columns[: table.columns.get_loc("estimate")])
     parts = zip(
@@ -63,7 +59,8 @@ def contrast_grid(result: Contrasts, decimals: int) -> Grid:
     return Grid(header, [[*labels, *cells, p_text(p) or "-"] for labels, cells, p in parts], len(names))
 
 
-def contrast_basis(result: Contrasts) -> str:
+def _contrast_basis(result: Contrasts) -> str:
+    """A note on whether the compared means were standardized."""
     if result.means.standardize == result.factor:
         return f"The contrasts use standardized means: each level of {result.factor} is averaged over the same rows."
     return (
@@ -104,6 +101,8 @@ def _trial_grid(means: GroupMeans, decimals: int) -> Grid:
 
 @dataclass(frozen=True, kw_only=True)
 class CommandOutput:
+    """A command's results, with the warnings and the selection of rows that go with them."""
+
     source: str
     results: CommandResults
     warnings: list[str]
@@ -122,30 +121,28 @@ class CommandOutput:
 
     @property
     def asked_for(self) -> list[Result]:
+        """The results that a report shows."""
         return [*self.results.asked_for, *self.results.contrasts, *self.results.tipping]
 
     @property
-    def _reach(self) -> list[str]:
-        """The notes that count what was filled in, which mean little apart from their analysis."""
-        by_means = [trial.reach for means in self.results.means if (trial := details(means).trial)]
-        return [text for texts in [*by_means, *(point.filled for point in self.results.tipping)] for text in texts]
-
-    @property
     def notes(self) -> list[str]:
-        found = self.results
-        results: list[Any] = [*found.means, *found.contrasts, *found.tipping]
-        notes = [self.reword(text) for result in results for text in result.notes if text not in self._reach]
+        """The results' notes that are no warnings, then what each scenario filled in, then the command's remarks."""
+        results = self.results
+        trials = [trial for means in results.means if (trial := details(means).trial)]
+        # A count of what was filled in means little apart from its analysis, so it is given under its scenario.
+        counts = {text for trial in trials for text in trial.reach}
+        counts |= {text for point in results.tipping for text in point.filled}
+        computed: list[Result] = [*results.means, *results.contrasts, *results.tipping]
+        notes = [self.reword(text) for result in computed for text in result.notes if text not in counts]
         notes = [text for text in notes if text not in self.warnings]
-        for trial in filter(None, (details(means).trial for means in found.means)):
-            start = f"Under --missing {trial.missing}: " if len(found.means) > 1 else ""
-            notes.append(start + " ".join(trial.reach))
+        notes += [f"Under --missing {trial.missing}: " * (len(trials) > 1) + " ".join(trial.reach) for trial in trials]
         notes += filter(None, [beyond_lme4(opened(self.fit))])
         if not self._is_trial:
-            if found.means[0].standardize:
+            if results.means[0].standardize:
                 notes.append(
                     "Only the marginal means are standardized; the other columns describe each group's own rows."
                 )
-            notes += map(contrast_basis, found.contrasts)
+            notes += map(_contrast_basis, results.contrasts)
         return list(dict.fromkeys(notes))
 
     def _method(self) -> str:
@@ -157,74 +154,71 @@ class CommandOutput:
                 f"{trial.units:,} {units}"
             )
         options = [f"{means.interval} intervals", f"{means.covariance} covariance"]
-        options += (
-            [f"{'risks by' if means.family == 'binomial' else 'rates per'} {significant(means.per)}"]
-            if means.per
-            else []
-        )
+        if means.per:
+            options.append(f"{'risks by' if means.family == 'binomial' else 'rates per'} {significant(means.per)}")
         options += [f"marginal means standardized over {means.standardize}"] if means.standardize else []
         options += ["random covariates"] if means.random_covariates else []
         return f"{means.method}; {', '.join(options)}"
 
     def description(self) -> dict[str, str]:
+        """The lines above the tables, by their headings."""
         fit = self.fit
         groups = ", ".join(f"{count:,} levels of {name}" for name, count in group_counts(opened(fit)).items())
-        spread = "" if fit.sigma is None else f"sigma {significant(fit.sigma, 4)}, "
+        sigma = "" if fit.sigma is None else f"sigma {significant(fit.sigma, 4)}, "
         return {
             "Model": fit.formula,
             "Family": family_text(opened(fit)),
             "Data": f"{fit.n_obs:,} rows used, {fit.n_dropped:,} dropped" + (f"; {groups}" if groups else ""),
-            "Fit": f"{approximation(opened(fit))}; {spread}log-likelihood {fixed(fit.loglik, 2)}"
+            "Fit": f"{approximation(opened(fit))}; {sigma}log-likelihood {fixed(fit.loglik, 2)}"
             + ("" if fit.converged else "; NOT CONVERGED"),
             "Method": self._method(),
         }
 
+    def _tables(self) -> list[str]:
+        """The tables of means and contrasts. In a trial, each scenario's contrasts follow its means."""
+        all_means, contrasts = self.results.means, self.results.contrasts
+        compared = [
+            f"{result.title}\n{_contrast_grid(result, shared_decimals(result, contrasts)).text()}"
+            for result in contrasts
+        ]
+        if not self._is_trial:
+            return [_paper_grid(all_means).text(), *compared]
+        tables = []
+        for means, contrast_table in zip(all_means, compared, strict=True):
+            tables += [f"{means.title}\n{_trial_grid(means, shared_decimals(means, all_means)).text()}", contrast_table]
+        return tables
+
     def text(self) -> str:
-        found = self.results
+        """What `--format table` prints."""
+        remarks = [f"Warning: {text}" for text in self.warnings] + [f"Note: {text}" for text in self.notes]
         parts = [
             "\n".join(self.steps),
             "\n".join(f"{name + ':':8}{value}" for name, value in self.description().items()),
+            *self._tables(),
+            "\n".join(textwrap.fill(text, 100, subsequent_indent="  ") for text in remarks),
         ]
-        compared = [
-            f"{each.title}\n{contrast_grid(each, shared_decimals(each, found.contrasts)).text()}"
-            for each in found.contrasts
-        ]
-        if self._is_trial:
-            for means, own in zip(found.means, compared, strict=True):
-                parts += [f"{means.title}\n{_trial_grid(means, shared_decimals(means, found.means)).text()}", own]
-        else:
-            parts += [_paper_grid(found.means).text(), *compared]
-        remarks = [f"Warning: {text}" for text in self.warnings] + [f"Note: {text}" for text in self.notes]
-        parts.append("\n".join(textwrap.fill(text, 100, subsequent_indent="  ") for text in remarks))
         return "\n\n".join(filter(None, parts)) + "\n"
 
-    def facts(self) -> dict[str, Any]:
-        """For JSON."""
-        found, first = self.results, self.results.means[0]
+    def json_content(self) -> dict[str, Any]:
+        """What `--format json` prints."""
+        results = self.results
         settings = ("by", "method", "interval", "level", "covariance", "standardize", "random_covariates", "per")
-        facts = {
-            "model": fit_facts(self.fit),
-            **{name: getattr(first, name) for name in settings},
-            "means": found.table,
-        }
-        for compared in found.contrasts[:1]:
-            facts["contrasts"] = {
-                **{name: getattr(compared, name) for name in ("factor", "measure", "adjust", "margin", "alternative")},
-                "estimand": compared.means.estimand,
-                "standardized": compared.means.standardize == compared.factor,
-                "table": by_scenario(found.contrasts),
+        content = {"model": fit_facts(self.fit), **_attributes(results.means[0], *settings), "means": results.table}
+        if results.contrasts:
+            first = results.contrasts[0]
+            content["contrasts"] = {
+                **_attributes(first, "factor", "measure", "adjust", "margin", "alternative"),
+                "estimand": first.means.estimand,
+                "standardized": first.means.standardize == first.factor,
+                "table": by_scenario(results.contrasts),
             }
         if self._is_trial:
-            trials = (details(means).trial for means in found.means)
-            facts["trial"] = [{name: value for name, value in vars(own).items() if name != "sources"} for own in trials]
-            facts["tipping_points"] = [
-                {name: getattr(own, name) for name in ("active", "reference", "at", "delta", "significant", "table")}
-                for own in found.tipping
+            content["trial"] = [
+                {name: value for name, value in vars(details(means).trial).items() if name != "sources"}
+                for means in results.means
             ]
-        return {
-            **facts,
-            "steps": self.steps,
-            "warnings": self.warnings,
-            "notes": self.notes,
-            "versions": self.fit.versions,
-        }
+            content["tipping_points"] = [
+                _attributes(point, "active", "reference", "at", "delta", "significant", "table")
+                for point in results.tipping
+            ]
+        return content | _attributes(self, "steps", "warnings", "notes") | {"versions": self.fit.versions}

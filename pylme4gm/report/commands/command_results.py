@@ -15,6 +15,8 @@ from pylme4gm.means.group_means import marginal_means
 from pylme4gm.means.result_tables import conditional_left_out, group_result, long_table
 from pylme4gm.means.results import Contrasts, GroupMeans
 from pylme4gm.means.uncertainty.intervals import unless_lognormal
+from pylme4gm.report.efficacy.result_labels import means_of
+from pylme4gm.report.text.wording import details
 from pylme4gm.trial.assumptions import SCENARIOS
 from pylme4gm.trial.tipping_point import TippingPoint, tipping_point
 from pylme4gm.trial.trial_means import trial_means
@@ -22,6 +24,8 @@ from pylme4gm.trial.trial_means import trial_means
 
 @dataclass(frozen=True, kw_only=True)
 class CommandResults:
+    """What one run of `means` or `trial` computed."""
+
     fit: Fit
     means: list[GroupMeans]
     contrasts: list[Contrasts]
@@ -29,23 +33,23 @@ class CommandResults:
     """The means that a report or plot shows, the main ones first."""
     tipping: list[TippingPoint] = field(default_factory=list)
     own_rows: GroupAnalysis | None = None
+    """The analysis of each group's own rows, for `means`; None for `trial`."""
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        """Of every mean: that of `group_means`, or the trial means under each scenario."""
+        """One table of every mean: that of `group_means`, or the trial means under each scenario."""
         first = self.means[0]
         if self.own_rows is None:
             return by_scenario(self.means)
-        return long_table(self.own_rows, first.interval, first.level, {each.estimand: each for each in self.means})
+        return long_table(self.own_rows, first.interval, first.level, {means.estimand: means for means in self.means})
 
 
 def by_scenario(results: Sequence[GroupMeans | Contrasts]) -> pd.DataFrame:
-    """With several, a first column says which."""
+    """The results' tables, stacked. With several, a first column `missing` names each row's scenario."""
     if len(results) == 1:
         return results[0].table
-    abouts = [(each.means if isinstance(each, Contrasts) else each).details for each in results]
-    names = [about.trial.missing for about in abouts if about and about.trial]
-    table = pd.concat([each.table for each in results], keys=names, names=["missing", None])
+    names = [trial.missing for result in results if (trial := details(means_of(result)).trial)]
+    table = pd.concat([result.table for result in results], keys=names, names=["missing", None])
     return table.reset_index(level=0, allow_duplicates=True).reset_index(drop=True)
 
 
@@ -93,7 +97,7 @@ def analyse_trial(
         unused: dict[str, Any] = {"delta": None} if scenario == "no_event" and len(scenarios) > 1 else {}
         unused |= {} if SCENARIOS[scenario].predicts_reference else {"reference": None}
         means.append(trial_means(fit, arm, missing=scenario, **{**options, **unused}))
-    contrasts = [contrast(each, arm, reference=options.get("reference"), **compare) for each in means]
+    contrasts = [contrast(result, arm, reference=options.get("reference"), **compare) for result in means]
     points = []
     if tipping is not None:
         shared = {

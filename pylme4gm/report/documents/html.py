@@ -52,17 +52,15 @@ def definitions(items: Mapping[str, str]) -> str:
 def table(grid: Grid) -> str:
     def row(cells: list[str], tag: str) -> str:
         classes = [' class="label"' if k < grid.labels else "" for k in range(len(cells))]
-        return (
-            "<tr>"
-            + "".join(f"<{tag}{c}>{escape(cell)}</{tag}>" for c, cell in zip(classes, cells, strict=True))
-            + "</tr>"
-        )
+        tagged = (f"<{tag}{classes[k]}>{escape(cell)}</{tag}>" for k, cell in enumerate(cells))
+        return f"<tr>{''.join(tagged)}</tr>"
 
     body = "\n".join(row(cells, "td") for cells in grid.rows)
     return f'<div class="scroll"><table><thead>{row(grid.header, "th")}</thead><tbody>\n{body}\n</tbody></table></div>'
 
 
 def efficacy(table: EfficacyTable) -> str:
+    """The efficacy table, with a tbody for each block so that printing keeps it on one page."""
     heads = "".join(f'<th scope="col">{"<br>".join(map(escape, lines))}</th>' for lines in table.headings)
     parts = []
     for block in table.blocks:
@@ -89,6 +87,7 @@ def picture(png: bytes, description: str) -> str:
 
 
 def page(title: str, parts: Iterable[str]) -> str:
+    """The whole page. `parts` are HTML already."""
     head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{escape(title)}</title>'
     body = "\n".join([f"<h1>{escape(title)}</h1>", *parts])
     return (

@@ -20,7 +20,7 @@ _CELL_PADDING, _ROW_SPACE, _TITLE_SPACE = 10.8, 2.5, 18
 _SPARE_WIDTH = 1.3  # DejaVu Serif, which stands in where Times is not installed, is that much wider
 
 CharacterWidth = Callable[[str], float]
-"""In ems."""
+"""Gives a character's width, in ems."""
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ class _Ruler:
         return numbers
 
     def height(self, cells: Sequence[Sequence[str]], bold: bool = False, indent: float = 0) -> float:
-        """Of a row, given each cell's paragraphs."""
+        """A row's height, given each cell's paragraphs."""
         widths = [self.widths[0] - indent, *self.widths[1:]]
         lines = max(
             sum(len(self.lines(text, width, TABLE_SIZE, bold)) for text in cell)
@@ -88,44 +88,52 @@ class _Ruler:
         )
 
 
-def paginate(
-    titles: Sequence[str], table: EfficacyTable, notes: Sequence[str], character_width: CharacterWidth
-) -> list[Page]:
-    """The pages, each with room for the titles and the column headings. A block is split only if no page holds it."""
-    ruler, blank = _Ruler(table, character_width), [""] * len(table.columns)
-    title_lines = sum(len(ruler.lines(title, WIDTH, TITLE_SIZE)) for title in titles)
-    room = _HEIGHT - title_lines * TITLE_SIZE * LEADING - _TITLE_SPACE
-    room -= ruler.height([[table.stub], *table.headings], bold=True)
+def _headers(table: EfficacyTable, section: str, heading: str) -> list[Row]:
+    """The rows that open a block: its section's title and its heading, where it has them."""
+    blank = [""] * len(table.columns)
+    return [row for row in (Row([section, *blank], "section"), Row([heading, *blank], "heading")) if row.cells[0]]
 
-    def headers(section: str, heading: str) -> list[Row]:
-        rows = [Row([section, *blank], "section"), Row([heading, *blank], "heading")]
-        return [row for row in rows if row.cells[0]]
 
-    def continued(text: str) -> str:
-        return text and f"{text} (continued)"
+def _continued(text: str) -> str:
+    return text and f"{text} (continued)"
 
+
+def _table_pages(table: EfficacyTable, ruler: _Ruler, room: float) -> list[Page]:
+    """The pages of the table's rows. A block is split only if no page holds it."""
     pages, used, section = [Page()], 0.0, ""
     for block in table.blocks:
         section = block.section or section
         rows = [Row([name, *map(ruler.broken, cells)], "result", bool(block.heading)) for name, *cells in block.rows]
-        opening = headers(block.section, block.heading)
+        opening = _headers(table, block.section, block.heading)
         if pages[-1].rows and used + ruler.rows_height([*opening, *rows]) > room:
             pages.append(Page())
-            used, opening = 0, headers(block.section or continued(section), block.heading)
+            used, opening = 0, _headers(table, block.section or _continued(section), block.heading)
         for row in rows:
             if not opening and pages[-1].rows and used + ruler.rows_height([row]) > room:
                 pages.append(Page())
-                used, opening = 0, headers(continued(section), continued(block.heading))
+                used, opening = 0, _headers(table, _continued(section), _continued(block.heading))
             pages[-1].rows += [*opening, row]
             used, opening = used + ruler.rows_height([*opening, row]), []
+    return pages
 
-    line_height, used = NOTE_SIZE * LEADING, used + _ROW_SPACE
-    most_lines = max(1, int((room - 2 * ruler.rows_height(headers("Footnotes", ""))) / line_height))
+
+def paginate(
+    titles: Sequence[str], table: EfficacyTable, notes: Sequence[str], character_width: CharacterWidth
+) -> list[Page]:
+    """The pages of the table and then of its footnotes, each with room for the titles and the column headings."""
+    ruler = _Ruler(table, character_width)
+    title_lines = sum(len(ruler.lines(title, WIDTH, TITLE_SIZE)) for title in titles)
+    room = _HEIGHT - title_lines * TITLE_SIZE * LEADING - _TITLE_SPACE
+    room -= ruler.height([[table.stub], *table.headings], bold=True)
+    pages = _table_pages(table, ruler, room)
+
+    line_height, used = NOTE_SIZE * LEADING, ruler.rows_height(pages[-1].rows) + _ROW_SPACE
+    most_lines = max(1, int((room - 2 * ruler.rows_height(_headers(table, "Footnotes", ""))) / line_height))
     for note in notes:
         lines = ruler.lines(note, WIDTH, NOTE_SIZE)
         for piece in (lines[start : start + most_lines] for start in range(0, len(lines), most_lines)):
             if used + len(piece) * line_height > room:
-                pages.append(Page(headers(continued("Footnotes") if pages[-1].notes else "Footnotes", "")))
+                pages.append(Page(_headers(table, _continued("Footnotes") if pages[-1].notes else "Footnotes", "")))
                 used = ruler.rows_height(pages[-1].rows) + _ROW_SPACE
             pages[-1].notes.append("".join(piece))
             used += len(piece) * line_height

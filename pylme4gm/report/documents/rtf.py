@@ -25,7 +25,7 @@ _LAST_IN_TIMES = "\u04ff"  # Latin, Greek and Cyrillic; a later character is tak
 
 
 def escaped(text: str) -> str:
-    """rtflite passes braces and backslashes through as code, and writes only some other characters rightly."""
+    """The text as ASCII RTF. rtflite would pass braces and backslashes as code, and miswrite other characters."""
 
     def plain(character: str) -> str:
         if character in "\\{}":
@@ -46,7 +46,7 @@ def _escaped_lines(lines: Sequence[str]) -> str:
 
 @cache
 def _character_width(character: str) -> float:
-    """In ems of Times New Roman."""
+    """The character's width, in ems of Times New Roman."""
     if not " " <= character <= _LAST_IN_TIMES:
         return 1.0
     rtflite = require("rtflite", "rtf", "An RTF report")

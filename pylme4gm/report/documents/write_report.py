@@ -11,12 +11,12 @@ from typing import Any
 
 from pylme4gm.errors import DataError, check_choice, require
 from pylme4gm.files.source.loading import sha256_of
-from pylme4gm.means.results import Contrasts, GroupMeans
+from pylme4gm.means.results import GroupMeans
 from pylme4gm.output import check_writable, write_text
 from pylme4gm.report.documents import html
 from pylme4gm.report.documents.rtf import rtf_text
 from pylme4gm.report.efficacy.efficacy_table import EfficacyTable, efficacy_table
-from pylme4gm.report.efficacy.result_labels import Result
+from pylme4gm.report.efficacy.result_labels import Result, means_of
 from pylme4gm.report.text import wording
 from pylme4gm.trial.tipping_point import TippingPoint
 from pylme4gm.version import __version__
@@ -34,6 +34,7 @@ class Context:
     inputs: Sequence[Mapping[str, Any]] = ()
     """Files that were read, beyond those that the results know of."""
     reword: Callable[[str], str] = str
+    """Turns Python's argument names in a message into the command's flags."""
 
 
 def is_rtf(path: str | os.PathLike[str]) -> bool:
@@ -41,6 +42,7 @@ def is_rtf(path: str | os.PathLike[str]) -> bool:
 
 
 def check_report_file(path: str | os.PathLike[str]) -> None:
+    """Refuse a path that cannot be written, an unknown file type, or RTF without its extra."""
     check_choice("The report's file type", check_writable(path).suffix.lower(), (".html", ".htm", ".rtf"))
     if is_rtf(path):
         require("rtflite", "rtf", "An RTF report")
@@ -95,11 +97,9 @@ def _footnotes(table: EfficacyTable, context: Context) -> list[str]:
 
 
 def report_text(results: Sequence[Result], context: Context, rtf: bool, appendix: Sequence[str] = ()) -> str:
-    """`appendix` is HTML for after the table."""
+    """The whole document, as RTF or HTML. `appendix` is HTML for after the table."""
     table = efficacy_table(results, context.population)
-    means = [
-        each.means if isinstance(each, Contrasts) else each for each in results if not isinstance(each, TippingPoint)
-    ]
+    means = [means_of(result) for result in results if not isinstance(result, TippingPoint)]
     outcome = f"Outcome{'s' * (len(table.outcomes) > 1)}: {'; '.join(table.outcomes)}"
     titles = list(filter(None, [context.title or outcome, context.title and outcome, context.population]))
     notes, foot = _footnotes(table, context), _audit_trail(means, context)

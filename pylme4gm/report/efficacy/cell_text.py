@@ -15,6 +15,7 @@ NOT_ESTIMABLE = "NE"
 
 
 def _number(value: float, scale: float, decimals: int) -> str:
+    """The value times `scale`, or NE if it is missing. A full percentage has no decimals."""
     if math.isnan(value):
         return NOT_ESTIMABLE
     text = fixed(scale * value, decimals) if abs(value) < 1e6 else significant(scale * value, 3)
@@ -22,6 +23,7 @@ def _number(value: float, scale: float, decimals: int) -> str:
 
 
 def _with_limits(row: Any, scale: float, decimals: int) -> str:
+    """Such as "1.06 (0.84, 1.35)"."""
     estimate, low, high = (_number(row[name], scale, decimals) for name in ("estimate", "conf_low", "conf_high"))
     return estimate if estimate == NOT_ESTIMABLE else f"{estimate} ({low}, {high})"
 
@@ -44,20 +46,20 @@ def fraction_text(events: int, total: int) -> str:
 def observed_cells(section: Section, in_sites: bool) -> list[dict[str, str]]:
     """What was counted in each group. With `in_sites`, the table's `subjects` and `seen` count sites."""
     means = section.means
-    facts, table = details(means), means.table
-    by_subject = facts.trial is not None and not in_sites
-    events, n = [round(count) for count in facts.events], table["n"].tolist()
+    analysis, table = details(means), means.table
+    by_subject = analysis.trial is not None and not in_sites
+    events, n = [round(count) for count in analysis.events], table["n"].tolist()
     if means.family == "binomial":
         name = "Observed, n/N (%)"
-        if facts.trial and facts.assigned is not None and "no_event" in facts.trial.scenarios:
-            name, n = "With missing as no event, n/N (%)", [round(count) for count in facts.assigned]
+        if analysis.trial and analysis.assigned is not None and "no_event" in analysis.trial.scenarios:
+            name, n = "With missing as no event, n/N (%)", [round(count) for count in analysis.assigned]
         return [{name: fraction_text(*counts)} for counts in zip(events, n, strict=True)]
     columns = {"Subjects observed": table["seen"].tolist()} if by_subject else {"Observations": n}
     columns["Events"] = events
-    if facts.exposure is not None:
-        name = f"Exposure ({wording.labelled(means, facts.exposure_name or '')})"
-        decimals = exposure_decimals(facts.exposure)
-        columns[name] = [fixed(exposure, decimals) for exposure in facts.exposure]
+    if analysis.exposure is not None:
+        name = f"Exposure ({wording.labelled(means, analysis.exposure_name or '')})"
+        decimals = exposure_decimals(analysis.exposure)
+        columns[name] = [fixed(exposure, decimals) for exposure in analysis.exposure]
     scale = _scale(section)
     columns[f"Observed {wording.quantity(means)}"] = [_number(mean, *scale) for mean in table["observed"]]
     return [{name: str(column[k]) for name, column in columns.items()} for k in range(len(table))]
@@ -71,6 +73,7 @@ def mean_cells(section: Section) -> list[dict[str, str]]:
 
 
 def _p_name(result: Contrasts) -> str:
+    """The label of a p-value's row, with its sides, adjustment and margin."""
     name = "p-value" if result.alternative == "two-sided" else "One-sided p-value"
     if wording.is_adjusted(result):
         name += f", {contrast_wording.ADJUSTMENT_NAMES[result.adjust]}"

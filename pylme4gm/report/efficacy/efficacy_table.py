@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+import pandas as pd
+
 from pylme4gm.data.adam import companion_order
 from pylme4gm.data.columns import label_text
 from pylme4gm.errors import DataError
@@ -34,6 +36,8 @@ class Block:
 
 @dataclass(frozen=True, kw_only=True)
 class EfficacyTable:
+    """The finished text of a report's table and footnotes, for any file type."""
+
     stub: str
     """What the columns are levels of."""
     columns: list[tuple[str, int | None]]
@@ -51,12 +55,14 @@ class EfficacyTable:
 
 
 def _levels(means: GroupMeans, name: str) -> list[str]:
+    """The labels of a `by` column, in the order of its numeric companion if it has one."""
     present = list(dict.fromkeys(map(label_text, means.table[name])))
     data = details(means).data
     return [text for text in (name in data.columns and companion_order(data, name)) or present if text in present]
 
 
 def _arm_column(section: Section) -> str | None:
+    """The `by` column whose levels go across the page, if any does."""
     means = section.means
     named = [means.standardize, *(contrast.result.factor for contrast in section.contrasts), *means.by]
     arm = next(filter(None, named), None)
@@ -64,13 +70,15 @@ def _arm_column(section: Section) -> str | None:
 
 
 def _heading(means: GroupMeans, names: list[str], values: Sequence[str]) -> str:
-    """A label such as "Week 8" speaks for itself; a bare number needs its variable."""
-    alone = len(names) == 1 and any(character.isalpha() for character in values[0]) and len(values[0]) > 2
-    return (
-        values[0]
-        if alone
-        else ", ".join(f"{label(means, name)} {value}" for name, value in zip(names, values, strict=True))
-    )
+    """A block's heading. A label such as "Week 8" stands alone; a bare number follows its variable's name."""
+    if len(names) == 1 and any(character.isalpha() for character in values[0]) and len(values[0]) > 2:
+        return values[0]
+    return ", ".join(f"{label(means, name)} {value}" for name, value in zip(names, values, strict=True))
+
+
+def _row_arms(table: pd.DataFrame, arm: str | None) -> list[Column]:
+    """The column in which each row of a result's table goes."""
+    return [labels[0] for labels in label_cells(table, [arm])] if arm else [""] * len(table)
 
 
 def _put(rows: Rows, column: Column, texts: dict[str, str]) -> None:
@@ -93,15 +101,10 @@ def _blocks(section: Section, arm: str | None, columns: list[Column], with_count
     """A block for each combination of the other `by` columns, and then for the comparisons between their levels."""
     means = section.means
     others = [name for name in means.by if name != arm]
-
-    def column_of(table_labels: list[list[str]]) -> list[Column]:
-        return [labels[0] if labels else "" for labels in table_labels]
-
-    arm_only = [arm] if arm else []
     groups: dict[tuple[str, ...], Rows] = {}
     for key, column, (_, counts), estimate in zip(
         label_cells(means.table, others),
-        column_of(label_cells(means.table, arm_only)),
+        _row_arms(means.table, arm),
         _observed(section, arm),
         cell_text.mean_cells(section),
         strict=True,
@@ -115,7 +118,7 @@ def _blocks(section: Section, arm: str | None, columns: list[Column], with_count
         rivals = sum(other.result.factor == result.factor for other in section.contrasts)
         for key, column, texts in zip(
             label_cells(result.table, within),
-            column_of(label_cells(result.table, arm_only)),
+            _row_arms(result.table, arm),
             cell_text.contrast_cells(
                 section, contrast, of_arms, alone=rivals == 1 and len(set(map(tuple, pairs))) == 1
             ),
@@ -135,6 +138,7 @@ def _blocks(section: Section, arm: str | None, columns: list[Column], with_count
 def _tipping_blocks(
     points: list[LabelledTippingPoint], arm: str | None, columns: list[Column], means: GroupMeans
 ) -> list[Block]:
+    """A block of tipping points for each visit."""
     visits: dict[str, Rows] = {}
     for point in points:
         result = point.result
@@ -152,17 +156,9 @@ def _tipping_blocks(
     return blocks
 
 
-def efficacy_table(results: Sequence[Result], population: str | None) -> EfficacyTable:
-    """The table of these results, whose first means give the columns."""
-    sections, points = sections_of(results), tipping_points_of(results)
-    primary, arm = sections[0].means, _arm_column(sections[0])
-    arms = _levels(primary, arm) if arm else [""]
-    weighted = any(
-        contrast.result.weights and contrast.result.factor == arm
-        for section in sections
-        for contrast in section.contrasts
-    )
-    columns: list[Column] = [*arms, *[None] * weighted]
+def _analysis_blocks(sections: list[Section], arm: str | None, columns: list[Column]) -> list[Block]:
+    """The blocks of every analysis. A later one repeats N and the counts only where they are not the primary's."""
+    primary, arms = sections[0].means, [column for column in columns if column is not None]
     sizes, primary_counts, blocks = headcount(primary, arm).by_level, _observed(sections[0], arm), []
     for section in sections:
         means = section.means
@@ -179,6 +175,18 @@ def efficacy_table(results: Sequence[Result], population: str | None) -> Efficac
             section_blocks.insert(0, _block("", {"N in this analysis": row}, columns))
         section_blocks[0].section = section.title if len(sections) > 1 else ""
         blocks += section_blocks
+    return blocks
+
+
+def efficacy_table(results: Sequence[Result], population: str | None) -> EfficacyTable:
+    """The table of these results, whose first means give the columns."""
+    sections, points = sections_of(results), tipping_points_of(results)
+    primary, arm = sections[0].means, _arm_column(sections[0])
+    contrasts = [contrast.result for section in sections for contrast in section.contrasts]
+    weighted = any(result.weights and result.factor == arm for result in contrasts)
+    columns: list[Column] = [*(_levels(primary, arm) if arm else [""]), *[None] * weighted]
+    sizes = headcount(primary, arm).by_level
+    blocks = _analysis_blocks(sections, arm, columns)
     blocks += _tipping_blocks(points, arm, columns, primary)
     notes = footnotes.method_notes(sections, points, arm, population)
     if any(cell_text.NOT_ESTIMABLE in cell for block in blocks for row in block.rows for cell in row[1:]):

@@ -17,14 +17,15 @@ def _attributed(topic: str, texts_by_owner: Sequence[tuple[str, Sequence[str]]])
     for owner, texts in texts_by_owner:
         for text in texts:
             owners_by_text.setdefault(text, {})[owner] = None
-    everyone = {owner for owner, _ in texts_by_owner}
+    all_owners = {owner for owner, _ in texts_by_owner}
     return [
-        (topic if owners.keys() == everyone else f"{topic} ({'; '.join(owners)})", text)
+        (topic if owners.keys() == all_owners else f"{topic} ({'; '.join(owners)})", text)
         for text, owners in owners_by_text.items()
     ]
 
 
 def _contrast_owner(sections: Sequence[Section], section: Section, contrast: LabelledContrast) -> str:
+    """The words by which a footnote names this contrast: only as many as tell it from the others."""
     parts = [section.name] if len(sections) > 1 else []
     if len(section.contrasts) > 1:
         parts += [contrast_wording.contrast_name(contrast.result), contrast.qualifier]
@@ -32,6 +33,7 @@ def _contrast_owner(sections: Sequence[Section], section: Section, contrast: Lab
 
 
 def _tipping_owner(point: LabelledTippingPoint) -> str:
+    """The words by which a footnote names this tipping point."""
     result = point.result
     place = "" if result.at is None else f" at {result.visit} {result.at}"
     name = f"{result.measure.replace('_', ' ')} of {result.active} vs {result.reference}{place}"
@@ -65,9 +67,9 @@ def remarks(sections: Sequence[Section]) -> list[Footnote]:
     """The results' notes that are no warnings, and that the footnote on missing data does not have."""
     by_section = []
     for section in sections:
-        facts = details(section.means)
-        said = [*facts.warnings, *([facts.trial.plan, *facts.trial.reach] if facts.trial else [])]
-        by_section.append((section.name, [text for text in section.means.notes if text not in said]))
+        analysis = details(section.means)
+        already_stated = [*analysis.warnings, *([analysis.trial.plan, *analysis.trial.reach] if analysis.trial else [])]
+        by_section.append((section.name, [text for text in section.means.notes if text not in already_stated]))
     return _attributed("Note", by_section)
 
 
@@ -78,8 +80,9 @@ def result_warnings(sections: Sequence[Section], points: Sequence[LabelledTippin
         of_contrasts = [text for contrast in section.contrasts for text in contrast.result.warnings]
         by_section.append((section.name, [*details(section.means).warnings, *of_contrasts]))
     warnings = _attributed("Warning", by_section)
-    said = {text for _, text in warnings} | {text for section in sections for text in section.means.notes}
+    already_stated = {text for _, text in warnings} | {text for section in sections for text in section.means.notes}
     by_point = [
-        (_tipping_owner(point), [text for text in point.result.warnings if text not in said]) for point in points
+        (_tipping_owner(point), [text for text in point.result.warnings if text not in already_stated])
+        for point in points
     ]
     return warnings + _attributed("Warning on the tipping point", by_point)

@@ -51,6 +51,11 @@ class Section:
     """Shared with the report's other means of this quantity."""
 
 
+def means_of(result: GroupMeans | Contrasts) -> GroupMeans:
+    """The means themselves, or those that a contrast compares."""
+    return result.means if isinstance(result, Contrasts) else result
+
+
 def _planned_text(planned: float | str | None) -> str:
     return (
         "" if planned is None else f"planned exposure {planned if isinstance(planned, str) else significant(planned)}"
@@ -58,18 +63,18 @@ def _planned_text(planned: float | str | None) -> str:
 
 
 def _means_settings(means: GroupMeans) -> Settings:
-    facts = details(means)
+    analysis = details(means)
     settings = {
-        "formula": f"model {facts.formula}",
+        "formula": f"model {analysis.formula}",
         "family": f"{wording.family_name(means)} model",
-        "approximation": facts.fitted_by if facts.levels else "",
-        "rows": f"fitted to {facts.rows:,} rows",
+        "approximation": analysis.fitted_by if analysis.levels else "",
+        "rows": f"fitted to {analysis.rows:,} rows",
         "by": f"by {' and '.join(label(means, name) for name in means.by)}" if means.by else "overall",
         "per": "" if means.per is None else f"per {wording.exposure_text(means)}",
         "level": f"{percent(means.level)} intervals",
         "interval": f"{means.interval} intervals",
     }
-    if (trial := facts.trial) is None:
+    if (trial := analysis.trial) is None:
         return settings | {
             "standardize": f"standardized over {label(means, means.standardize)}" if means.standardize else "",
             "method": f"method {means.method}",
@@ -108,13 +113,15 @@ def _varying(settings: Settings, rivals: Sequence[Settings]) -> str:
     return ", ".join(text for key, text in settings.items() if text and any(rival[key] != text for rival in rivals))
 
 
-def _departures(settings: Settings, everyone: Sequence[Settings]) -> list[str]:
+def _departures(settings: Settings, all_settings: Sequence[Settings]) -> list[str]:
     """The settings that differ from the first analysis's or, where that has no such setting, from another's."""
     return [
         text
         for key, text in settings.items()
         if text
-        and any(rival.get(key, "") not in ("", text) for rival in everyone[: 1 if everyone[0].get(key) else None])
+        and any(
+            rival.get(key, "") not in ("", text) for rival in all_settings[: 1 if all_settings[0].get(key) else None]
+        )
     ]
 
 
@@ -149,14 +156,15 @@ def _same(first: Result, second: Result) -> bool:
 
 
 def _labelled_contrasts(contrasts: list[Contrasts], in_report: list[Contrasts]) -> list[LabelledContrast]:
+    """The contrasts of one set of means, each qualified by what tells it from the others of its kind."""
     kinds = [
         (result.factor, result.measure, result.weights and contrast_wording.weighted_name(result))
         for result in contrasts
     ]
-    settings = list(map(_contrast_settings, contrasts))
+    all_settings = list(map(_contrast_settings, contrasts))
     qualifiers = [
-        _varying(mine, [theirs for theirs, their_kind in zip(settings, kinds, strict=True) if their_kind == kind])
-        for mine, kind in zip(settings, kinds, strict=True)
+        _varying(settings, [rival for rival, rival_kind in zip(all_settings, kinds, strict=True) if rival_kind == kind])
+        for settings, kind in zip(all_settings, kinds, strict=True)
     ]
     references = [tuple(result.table["reference"].unique()) for result in contrasts]
     qualifiers = _numbered(qualifiers, list(zip(kinds, references, strict=True)))
@@ -166,13 +174,14 @@ def _labelled_contrasts(contrasts: list[Contrasts], in_report: list[Contrasts]) 
 
 
 def _grouped_by_means(results: Sequence[Result]) -> list[tuple[GroupMeans, list[Contrasts]]]:
+    """The distinct means in the order given, each with its distinct contrasts."""
     groups: list[tuple[GroupMeans, list[Contrasts]]] = []
     for result in results:
         if not isinstance(result, Result):
             raise DataError(f"A result is a {type(result).__name__}. Give means, contrasts or a tipping point.")
         if isinstance(result, TippingPoint):
             continue
-        means = result.means if isinstance(result, Contrasts) else result
+        means = means_of(result)
         contrasts = next((contrasts for earlier, contrasts in groups if _same(earlier, means)), None)
         if contrasts is None:
             groups.append((means, contrasts := []))
@@ -189,15 +198,15 @@ def _grouped_by_means(results: Sequence[Result]) -> list[tuple[GroupMeans, list[
 
 
 def sections_of(results: Sequence[Result]) -> list[Section]:
-    """The distinct means in the order given, each with its distinct contrasts."""
+    """A named and titled section for each distinct set of means. The first is the primary analysis."""
     groups = _grouped_by_means(results)
     primary = groups[0][0]
-    settings = [_means_settings(means) for means, _ in groups]
+    all_settings = [_means_settings(means) for means, _ in groups]
     outcomes = [wording.outcome(means) for means, _ in groups]
     names = []
-    for (means, _), mine, outcome in zip(groups, settings, outcomes, strict=True):
+    for (means, _), settings, outcome in zip(groups, all_settings, outcomes, strict=True):
         kind = _kind_of_means(means)
-        name = ", ".join([kind, *(text for text in _departures(mine, settings) if not kind.endswith(text))])
+        name = ", ".join([kind, *(text for text in _departures(settings, all_settings) if not kind.endswith(text))])
         names.append(name if len(set(outcomes)) == 1 else f"{outcome}: {name}")
     all_contrasts = [contrast for _, contrasts in groups for contrast in contrasts]
     sections = []
@@ -218,6 +227,12 @@ def tipping_points_of(results: Sequence[Result]) -> list[LabelledTippingPoint]:
     for result in results:
         if isinstance(result, TippingPoint) and not any(_same(earlier, result) for earlier in points):
             points.append(result)
-    settings = list(map(_tipping_settings, points))
+    all_settings = list(map(_tipping_settings, points))
     kinds = [(point.active, point.reference, point.at, point.measure) for point in points]
-    return list(map(LabelledTippingPoint, points, _numbered([_varying(mine, settings) for mine in settings], kinds)))
+    return list(
+        map(
+            LabelledTippingPoint,
+            points,
+            _numbered([_varying(settings, all_settings) for settings in all_settings], kinds),
+        )
+    )

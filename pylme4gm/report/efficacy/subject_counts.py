@@ -11,6 +11,8 @@ from pylme4gm.report.text.wording import details, label
 
 @dataclass(frozen=True, kw_only=True)
 class Headcount:
+    """The numbers of subjects in an analysis, and what was counted as one."""
+
     by_level: dict[str, int]
     """For each level of the column that heads the table."""
     total: int
@@ -22,21 +24,21 @@ class Headcount:
 
 def headcount(means: GroupMeans, arm: str | None) -> Headcount:
     """The subjects at each level of `arm`, one of the `by` columns, and in all."""
-    facts, factor = details(means), details(means).subject_factor
+    analysis, factor = details(means), details(means).subject_factor
     texts = [label_text(value) for value in means.table[arm]] if arm else [""] * len(means.table)
     levels, column_of_group = np.unique(texts, return_inverse=True)
-    sites = factor if facts.in_sites else None
+    sites = factor if analysis.in_sites else None
     if sites:
         counts = np.bincount(
-            column_of_group, means.table["n"] if facts.assigned is None else facts.assigned, len(levels)
+            column_of_group, means.table["n"] if analysis.assigned is None else analysis.assigned, len(levels)
         )
         total = counts.sum()
-    elif (trial := facts.trial) is not None:
+    elif (trial := analysis.trial) is not None:
         total = sum(trial.subjects.values())
         counts = np.array([trial.subjects[level] if arm == trial.arm else total for level in levels])
     else:
-        used = facts.index >= 0
-        unit, column = facts.subjects[used], column_of_group[facts.index[used]]
+        used = analysis.index >= 0
+        unit, column = analysis.subjects[used], column_of_group[analysis.index[used]]
         counts = np.array([len(np.unique(unit[column == k])) for k in range(len(levels))])
         total = len(np.unique(unit))
     by_level = {str(level): int(count) for level, count in zip(levels, counts, strict=True)}
@@ -45,24 +47,24 @@ def headcount(means: GroupMeans, arm: str | None) -> Headcount:
 
 def population_note(means: GroupMeans, arm: str | None, name: str | None) -> str:
     """The footnote that says who was analysed, and what N counts."""
-    facts, count = details(means), headcount(means, arm)
+    analysis, count = details(means), headcount(means, arm)
     start = f"{name.rstrip('.')}. " if name else ""
     counted = f"distinct values of {label(means, count.factor)}" if count.factor else "rows"
     if count.sites:
-        counted = "rows" if means.table["n"].sum() == facts.rows else "binomial trials"
+        counted = "rows" if means.table["n"].sum() == analysis.rows else "binomial trials"
         which = (
             "a response and every variable of the model"
-            if facts.trial is None
+            if analysis.trial is None
             else "the model's covariates, with a response or not"
         )
         return (
             f"{start}N counts the {count.total:,} {counted} with {which}, each as one "
             f"subject; {label(means, count.sites)} is taken to be a group of subjects."
         )
-    if facts.trial is None:
+    if analysis.trial is None:
         among = f"the {counted} among them" if count.factor else "them"
-        return f"{start}The {facts.rows:,} rows with every variable of the model; N counts {among}."
-    source = "the population table" if facts.trial.population_given else "the data"
+        return f"{start}The {analysis.rows:,} rows with every variable of the model; N counts {among}."
+    source = "the population table" if analysis.trial.population_given else "the data"
     return (
         f"{start}N counts the {count.total:,} {counted} in {source} that have the model's covariates, with a response "
         "or not."

@@ -35,21 +35,27 @@ def size(result: Contrasts) -> tuple[float, float]:
     return 9, 2 + min(len(result.table), 2 * MOST_TICKS) * (0.15 + 0.17 * lines)
 
 
-def draw(result: Contrasts, ax: "Axes") -> None:
+def _set_log_scale(ax: "Axes") -> None:
+    """Put the x axis on the log scale, with ticks at plain numbers."""
     from matplotlib import ticker
 
+    ax.set_xscale("log")
+    low, high = ax.get_xlim()
+    steps = (1,) if high / low > 300 else (1, 2, 5)
+    ax.xaxis.set_major_locator(ticker.LogLocator(subs=steps) if high / low > 5 else ticker.MaxNLocator(6))
+    ax.xaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+    ax.xaxis.set_minor_locator(ticker.NullLocator())
+
+
+def draw(result: Contrasts, ax: "Axes") -> None:
+    """Draw each contrast with its interval, and a dashed line at no effect."""
     table, y = result.table, np.arange(len(result.table))
     ax.hlines(y, table["conf_low"], table["conf_high"], color=COLOURS[0], linewidth=1.6)
     ax.plot(table["estimate"], y, "s", color=COLOURS[0])
     ax.axvline(0 if result.measure == "difference" else 1, color="0.4", linewidth=0.8, linestyle="--")
     name = result.measure.replace("_", " ").capitalize()
     if result.measure != "difference":
-        ax.set_xscale("log")
-        low, high = ax.get_xlim()
-        steps = (1,) if high / low > 300 else (1, 2, 5)
-        ax.xaxis.set_major_locator(ticker.LogLocator(subs=steps) if high / low > 5 else ticker.MaxNLocator(6))
-        ax.xaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
-        ax.xaxis.set_minor_locator(ticker.NullLocator())
+        _set_log_scale(ax)
         name += " (log scale)"
     step = math.ceil(len(y) / (2 * MOST_TICKS))
     labels, shared = _contrast_labels(result)

@@ -37,44 +37,45 @@ def size(means: GroupMeans) -> tuple[float, float]:
     return 9, 5
 
 
-def draw(means: GroupMeans, ax: "Axes") -> None:
-    table = means.table
-    along, across = _axes_of(means)
-    place, ticks = _positions(table, along)
-    series, names = _positions(table, across)
-    gap = min(0.16, 0.7 / len(names))
-    handles = []
-    for k in range(len(names)):
-        rows = np.flatnonzero(series == k)
-        rows = rows[np.argsort(place[rows])]
-        own, x, look = table.iloc[rows], place[rows] + gap * (k - (len(names) - 1) / 2), series_style(k)
-        ax.vlines(x, own["conf_low"], own["conf_high"], color=look["color"], linewidth=1.6)
-        handles += ax.plot(x, own["estimate"], linestyle="-" if across else "", linewidth=0.8, **look)
-        ax.plot(x + gap * 0.35, own["observed"], "x", color=look["color"], markersize=5)
-    handles += ax.plot([], [], "x", color="0.3", markersize=5)
-    labels = [wrap(name, 26) for name in names] if across else ["estimate"]
-    legend_title = wrap(", ".join(wording.label(means, name) for name in across), 26)
-    add_legend(ax, handles, [*labels, "observed"], title=legend_title, alignment="left")
+def _quantity(means: GroupMeans) -> str:
+    if means.family == "binomial":
+        return "Probability"
+    return "Mean count" if means.per is None else wrap(f"Rate per {wording.exposure_text(means)}", 55)
+
+
+def _set_ticks(ax: "Axes", ticks: list[str]) -> None:
+    """Label the x axis, leaving ticks out if they are many and slanting them if they are long."""
     step = math.ceil(len(ticks) / MOST_TICKS)
     room = max(5, 72 * step // len(ticks))
     slanted = any(len(word) > room for tick in ticks for word in tick.split()) or max(map(len, ticks)) > 3 * room
-    turn: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if slanted else {}
-    ax.set_xticks(
-        range(0, len(ticks), step),
-        [wrap(tick, 30, 2) if slanted else wrap(tick, room) for tick in ticks[::step]],
-        **turn,
-    )
-    quantity = (
-        "Probability"
-        if means.family == "binomial"
-        else "Mean count"
-        if means.per is None
-        else wrap(f"Rate per {wording.exposure_text(means)}", 55)
-    )
-    ax.set(
-        xlabel=wrap(", ".join(wording.label(means, name) for name in along), 70),
-        ylabel=quantity,
-        xlim=(-0.5, len(ticks) - 0.5),
-    )
+    rotation: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if slanted else {}
+    labels = [wrap(tick, 30, 2) if slanted else wrap(tick, room) for tick in ticks[::step]]
+    ax.set_xticks(range(0, len(ticks), step), labels, **rotation)
+
+
+def draw(means: GroupMeans, ax: "Axes") -> None:
+    """Draw each mean with its interval, and the observed mean as a cross beside it."""
+    on_axis, in_legend = _axes_of(means)
+    place, ticks = _positions(means.table, on_axis)
+    series, series_names = _positions(means.table, in_legend)
+    gap = min(0.16, 0.7 / len(series_names))
+    handles = []
+    for k in range(len(series_names)):
+        rows = np.flatnonzero(series == k)
+        rows = rows[np.argsort(place[rows])]
+        points, x, style = (
+            means.table.iloc[rows],
+            place[rows] + gap * (k - (len(series_names) - 1) / 2),
+            series_style(k),
+        )
+        ax.vlines(x, points["conf_low"], points["conf_high"], color=style["color"], linewidth=1.6)
+        handles += ax.plot(x, points["estimate"], linestyle="-" if in_legend else "", linewidth=0.8, **style)
+        ax.plot(x + gap * 0.35, points["observed"], "x", color=style["color"], markersize=5)
+    handles += ax.plot([], [], "x", color="0.3", markersize=5)
+    labels = [wrap(name, 26) for name in series_names] if in_legend else ["estimate"]
+    axis_title, legend_title = (", ".join(wording.label(means, name) for name in by) for by in (on_axis, in_legend))
+    add_legend(ax, handles, [*labels, "observed"], title=wrap(legend_title, 26), alignment="left")
+    _set_ticks(ax, ticks)
+    ax.set(xlabel=wrap(axis_title, 70), ylabel=_quantity(means), xlim=(-0.5, len(ticks) - 0.5))
     set_title(ax, wrap(means.title, 72))
     ax.grid(axis="y", color="0.92")

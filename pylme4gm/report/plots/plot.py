@@ -75,6 +75,7 @@ def plot(result: Result, *, ax: "Axes | None" = None) -> "Axes":
 
 
 def check_plot_file(path: str | os.PathLike[str]) -> None:
+    """Refuse a path that cannot be written, an unknown file type, or a missing matplotlib."""
     check_choice("The plot's file type", check_writable(path).suffix.lower(), _FILE_TYPES)
     require("matplotlib", "plot", "Plotting")
 

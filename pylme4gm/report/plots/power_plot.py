@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 
 
 def has_power_curve(study: Study) -> bool:
+    """Whether the study scored trial means, and ran every design at stated sizes."""
     return len(study.trial) > 0 and bool(study.trial["design"].str.contains(SIZE_MARK, regex=False).all())
 
 
@@ -21,15 +22,20 @@ def size(study: Study) -> tuple[float, float]:
 
 
 def draw(study: Study, ax: "Axes") -> None:
-    """Of the difference at the last visit."""
+    """Draw the power of the difference at the last visit, with a curve for each design and method."""
     table = study.trial[study.trial["quantity"] == "difference"].drop_duplicates(["design", "method"], keep="last")
     names = table["design"].str.rpartition(SIZE_MARK)[0]
     if table["method"].nunique() > 1:
         names = names + ", " + table["method"]
-    for k, (name, own) in enumerate(table.sort_values("subjects").groupby(names, sort=False)):
-        label = wrap(f"{name}" + (" (no effect)" if (own["truth"].abs() < 1e-12).all() else ""), 28)
+    for k, (name, curve) in enumerate(table.sort_values("subjects").groupby(names, sort=False)):
+        label = wrap(str(name) + " (no effect)" * bool((curve["truth"].abs() < 1e-12).all()), 28)
         ax.errorbar(
-            own["subjects"], own["rejection"], 1.96 * own["rejection_mcse"], capsize=3, label=label, **series_style(k)
+            curve["subjects"],
+            curve["rejection"],
+            1.96 * curve["rejection_mcse"],
+            capsize=3,
+            label=label,
+            **series_style(k),
         )
     ax.axhline(1 - study.level, color="0.4", linewidth=0.8, linestyle="--")
     ax.set(xlabel="Subjects", ylabel="Share of trials that reject no difference", ylim=(0, 1.02))

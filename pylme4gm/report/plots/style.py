@@ -14,11 +14,12 @@ _MARKERS = ("o", "s", "^", "D", "v", "P", "<", ">")
 
 
 def wrap(text: str, width: int, lines: int = 4) -> str:
-    """Matplotlib would read a pair of dollar signs as mathematics."""
+    """The text, wrapped and cut to fit. Dollar signs are escaped, or matplotlib would read mathematics."""
     return textwrap.fill(text, width, max_lines=lines, placeholder="…").replace("$", r"\$")
 
 
 def series_style(k: int) -> dict[str, Any]:
+    """The colour and marker of series `k`."""
     return {"color": COLOURS[k % len(COLOURS)], "marker": _MARKERS[k % len(_MARKERS)]}
 
 

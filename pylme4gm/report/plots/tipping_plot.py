@@ -19,28 +19,31 @@ def size(result: TippingPoint) -> tuple[float, float]:
     return 9, 5.5
 
 
+def _edges(shifts: np.ndarray) -> np.ndarray:
+    """The edges of the cells around these shifts, halfway between neighbours."""
+    half = np.diff(shifts) / 2 if len(shifts) > 1 else np.array([0.5])
+    return np.concatenate([[shifts[0] - half[0]], shifts[:-1] + half[: len(shifts) - 1], [shifts[-1] + half[-1]]])
+
+
 def draw(result: TippingPoint, ax: "Axes") -> None:
-    """A cell for each pair of deltas, shaded where the comparison is significant."""
+    """Draw a cell for each pair of deltas, shaded where the comparison is significant."""
     from matplotlib import colors, patches
 
     table, null = result.table, null_value(result.measure, result.margin)
     x, y = table["delta"].unique(), table["reference_delta"].unique()
-    kinds = {
+    shade_by_conclusion = {
         f"Significant, below {significant(null)}": "#F2C9A8",
         "Not significant": "#F2F2F2",
         f"Significant, above {significant(null)}": "#B5D5EA",
         "No interval": "#8C8C8C",
     }
-    state = np.nan_to_num(conclusions(result) + 1, nan=3).reshape(len(y), len(x))
-
-    def edges(values: np.ndarray) -> np.ndarray:
-        half = np.diff(values) / 2 if len(values) > 1 else np.array([0.5])
-        return np.concatenate([[values[0] - half[0]], values[:-1] + half[: len(values) - 1], [values[-1] + half[-1]]])
-
-    shades = colors.ListedColormap(list(kinds.values()))
-    ax.pcolormesh(edges(x), edges(y), state, cmap=shades, vmin=0, vmax=3, edgecolors="white", linewidth=0.4)
+    conclusion = np.nan_to_num(conclusions(result) + 1, nan=3).reshape(len(y), len(x))
+    shades = colors.ListedColormap(list(shade_by_conclusion.values()))
+    ax.pcolormesh(_edges(x), _edges(y), conclusion, cmap=shades, vmin=0, vmax=3, edgecolors="white", linewidth=0.4)
     handles: list[Any] = [
-        patches.Patch(color=shade, label=name) for k, (name, shade) in enumerate(kinds.items()) if k in state
+        patches.Patch(color=shade, label=name)
+        for k, (name, shade) in enumerate(shade_by_conclusion.items())
+        if k in conclusion
     ]
     if result.boundary["delta"].notna().any():
         handles += ax.plot(result.boundary["delta"], y, ".", color="0.15", label="Conclusion changes")

@@ -47,7 +47,7 @@ def measure_name(result: Contrasts) -> str:
 
 
 def is_comparison(result: Contrasts) -> bool:
-    """False for weights that do not sum to zero."""
+    """Whether it compares levels: it has no weights, or they sum to zero."""
     weights = list((result.weights or {}).values())
     return abs(math.fsum(weights)) <= 1e-9 * sum(map(abs, weights))
 
@@ -66,6 +66,7 @@ def contrast_name(result: Contrasts) -> str:
 
 
 def _joined(texts: list[str]) -> str:
+    """Such as "a, b and c". A long list ends in a count of the rest."""
     if len(texts) > _MOST_LISTED:
         texts = [*texts[: _MOST_LISTED - 2], f"{len(texts) - _MOST_LISTED + 2:,} more"]
     return " and ".join(filter(None, [", ".join(texts[:-1]), texts[-1]]))
@@ -105,11 +106,11 @@ def comparisons(result: Contrasts) -> str:
         logs = "log odds" if result.measure == "odds_ratio" else "logs of the means"
         scale = f" The weights apply to the {logs}." if result.weights else " Ratios are compared on the log scale."
     # Trial means have the same subjects at every visit.
-    alike = result.factor in (means.standardize, trial and trial.visit) or means.estimand == "ls_mean"
+    same_covariates = result.factor in (means.standardize, trial and trial.visit) or means.estimand == "ls_mean"
     imbalance = " The groups are not standardized, so comparisons include any imbalance in the covariates."
     return (
         f"{sides} p-values are for {tested}; intervals are two-sided.{scale} {_multiplicity(result)}"
-        f"{imbalance * (not alike)}"
+        f"{imbalance * (not same_covariates)}"
     )
 
 

@@ -27,69 +27,52 @@ _NOT_RUBINS = (
 
 
 def estimand(means: GroupMeans) -> str:
-    what, trial = quantity(means), details(means).trial
+    """The footnote on what is estimated: in whom, and averaged over what."""
+    what, trial, mixed = quantity(means), details(means).trial, bool(details(means).levels)
     at_mean = " Covariates are set to each group's means." * means.estimand.endswith("at_mean")
     if trial is not None:
-        how = (
-            "averaged over all those subjects and over the random effects"
-            if details(means).levels
-            else "averaged over all those subjects"
-        )
         correction = (
-            ", then corrected by the arm's own responses" if trial.estimator == "augmented" else ", with no correction"
+            "then corrected by the arm's own responses" if trial.estimator == "augmented" else "with no correction"
         )
         return (
             f"The {what} if every subject in the population had been assigned to that arm. Model predictions are "
-            f"{how}{correction}."
+            f"averaged over all those subjects{' and over the random effects' * mixed}, {correction}."
         )
     if means.estimand == "ls_mean":
-        mixed = bool(details(means).levels)
         return (
             f"The {what} of a subject with {'random effects of zero and ' * mixed}any covariates at their means, with "
             "the levels of any other factors weighted equally. It is not the group's average"
             f"{', and its comparisons are subject-specific' * mixed}."
         )
-    if means.estimand.startswith("conditional") and details(means).levels:
-        at = (
-            "averaged over what their data say of their own random effects"
-            if means.method == "exact"
-            else "at the modes of their own random effects"
-        )
-        return f"The {what} of the very subjects in each group, {at}.{at_mean}"
-    rows = (
-        f"all analysed rows, each predicted under that level of {label(means, means.standardize)}"
-        if means.standardize
-        else "the group's own rows"
-    )
+    if means.estimand.startswith("conditional") and mixed:
+        how = "averaged over what their data say" if means.method == "exact" else "at the modes"
+        return f"The {what} of the very subjects in each group, {how} of their own random effects.{at_mean}"
+    rows = "the group's own rows"
+    if means.standardize:
+        rows = f"all analysed rows, each predicted under that level of {label(means, means.standardize)}"
     zeger = " by Zeger's approximation" * (means.method != "exact" and means.link == "logit")
-    effects = f" and over the random effects{zeger}" if details(means).levels else ""
+    effects = f" and over the random effects{zeger}" * mixed
     return f"The {what} predicted by the model, averaged over {rows}{effects}.{at_mean}"
 
 
 def model(means: GroupMeans) -> str:
-    about = details(means)
-    family = family_name(means)
-    names = [
-        name
-        for name in about.source.get("labels", {})
-        if re.search(rf"(?<![\w.]){re.escape(quoted_name(name))}(?![\w.])", about.formula)
-    ]
-    key = "; ".join(f"{name}: {label(means, name)}" for name in names)
-    kind, fitted = ("mixed model", f" ({about.fitted_by})") if about.levels else ("regression", "")
-    return " ".join(
-        filter(
-            None,
-            [
-                f"{family[0].upper()}{family[1:]} {kind}, {about.formula}, fitted to {about.rows:,} rows by maximum "
-                f"likelihood{fitted}.",
-                about.beyond_lme4,
-                key and f"{key}.",
-            ],
-        )
+    """The footnote on the model and its fitting, with the labels of the formula's variables."""
+    analysis, family = details(means), family_name(means)
+    key = "; ".join(
+        f"{name}: {label(means, name)}"
+        for name in analysis.source.get("labels", {})
+        if re.search(rf"(?<![\w.]){re.escape(quoted_name(name))}(?![\w.])", analysis.formula)
     )
+    kind, approximation = ("mixed model", f" ({analysis.fitted_by})") if analysis.levels else ("regression", "")
+    fitting = (
+        f"{family[0].upper()}{family[1:]} {kind}, {analysis.formula}, fitted to {analysis.rows:,} rows by maximum "
+        f"likelihood{approximation}."
+    )
+    return " ".join(filter(None, [fitting, analysis.beyond_lme4, key and f"{key}."]))
 
 
 def _scenario(trial: TrialDetails, name: str) -> str:
+    """The sentence that states one missing-data scenario."""
     after = "Responses after a subject's last observed visit" if trial.visit else "Missing responses"
     gaps = " Earlier gaps are missing at random." * bool(trial.visit)
     history = "given the subject's covariates and observed responses"
@@ -130,10 +113,12 @@ def missing_data(means: GroupMeans) -> str:
 
 
 def variance_caveat(scenarios: Sequence[str]) -> str:
+    """A sentence that the variance is not Rubin's, if some scenario is reference-based; otherwise empty."""
     return _NOT_RUBINS if set(scenarios) & set(REFERENCE_BASED) else ""
 
 
 def intervals(means: GroupMeans) -> str:
+    """The footnote on the intervals' scale, and on where the standard errors come from."""
     trial, kind = details(means).trial, interval_kind(means)
     scale = {
         "inverse": f"formed on the {SCALES[means.link]} scale",

@@ -31,32 +31,32 @@ class Grid:
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         lines.insert(1, ["-" * width for width in widths])
         return "\n".join(
-            "  ".join(
-                cell.ljust(w) if k < self.labels else cell.rjust(w)
-                for k, (cell, w) in enumerate(zip(row, widths, strict=True))
-            ).rstrip()
+            "  ".join((cell.ljust if k < self.labels else cell.rjust)(widths[k]) for k, cell in enumerate(row)).rstrip()
             for row in lines
         )
 
 
 def number(value: float, decimals: int) -> str:
+    """A cell's number, or "-" if it is missing."""
     if math.isnan(value):
         return "-"
     return fixed(value, decimals) if abs(value) < 1e9 else significant(value, 3)
 
 
 def label_cells(table: pd.DataFrame, names: Sequence[str]) -> list[list[str]]:
+    """For each row, the text of these columns."""
     columns = [[label_text(value) for value in table[name].tolist()] for name in names]
     return [[column[k] for column in columns] for k in range(len(table))]
 
 
 def _defused(value: Any) -> Any:
-    """A spreadsheet would run a label such as =1+1. A leading apostrophe keeps it text."""
+    """The value, with an apostrophe before a label that a spreadsheet would run, such as =1+1."""
     risky = isinstance(value, str) and value.startswith(_FORMULA_START) and not _PLAIN_NUMBER.fullmatch(value)
     return "'" + value if risky else value
 
 
 def csv_text(table: pd.DataFrame) -> str:
+    """CSV at full precision, which is safe to open in a spreadsheet."""
     safe = {
         _defused(name): column if column.dtype.kind in "fiubmM" else column.astype(object).map(_defused)
         for name, column in table.items()
@@ -65,6 +65,7 @@ def csv_text(table: pd.DataFrame) -> str:
 
 
 def _plain(value: Any) -> Any:
+    """The value in the types that JSON has."""
     if isinstance(value, pd.DataFrame):
         return _plain(value.to_dict("records"))
     if isinstance(value, dict):

@@ -12,6 +12,7 @@ SCALES = {"logit": "logit", "probit": "probit", "cloglog": "complementary log-lo
 
 
 def details(means: GroupMeans) -> ResultDetails:
+    """What the means keep for their report. Means that came from no fit are refused."""
     if means.details is None:
         raise DataError("These means were not computed from a fit, so they cannot be reported. Compute them again.")
     return means.details
@@ -24,27 +25,27 @@ def label(means: GroupMeans, name: str) -> str:
 
 def labelled(means: GroupMeans, text: str) -> str:
     """An expression, with labels for the names in it."""
-    return re.sub(r"`([^`]*)`|[A-Za-z][\w.]*", lambda found: label(means, found[1] or found[0]), text)
+    return re.sub(r"`([^`]*)`|[A-Za-z][\w.]*", lambda match: label(means, match[1] or match[0]), text)
 
 
 def outcome(means: GroupMeans) -> str:
-    about = details(means)
-    response = re.sub(r"^I\((.*)\)$", r"\1", about.formula.partition(" ~ ")[0].strip())
-    return labelled(means, response) + (f" = {about.event}" if about.event else "")
+    """The response as the formula has it, in labels, with the event."""
+    analysis = details(means)
+    response = re.sub(r"^I\((.*)\)$", r"\1", analysis.formula.partition(" ~ ")[0].strip())
+    return labelled(means, response) + (f" = {analysis.event}" if analysis.event else "")
 
 
 def exposure_text(means: GroupMeans) -> str:
+    """The exposure that a rate is for, such as "365 days"."""
     name = labelled(means, (means.details and means.details.exposure_name) or "exposure")
     if means.per == 1:
         return f"unit of {name}"
-    return (
-        f"{significant(means.per or 1)} {name}"
-        if re.fullmatch("(?i)(day|week|month|year|hour)s", name)
-        else f"{significant(means.per or 1)} units of {name}"
-    )
+    is_time_unit = re.fullmatch("(?i)(day|week|month|year|hour)s", name)
+    return f"{significant(means.per or 1)} {'' if is_time_unit else 'units of '}{name}"
 
 
 def quantity(means: GroupMeans) -> str:
+    """What the means measure, such as "percentage" or "rate per 365 days"."""
     if means.per is None and (trial := means.details and means.details.trial) and trial.per_planned:
         return f"{'percentage over the' if means.family == 'binomial' else 'rate per'} planned exposure"
     if means.family == "binomial":
@@ -53,6 +54,7 @@ def quantity(means: GroupMeans) -> str:
 
 
 def mean_name(means: GroupMeans) -> str:
+    """The row label of the means, such as "Adjusted percentage"."""
     kinds = {"ls_mean": "Least-squares", "conditional": "Subjects' own", "conditional_at_mean": "Subjects' own"}
     kind = kinds.get(means.estimand, "Adjusted" if means.standardize else "Model-based")
     return f"{kind} {quantity(means)}" + " at the mean covariates" * means.estimand.endswith("at_mean")
