@@ -10,6 +10,7 @@ from pylme4gm.errors import DataError
 
 
 def check_writable(path: str | os.PathLike[str]) -> Path:
+    """The path with ~ expanded. A folder, or a path in no existing folder, is refused."""
     target = Path(path).expanduser()
     if target.is_dir():
         raise DataError(f"Cannot write {str(path)!r}: it is a folder. Give a file name.")
@@ -33,5 +34,6 @@ def whole_file(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 
 def write_text(path: str | os.PathLike[str], text: str) -> None:
+    """Write the text as UTF-8, whole or not at all."""
     with whole_file(path) as scratch:
         scratch.write_text(text, encoding="utf-8")

@@ -26,6 +26,7 @@ _SWITCHES = {
 
 
 def flag(name: str) -> str:
+    """The command line's flag for a Python argument."""
     return "--format" if name == "output_format" else "--" + name.replace("_", "-")
 
 
@@ -39,24 +40,26 @@ def in_flags(message: str) -> str:
         )
         message = message.replace("trial_means()", "pylme4gm trial")
     pattern = rf"(?<![\w'\"-])({_ARGUMENTS})=(?=(['\"\w-])?)"
-    return re.sub(pattern, lambda found: "--" + found[1].replace("_", "-") + (" " if found[2] else ""), message)
+    return re.sub(pattern, lambda match: "--" + match[1].replace("_", "-") + (" " if match[2] else ""), message)
 
 
 def _printable(text: str) -> str:
-    """Without control characters, which a terminal would act on."""
+    """The text without control characters, which a terminal would act on."""
     return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", text)
 
 
 def show(text: str) -> None:
+    """Write a result to standard output."""
     sys.stdout.write(_printable(text) if sys.stdout.isatty() else text)
     sys.stdout.flush()
 
 
 def note(text: str) -> None:
+    """Write a line to standard error."""
     print(_printable(text), file=sys.stderr)
 
 
-class Heard:
+class CommandWarnings:
     """The package's warnings in one command, as they come."""
 
     def __init__(self) -> None:
@@ -65,25 +68,28 @@ class Heard:
         """If they are in results that the user is about to see on the same terminal, they are not printed again."""
 
     def add(self, message: Warning | str, *_: Any) -> None:
+        """Keep a warning, reworded for flags. This stands in for `warnings.showwarning`."""
         if (text := in_flags(str(message))) not in self.messages:
             self.messages.append(text)
 
 
-heard: ContextVar[Heard] = ContextVar("heard")
+heard: ContextVar[CommandWarnings] = ContextVar("heard")
+"""The warnings of the running command. This is the one place where the command line collects them."""
 
 
 @contextmanager
 def _collected_warnings() -> Iterator[None]:
-    own = Heard()
-    token = heard.set(own)
+    """Collect the block's warnings in `heard`, and print them when it ends, even in an error."""
+    command_warnings = CommandWarnings()
+    token = heard.set(command_warnings)
     with warnings.catch_warnings():
         warnings.simplefilter("always", FitWarning)
-        warnings.showwarning = own.add  # type: ignore[assignment]
+        warnings.showwarning = command_warnings.add  # type: ignore[assignment]
         try:
             yield
         finally:
             heard.reset(token)
-            for text in () if own.in_results and sys.stdout.isatty() else own.messages:
+            for text in () if command_warnings.in_results and sys.stdout.isatty() else command_warnings.messages:
                 note(f"Warning: {text}")
 
 

@@ -25,7 +25,7 @@ def _line(name: str, state: str, detail: str) -> None:
     show(f"{name:<10}{state:<9}{detail}\n")
 
 
-def trial_fit() -> None:
+def report_test_fit() -> None:
     """Report lme4 and a real fit. Run in a child process, because a broken R can kill its host."""
     name = "lme4"
     try:
@@ -57,6 +57,7 @@ def trial_fit() -> None:
 
 
 def _r_works() -> bool:
+    """Whether R, rpy2 and a real fit work. Prints a line for each."""
     version = installation.r_version()
     if version is None:
         _line("R", "MISSING", installation.missing_r())
@@ -68,7 +69,7 @@ def _r_works() -> bool:
         _line("rpy2", "MISSING", installation.broken_rpy2("it is not installed"))
         return False
     # With -c, Python would look in the current folder first, and might examine another copy of the package.
-    code = "import sys; sys.path[:] = sys.argv[1:]; from pylme4gm.cli.doctor import trial_fit; trial_fit()"
+    code = "import sys; sys.path[:] = sys.argv[1:]; from pylme4gm.cli.doctor import report_test_fit; report_test_fit()"
     command = [sys.executable, "-c", code, *sys.path]
     child = subprocess.run(command, capture_output=True, text=True, errors="replace", check=False)
     show(child.stdout)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pylme4gm.cli.options import ModelOptions, flag, split_names
 from pylme4gm.data.adam import with_companion_order
-from pylme4gm.data.condition import parse_condition
+from pylme4gm.data.condition import Condition, parse_condition
 from pylme4gm.data.formula import Formula, parse_formula
 from pylme4gm.data.frames import match_case
 from pylme4gm.data.other_tools import check_family
@@ -32,9 +32,14 @@ class Subjects:
     population: str | None = None
     where: str | None = None
 
+    def condition(self) -> Condition | None:
+        return None if self.where is None else parse_condition(self.where, "--population-where")
+
 
 @dataclass(frozen=True)
 class Loaded:
+    """A fit, with the steps that selected its rows and, for a trial, the subject's column and the population."""
+
     fit: Fit
     steps: list[str] = field(default_factory=list)
     subject: str | None = None
@@ -42,41 +47,39 @@ class Loaded:
 
 
 def _read(model: ModelOptions, source: str) -> pd.DataFrame:
-    return read_data(
-        source,
-        sheet=model.sheet,
-        sep=model.sep,
-        decimal=model.decimal,
-        encoding=model.encoding,
-        na_values=model.na_values,
-        keep_default_na=model.keep_default_na,
-        text_columns=split_names(model.text_columns) or None,
-    )
+    options = {name: getattr(model, name) for name in _READING}
+    return read_data(source, sheet=model.sheet, text_columns=split_names(model.text_columns) or None, **options)
 
 
 def _read_population(model: ModelOptions, source: str) -> pd.DataFrame:
-    """With the data's reading options, less those that do not apply to it."""
+    """The population table, read with the data's reading options, less those that do not apply to it."""
     options = {name: getattr(model, name) for name in _READING}
-    texts = split_names(model.text_columns)
+    text_columns = split_names(model.text_columns)
     while True:
         try:
-            return read_data(source, text_columns=texts or None, **options)
+            return read_data(source, text_columns=text_columns or None, **options)
         except DataError as error:
             name = next((name for name in options if str(error).startswith(f"{name}={options[name]!r} does not")), None)
-            absent = [own for own in texts if str(error).startswith((f"text_columns= names {own!r}", "text_columns=["))]
+            absent = [
+                column
+                for column in text_columns
+                if str(error).startswith((f"text_columns= names {column!r}", "text_columns=["))
+            ]
             if source == "-" or (name is None and not absent):
                 raise
             options.pop(name or "", None)
-            texts = [own for own in texts if own not in absent]
+            text_columns = [column for column in text_columns if column not in absent]
 
 
 def _refuse(model: ModelOptions, names: Sequence[str], reason: str) -> None:
+    """Raise if any of these options was given."""
     for name in names:
         if getattr(model, name) is not None:
             raise DataError(f"{flag(name)} does not apply {reason}. Leave it out.")
 
 
-def _fitting(model: ModelOptions, as_authors: bool) -> dict[str, Any]:
+def _fit_arguments(model: ModelOptions, as_authors: bool) -> dict[str, Any]:
+    """The arguments of `fit_family`. With `as_authors`, the defaults are lme4's plain Laplace fit."""
     if model.family is None:
         raise DataError("Give --family: binomial, poisson or negative_binomial.")
     check_family(model.family, FAMILIES)
@@ -110,6 +113,7 @@ def _unused_reading(model: ModelOptions, has_population: bool) -> list[str]:
 
 
 def _saved_model(model: ModelOptions, source: str, subjects: Subjects | None) -> Loaded:
+    """The model in an RDS file, with the population if one is named."""
     if not source.lower().endswith(".rds"):
         raise DataError("Give --formula and --family to fit the data, or a model saved as an .rds file.")
     fit = read_rds(source, data=None if model.data is None else _read(model, model.data))
@@ -120,13 +124,12 @@ def _saved_model(model: ModelOptions, source: str, subjects: Subjects | None) ->
         return Loaded(fit, subject=subjects.column if subjects else None)
     steps, population = Steps(subjects.column), _read_population(model, subjects.population)
     steps.add("Population table", population, rows=False)
-    condition = None if subjects.where is None else parse_condition(subjects.where, "--population-where")
-    population = steps.where(population, condition, "Population", rows=False)
+    population = steps.where(population, subjects.condition(), "Population", rows=False)
     return Loaded(fit, steps.lines, subjects.column, population)
 
 
 def _subject_column(formula: Formula, data: pd.DataFrame, population: pd.DataFrame | None) -> str | None:
-    """ADaM's, or the grouping column with most levels, passing over one with a level for each row."""
+    """The subject's column: USUBJID, or the grouping column with most levels, short of one for each row."""
     shared = [name for name in data.columns if population is None or name in population.columns]
     groups = [name for name, roles in formula.roles.items() if "group" in roles and shared.count(name) == 1]
     counts = {name: data[name].nunique() for name in groups}
@@ -141,23 +144,25 @@ def load(
     as_authors: bool = False,
     subjects: Subjects | None = None,
 ) -> Loaded:
-    """`columns` are those that the analysis needs beyond the model's. `subjects` is given for a trial."""
+    """The fit that the options describe: of the selected rows of `source`, or saved in it.
+
+    `columns` are those that the analysis needs beyond the model's. `subjects` is given for a trial.
+    """
     if model.formula is None:
         return _saved_model(model, source, subjects)
-    options, asked = _fitting(model, as_authors), subjects or Subjects()
+    options, trial_subjects = _fit_arguments(model, as_authors), subjects or Subjects()
     data, formula = _read(model, source), parse_formula(model.formula)
-    where, chosen = (
-        None if text is None else parse_condition(text, name)
-        for text, name in ((model.where, "--where"), (asked.where, "--population-where"))
-    )
+    where = None if model.where is None else parse_condition(model.where, "--where")
+    population_where = trial_subjects.condition()
     named = list(columns or []) if subjects else split_names(columns, data.columns)
     needed = [*formula.roles, *named, *filter(None, [model.weights]), *(where.columns if where else ())]
     data, population = match_case(data, needed), None
-    if asked.population is not None:
+    if trial_subjects.population is not None:
         population = match_case(
-            _read_population(model, asked.population), [*needed, *(chosen.columns if chosen else ())]
+            _read_population(model, trial_subjects.population),
+            [*needed, *(population_where.columns if population_where else ())],
         )
-    steps = Steps(asked.column or _subject_column(formula, data, population))
+    steps = Steps(trial_subjects.column or _subject_column(formula, data, population))
     if subjects or where:
         steps.add("Data", data)
     if population is None:
@@ -165,12 +170,12 @@ def load(
     elif steps.subject is None:
         raise DataError("--population is joined on the subject's column. Name it with --subject.")
     else:
-        data, population = join_population(data, population, needed, (where, chosen), steps)
+        data, population = join_population(data, population, needed, (where, population_where), steps)
     fit = fit_family(
         model.formula, with_companion_order(data, needed) if subjects else data, str(model.family), **options
     )
     if steps.lines:
         steps.add("Fitted", opened(fit).data)
     # A grouping column is the subject only as trial_means finds it, since its labels may repeat between sites.
-    known = asked.column or population is not None or str(steps.subject).upper() == _ADAM_SUBJECT
-    return Loaded(fit, steps.lines, steps.subject if known else None, population)
+    subject_is_certain = trial_subjects.column or population is not None or str(steps.subject).upper() == _ADAM_SUBJECT
+    return Loaded(fit, steps.lines, steps.subject if subject_is_certain else None, population)

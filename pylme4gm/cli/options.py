@@ -1,4 +1,4 @@
-"""The options that say what to fit, which the commands share, and gathering them."""
+"""The options that several commands share, and the decorator that gives a command those of the model."""
 
 import functools
 import inspect
@@ -35,6 +35,7 @@ Per = Annotated[float | None, option("Give rates for this much exposure.")]
 
 
 def given(**options: Any) -> dict[str, Any]:
+    """The options that are not None."""
     return {name: value for name, value in options.items() if value is not None}
 
 
@@ -43,13 +44,14 @@ def check_format(name: str) -> None:
 
 
 def split_names(values: list[str] | None, known: Any = ()) -> list[str]:
-    """Commas separate names, unless the whole value is a known name."""
+    """The names in an option's values. Commas separate them, unless the whole value is a known name."""
     return [
         name for value in values or [] for name in ([value] if value in known else map(str.strip, value.split(",")))
     ]
 
 
 def check_outputs(inputs: list[str | None], *outputs: str | None) -> None:
+    """Refuse an output that cannot be written, or that is also an input or another output."""
     from pylme4gm.output import check_writable
 
     taken = [os.path.realpath(path) for path in inputs if path]
@@ -63,6 +65,8 @@ def check_outputs(inputs: list[str | None], *outputs: str | None) -> None:
 
 @dataclass(frozen=True)
 class ModelOptions:
+    """The options that say what to read and what to fit."""
+
     formula: Annotated[str | None, option("An lme4 formula, such as 'y ~ arm + (1 | subject)'.")] = None
     family: Annotated[str | None, option("binomial, poisson or negative_binomial.")] = None
     where: Annotated[str | None, option("Use only the rows where this R condition is true.")] = None
@@ -92,8 +96,8 @@ def _command_text(name: str, options: dict[str, Any], defaults: dict[str, Any]) 
     words = ["pylme4gm", name, *filter(None, [options["source"]])]
     for key, value in options.items():
         if key != "source" and value != defaults[key] and value not in ([], ()):
-            for each in value if isinstance(value, list | tuple) else [value]:
-                words += [flag(key if each else f"no_{key}")] if isinstance(each, bool) else [flag(key), str(each)]
+            for item in value if isinstance(value, list | tuple) else [value]:
+                words += [flag(key if item else f"no_{key}")] if isinstance(item, bool) else [flag(key), str(item)]
     return shlex.join(words)
 
 
@@ -102,24 +106,26 @@ def with_model_options(command: Callable[..., None]) -> Callable[..., None]:
 
     A command that has `command_text` is given its own, and one that has `plan` gets its other options from that file.
     """
-    source, _, *own = inspect.signature(command).parameters.values()
+    source, _, *declared = inspect.signature(command).parameters.values()
     shared = [
         inspect.Parameter(f.name, source.kind, default=f.default, annotation=f.type) for f in fields(ModelOptions)
     ]
-    visible = [each for each in own if each.name != "command_text"]
-    parameters = [each.replace(kind=each.KEYWORD_ONLY) for each in (source, *shared[:3], *visible, *shared[3:])]
+    visible = [parameter for parameter in declared if parameter.name != "command_text"]
+    parameters = [
+        parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in (source, *shared[:3], *visible, *shared[3:])
+    ]
 
     @functools.wraps(command)
     def run(**options: Any) -> None:
-        options = {each.name: options[each.name] for each in parameters}
-        text = _command_text(command.__name__, options, {each.name: each.default for each in parameters})
+        options = {parameter.name: options[parameter.name] for parameter in parameters}
+        text = _command_text(command.__name__, options, {parameter.name: parameter.default for parameter in parameters})
         if options.get("plan") is not None:
             from pylme4gm.cli.plan import with_plan
 
             options = with_plan(options, parameters)
-        model = ModelOptions(**{each.name: options.pop(each.name) for each in shared})
-        command(model=model, **options, **({"command_text": text} if len(visible) < len(own) else {}))
+        model = ModelOptions(**{parameter.name: options.pop(parameter.name) for parameter in shared})
+        command(model=model, **options, **({"command_text": text} if len(visible) < len(declared) else {}))
 
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    run.__annotations__ = {each.name: each.annotation for each in parameters}
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return run

@@ -3,7 +3,7 @@
 import inspect
 import json
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, get_args
 
 from pylme4gm.cli.console import flag
@@ -21,39 +21,43 @@ def _text(value: object) -> str | None:
 
 
 def _converted(name: str, value: Any, parameter: inspect.Parameter) -> Any:
-    """As the command line would give it, or None if it is of the wrong type."""
-    kinds = str(get_args(parameter.annotation)[0])
+    """A plan's value as the command line would give it, or None if it is of the wrong type."""
+    annotation = str(get_args(parameter.annotation)[0])
     if isinstance(value, dict):
-        return (
-            [f"{arm}={shift}" for arm, shift in value.items()]
-            if name == "delta"
-            else json.dumps(value, default=str)
-            if name == "control"
-            else None
-        )
-    if "list" in kinds:
+        if name == "delta":
+            return [f"{arm}={shift}" for arm, shift in value.items()]
+        return json.dumps(value, default=str) if name == "control" else None
+    if "list" in annotation:
         texts = list(map(_text, value if isinstance(value, list) else [value]))
         return None if None in texts else texts
-    if "bool" in kinds:
+    if "bool" in annotation:
         return value if isinstance(value, bool) else None
-    if "float" in kinds:
+    if "float" in annotation:
         return float(value) if isinstance(value, int | float) and not isinstance(value, bool) else None
     return _text(value) if isinstance(value, str) or name in _NUMBERS else None
 
 
-def with_plan(options: dict[str, Any], parameters: Sequence[inspect.Parameter]) -> dict[str, Any]:
-    """Paths in the plan are from its own folder. An option on the command line wins, with a warning."""
-    path, merged = options["plan"], dict(options)
-    known = {flag(each.name)[2:].replace("-", "_"): each for each in parameters if each.name not in ("plan", "source")}
+def _read_plan(path: str, keys: Collection[str]) -> dict[str, Any]:
+    """The plan's values by key, with - read as _. An unknown or repeated key is refused."""
     content: dict[str, Any] = {}
-    for key, value in read_toml(path).items():
-        if content.setdefault(key.replace("-", "_"), value) is not value or key.replace("-", "_") not in known:
-            advice = suggestion(key, set(known) - {key.replace("-", "_")}) or " The keys are the command's options."
-            raise DataError(f"The plan {path!r} has the key {key!r}, which is not known or is there twice.{advice}")
+    for written, value in read_toml(path).items():
+        key = written.replace("-", "_")
+        if content.setdefault(key, value) is not value or key not in keys:
+            advice = suggestion(written, set(keys) - {key}) or " The keys are the command's options."
+            raise DataError(f"The plan {path!r} has the key {written!r}, which is not known or is there twice.{advice}")
+    return content
+
+
+def with_plan(options: dict[str, Any], parameters: Sequence[inspect.Parameter]) -> dict[str, Any]:
+    """The options, filled in from the plan, whose paths are from its folder. The command line wins, with a warning."""
+    path, merged = options["plan"], dict(options)
+    settable = [parameter for parameter in parameters if parameter.name not in ("plan", "source")]
+    parameter_by_key = {flag(parameter.name)[2:].replace("-", "_"): parameter for parameter in settable}
+    content = _read_plan(path, parameter_by_key)
     if "formula" in content or options["formula"] or options["source"] is None:  # else `data` is a saved model's table
-        known["data"] = parameters[0]
+        parameter_by_key["data"] = parameters[0]
     for key, given in content.items():
-        parameter = known[key]
+        parameter = parameter_by_key[key]
         name, value = parameter.name, _converted(key, given, parameter)
         if value is None:
             raise DataError(

@@ -8,11 +8,14 @@ from pylme4gm.cli.options import check_format, check_outputs
 from pylme4gm.errors import DataError, require
 
 if TYPE_CHECKING:
+    from pylme4gm.report.commands.command_output import CommandOutput
     from pylme4gm.report.commands.command_results import CommandResults
 
 
 @dataclass(frozen=True, kw_only=True)
 class Outputs:
+    """The format that a command prints in, and the files that it saves."""
+
     format: str
     command: str
     plot: str | None
@@ -24,7 +27,7 @@ class Outputs:
     """Files that the report must name, and that its results do not know of."""
 
     def check(self, inputs: list[str | None]) -> None:
-        """Before any work is done."""
+        """Refuse what could not be delivered, before any work is done."""
         check_format(self.format)
         check_outputs(inputs, self.plot, self.report, self.tipping_plot)
         if self.report is None and (self.title or self.population):
@@ -36,16 +39,7 @@ class Outputs:
 
             check_plot_file(path)
 
-    def deliver(self, source: str, results: "CommandResults", steps: list[str]) -> None:
-        from pylme4gm.report.commands.command_output import CommandOutput
-        from pylme4gm.report.commands.command_results import by_scenario
-        from pylme4gm.report.text.plain_tables import csv_text, json_text
-
-        table = by_scenario(results.contrasts) if results.contrasts and self.format == "csv" else None
-        if self.format != "table" and table is None:
-            table = results.table  # which may warn
-        warnings = list(dict.fromkeys([*map(in_flags, results.fit.messages), *heard.get().messages]))
-        findings = CommandOutput(source=source, results=results, warnings=warnings, steps=steps, reword=in_flags)
+    def _save_plots(self, results: "CommandResults") -> None:
         if self.plot or self.tipping_plot:
             from pylme4gm.report.plots.plot import save_plot
 
@@ -53,29 +47,37 @@ class Outputs:
                 save_plot([results.asked_for[0], *results.contrasts[:1]], self.plot)
             if self.tipping_plot:
                 save_plot(results.tipping, self.tipping_plot)
-        if self.report:
-            from pylme4gm.files.source.loading import described
-            from pylme4gm.report.commands.command_report import save_report
-            from pylme4gm.report.documents.write_report import Context
 
-            inputs = list(map(described, self.other_inputs))
-            save_report(
-                findings,
-                Context(title=self.title, population=self.population, command=self.command, inputs=inputs),
-                self.report,
-            )
-        if self.format == "csv":
-            for line in [
-                *steps,
-                *(f"{name}: {value}" for name, value in findings.description().items()),
-                *findings.notes,
-            ]:
-                note(line)
-        heard.get().in_results = self.format == "table"
-        show(
-            findings.text()
-            if table is None
-            else csv_text(table)
-            if self.format == "csv"
-            else json_text(findings.facts())
+    def _save_report(self, output: "CommandOutput", path: str) -> None:
+        from pylme4gm.files.source.loading import described
+        from pylme4gm.report.commands.command_report import save_report
+        from pylme4gm.report.documents.write_report import Context
+
+        inputs = list(map(described, self.other_inputs))
+        save_report(
+            output, Context(title=self.title, population=self.population, command=self.command, inputs=inputs), path
         )
+
+    def deliver(self, source: str, results: "CommandResults", steps: list[str]) -> None:
+        """Save the plots and the report, and then print the results."""
+        from pylme4gm.report.commands.command_output import CommandOutput
+        from pylme4gm.report.commands.command_results import by_scenario
+        from pylme4gm.report.text.plain_tables import csv_text, json_text
+
+        table = None
+        if self.format != "table":  # building the table may warn, so it comes before the warnings are listed
+            table = by_scenario(results.contrasts) if results.contrasts and self.format == "csv" else results.table
+        warnings = list(dict.fromkeys([*map(in_flags, results.fit.messages), *heard.get().messages]))
+        output = CommandOutput(source=source, results=results, warnings=warnings, steps=steps, reword=in_flags)
+        self._save_plots(results)
+        if self.report:
+            self._save_report(output, self.report)
+        heard.get().in_results = table is None
+        if table is None:
+            show(output.text())
+        elif self.format == "json":
+            show(json_text(output.json_content()))
+        else:
+            for line in [*steps, *(f"{name}: {value}" for name, value in output.description().items()), *output.notes]:
+                note(line)
+            show(csv_text(table))

@@ -2,13 +2,51 @@
 
 import os
 from contextlib import AbstractContextManager, nullcontext
-from typing import Annotated, Any
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from pylme4gm.cli.console import note, show
 from pylme4gm.cli.options import Format, Level, check_format, option, split_names
 from pylme4gm.errors import DataError, warn
+from pylme4gm.output import write_text
+
+if TYPE_CHECKING:
+    from pylme4gm.study.coverage_tables import Study
+
+
+def _summary(study: "Study") -> Any:
+    """The scores of the group means or, if there are none, of the trial means."""
+    return study.table if len(study.table) else study.trial
+
+
+def _other_tables(study: "Study") -> dict[str, Any]:
+    return {"fits": study.fits, "failures": study.failures} | ({"trial": study.trial} if len(study.trial) else {})
+
+
+def _save_results(study: "Study", folder: str) -> None:
+    """Write the tables as CSV, and the plot."""
+    from pylme4gm.report.plots.plot import save_plot
+    from pylme4gm.report.plots.power_plot import has_power_curve
+    from pylme4gm.report.text.plain_tables import csv_text
+
+    for name, table in {"summary": _summary(study), **_other_tables(study)}.items():
+        write_text(os.path.join(folder, f"{name}.csv"), csv_text(table))
+    picture = "power.png" if has_power_curve(study) else "coverage.png"
+    if find_spec("matplotlib"):
+        save_plot([study], os.path.join(folder, picture))
+    else:
+        note(f"{picture} is not drawn: it needs the 'plot' extra.")
+
+
+def _printed(study: "Study", output_format: str) -> str:
+    from pylme4gm.report.text.plain_tables import csv_text, json_text
+    from pylme4gm.report.text.study_summary import study_text
+
+    if output_format == "json":
+        return json_text({"level": study.level, "table": study.table, **_other_tables(study)})
+    return csv_text(_summary(study)) if output_format == "csv" else study_text(study)
 
 
 def simulate(
@@ -36,13 +74,7 @@ def simulate(
     ] = None,
 ) -> None:
     """Simulate trials, and measure each estimator's bias, SD and coverage."""
-    from importlib.util import find_spec
-
-    from pylme4gm.output import write_text
     from pylme4gm.report.plots.plot import check_plot_file, save_plot
-    from pylme4gm.report.plots.power_plot import has_power_curve
-    from pylme4gm.report.text.plain_tables import csv_text, json_text
-    from pylme4gm.report.text.study_summary import study_text
     from pylme4gm.study.executors import dask_cluster, local_processes
     from pylme4gm.study.runner import run_study
 
@@ -71,25 +103,11 @@ def simulate(
             "Interrupted. " + ("Run the same command to resume." if out else "Give --out to keep finished replicates.")
         )
         raise typer.Exit(130) from None
-    main, extra = study.table if len(study.table) else study.trial, {"trial": study.trial} if len(study.trial) else {}
     if output_format == "csv" and len(study.table) and len(study.trial) and not out:
         warn(["--format csv prints one table, so the trial means' scores are left out. Use --format json, or --out."])
-    picture = "power.png" if has_power_curve(study) else "coverage.png"
     if out:
-        for name, table in {"summary": main, "fits": study.fits, "failures": study.failures, **extra}.items():
-            write_text(os.path.join(out, f"{name}.csv"), csv_text(table))
-        if find_spec("matplotlib"):
-            save_plot([study], os.path.join(out, picture))
-        else:
-            note(f"{picture} is not drawn: it needs the 'plot' extra.")
-    if output_format == "json":
-        show(
-            json_text(
-                {"level": study.level, "table": study.table, "fits": study.fits, "failures": study.failures, **extra}
-            )
-        )
-    else:
-        show(csv_text(main) if output_format == "csv" else study_text(study))
+        _save_results(study, out)
+    show(_printed(study, output_format))
     if plot:
         check_plot_file(plot)
         save_plot([study], plot)

@@ -41,18 +41,18 @@ def _number_or_column(text: str | None) -> float | str | None:
 
 
 def _shifts(texts: list[str]) -> dict[str, float]:
-    """Each is ARM=SHIFT, or several with commas between. An arm's label may hold either sign."""
-    found, pending = {}, ""
+    """The shift for each arm, from ARM=SHIFT texts with commas between. An arm's label may hold = or a comma."""
+    shifts, pending = {}, ""
     for part in (part for text in texts for part in text.split(",")):
         arm, sign, value = (pending + part).rpartition("=")
         pending = "" if sign else f"{pending}{part},"
-        if sign and arm.strip() in found:
+        if sign and arm.strip() in shifts:
             raise DataError(f"--delta names {arm.strip()!r} twice. Name it once.")
         if sign:
-            found[arm.strip()] = _number(value, "--delta", "--delta Active=-1")
+            shifts[arm.strip()] = _number(value, "--delta", "--delta Active=-1")
     if pending:
         raise DataError(f"--delta {pending[:-1]!r} names no arm. Write it as --delta Active=-1.")
-    return found
+    return shifts
 
 
 @with_model_options
@@ -91,7 +91,7 @@ def trial(
     command_text: str = "",
 ) -> None:
     """Fit a trial, and print the means of all randomized subjects with their comparisons."""
-    for lacking, remedy in (
+    for is_wrong, remedy in (
         (source is None, "Give the data: pylme4gm trial DATA, or data = in the plan."),
         (arm is None, "Give --arm, the column of the randomized arm."),
         (population_where and not population, "--population-where needs --population, the table of subjects."),
@@ -99,7 +99,7 @@ def trial(
         (tipping_plot and estimator == "model", "--tipping-plot needs the augmented estimator. Leave --estimator out."),
         ((at or deltas) and not tipping_plot, "--at and --deltas are for the tipping point. Give --tipping-plot too."),
     ):
-        if lacking:
+        if is_wrong:
             raise DataError(remedy)
     assert source is not None and arm is not None
     outputs = Outputs(
@@ -124,8 +124,8 @@ def trial(
     if report:  # `means` is not so strict: programs rely on its writing HTML under any name
         check_report_file(report)
     planned_column = planned_exposure if isinstance(planned_exposure, str) else None
-    who = Subjects(column=subject, population=population, where=population_where)
-    loaded = load(model, source, list(filter(None, [arm, visit, subject, cluster, planned_column])), subjects=who)
+    subjects = Subjects(column=subject, population=population, where=population_where)
+    loaded = load(model, source, list(filter(None, [arm, visit, subject, cluster, planned_column])), subjects=subjects)
     options = given(
         visit=visit,
         subject=loaded.subject,

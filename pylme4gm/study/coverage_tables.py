@@ -16,6 +16,7 @@ from pylme4gm.study.replicate import Plan, Record, scores_the_population
 
 KEYS = ["design", "method", "estimand", "treat", "t"]
 _ESTIMATORS = {"observed_": "observed", "at_mean_": "at_mean", "": "estimate"}
+_FIT_COLUMNS = {"sigma": float, "size": float, "singular": bool, "converged": bool, "bad_hessian": bool}
 _FIGURES = ["truth", *(prefix + name for prefix in _ESTIMATORS for name in ("bias", "sd"))]
 _FIGURES += [f"coverage_{name}" for name in INTERVALS]
 _COLUMNS = [*KEYS, "replicates", "failed", "singular", "no_interval", *_FIGURES]
@@ -44,9 +45,10 @@ class Study:
     """A row for each arm's mean and for their difference at each visit, scored against the population's."""
 
     def _brief(self) -> list[pd.DataFrame]:
-        own = self.table[[*KEYS, "truth", "bias", "sd", "coverage_inverse", "published_coverage_inverse"]]
+        """The main columns of each table, rounded for printing."""
+        groups = self.table[[*KEYS, "truth", "bias", "sd", "coverage_inverse", "published_coverage_inverse"]]
         trial = self.trial[[*trial_table.KEYS, "truth", "bias", "sd", "coverage", "rejection"]]
-        return [*(table.apply(_rounded) for table in (own, trial) if len(table)), self.fits]
+        return [*(table.apply(_rounded) for table in (groups, trial) if len(table)), self.fits]
 
     def __repr__(self) -> str:
         return "\n\n".join(table.to_string(index=False) for table in self._brief())
@@ -62,7 +64,8 @@ def _published() -> pd.DataFrame:
     return table.set_index(["family", "baseline", "design", "estimand", "treat", "t"])
 
 
-def _long(design: Design, method: str, estimand: str, records: list[Record]) -> pd.DataFrame:
+def _replicate_rows(design: Design, method: str, estimand: str, records: list[Record]) -> pd.DataFrame:
+    """A row for each scored replicate and group: the truth, the estimates, and the fit that they came from."""
     scored = [(number, record) for number, record in enumerate(records) if method in record["methods"]]
     columns = {
         "replicate": np.repeat([number for number, _ in scored], len(CELLS)),
@@ -72,46 +75,35 @@ def _long(design: Design, method: str, estimand: str, records: list[Record]) -> 
     }
     for name in ("at_mean", "estimate", "std_error"):
         columns[name] = np.ravel([record["methods"][method][estimand][name] for _, record in scored])
-    for name, kind in (
-        ("sigma", float),
-        ("size", float),
-        ("singular", bool),
-        ("converged", bool),
-        ("bad_hessian", bool),
-    ):
+    for name, kind in _FIT_COLUMNS.items():
         columns[name] = np.repeat(np.array([record["fit"][name] for _, record in scored], dtype=kind), len(CELLS))
     return pd.DataFrame({"design": design.name, "method": method, "estimand": estimand, **columns})
 
 
-def _cell(design: Design, estimand: str, rows: pd.DataFrame, level: float) -> dict[str, float]:
-    """Bias and SD are those of the estimate less its own replicate's truth."""
+def _group_scores(design: Design, estimand: str, rows: pd.DataFrame, level: float) -> dict[str, float]:
+    """One group's bias, SD and coverage. Bias and SD are those of the estimate less its replicate's truth."""
     count = len(rows)
-    result = {
-        "replicates": count,
-        "singular": rows["singular"].sum(),
-        "no_interval": rows["std_error"].isna().sum(),
-    }
+    scores = {"replicates": count, "singular": rows["singular"].sum(), "no_interval": rows["std_error"].isna().sum()}
     if count == 0:
-        return result
-    result["truth"] = rows["truth"].mean()
+        return scores
+    scores["truth"] = rows["truth"].mean()
     for prefix, column in _ESTIMATORS.items():
         error = rows[column] - rows["truth"]
         sd = error.std()
-        result |= {f"{prefix}bias": error.mean(), f"{prefix}bias_mcse": sd / count**0.5, f"{prefix}sd": sd}
-        result[f"{prefix}sd_mcse"] = sd / (2 * max(count - 1, 1)) ** 0.5
+        scores |= {f"{prefix}bias": error.mean(), f"{prefix}bias_mcse": sd / count**0.5, f"{prefix}sd": sd}
+        scores[f"{prefix}sd_mcse"] = sd / (2 * max(count - 1, 1)) ** 0.5
     estimate, std_error, truth = (rows[name].to_numpy() for name in ("estimate", "std_error", "truth"))
     for name in INTERVALS:
         if name != "lognormal" or (estimand, design.link.name) == ("marginal", "log"):
             low, high = interval_limits(name, design.link, estimate, std_error, level)
             covered = np.mean((low <= truth) & (truth <= high))  # a missing interval is a miss
-            result |= {
-                f"coverage_{name}": covered,
-                f"coverage_{name}_mcse": (covered * (1 - covered) / count) ** 0.5,
-            }
-    return result
+            scores[f"coverage_{name}"] = covered
+            scores[f"coverage_{name}_mcse"] = (covered * (1 - covered) / count) ** 0.5
+    return scores
 
 
-def _beside(design: Design, estimand: str, treat: int, t: int, level: float) -> dict[str, float]:
+def _published_scores(design: Design, estimand: str, treat: int, t: int, level: float) -> dict[str, float]:
+    """The paper's figures for a group of one of its designs. Its coverage is only that of 95% intervals."""
     if design not in PAPER_DESIGNS.values():
         return {}
     row = _published().loc[(design.family, design.baseline, design.layout, estimand, treat, t), :]
@@ -119,6 +111,7 @@ def _beside(design: Design, estimand: str, treat: int, t: int, level: float) -> 
 
 
 def _fit_counts(design: Design, records: list[Record]) -> dict[str, object]:
+    """How many of a design's fits failed, were singular, did not converge or had a bad Hessian."""
     fits = [record["fit"] for record in records if "fit" in record]
     return {
         "design": design.name,
@@ -131,21 +124,22 @@ def _fit_counts(design: Design, records: list[Record]) -> dict[str, object]:
 
 
 def summarise(plan: Plan, records: dict[str, list[Record]], level: float) -> Study:
-    rows, longs = [], []
+    """The study's tables, from each design's records in the order of their replicates."""
+    rows, estimate_tables = [], []
     for design, method, estimand in product(plan.designs, plan.methods, ("marginal", "conditional")):
         if scores_the_population(design, method):
             continue
-        long = _long(design, method, estimand, records[design.name])
-        longs.append(long)
+        estimates = _replicate_rows(design, method, estimand, records[design.name])
+        estimate_tables.append(estimates)
         for k, (treat, t) in enumerate(CELLS):
-            cell = _cell(design, estimand, long.iloc[k :: len(CELLS)], level)
+            scores = _group_scores(design, estimand, estimates.iloc[k :: len(CELLS)], level)
             keys = dict(zip(KEYS, (design.name, method, estimand, treat, t), strict=True))
-            failed = len(records[design.name]) - cell["replicates"]
-            rows.append({**keys, "failed": failed, **cell, **_beside(design, estimand, treat, t, level)})
+            failed = len(records[design.name]) - scores["replicates"]
+            rows.append({**keys, "failed": failed, **scores, **_published_scores(design, estimand, treat, t, level)})
     failures = [
         (name, number, stage, message)
-        for name, own in records.items()
-        for number, record in enumerate(own)
+        for name, design_records in records.items()
+        for number, record in enumerate(design_records)
         for stage, message in record["errors"].items()
     ]
     trials = [
@@ -153,11 +147,15 @@ def summarise(plan: Plan, records: dict[str, list[Record]], level: float) -> Stu
         for design, method in product(plan.designs, plan.methods)
         if scores_the_population(design, method)
     ]
-    longs = [long for long in longs if len(long)] or longs[:1] or [_long(plan.designs[0], "", "", [])]
+    estimate_tables = (
+        [estimates for estimates in estimate_tables if len(estimates)]
+        or estimate_tables[:1]
+        or [_replicate_rows(plan.designs[0], "", "", [])]
+    )
     return Study(
         table=pd.DataFrame(rows, columns=_COLUMNS),
         fits=pd.DataFrame([_fit_counts(design, records[design.name]) for design in plan.designs]),
-        replicates=pd.concat(longs, ignore_index=True),
+        replicates=pd.concat(estimate_tables, ignore_index=True),
         failures=pd.DataFrame(failures, columns=["design", "replicate", "stage", "message"]),
         level=level,
         trial=pd.concat(trials, ignore_index=True) if trials else pd.DataFrame(columns=trial_table.COLUMNS),

@@ -24,6 +24,10 @@ TRIAL_FIELDS = (
 )  # fmt: skip
 
 
+def _checked_sd(name: str, value: float) -> float:
+    return 0.0 if value == 0 else check_between(name, value, 0, 20)
+
+
 @dataclass(frozen=True)
 class Design:
     """Two arms, with g(mean) = b0 + b1 x + b2 treat + b3 t + a subject effect.
@@ -69,9 +73,13 @@ class Design:
         if (self.size is None) == (self.family == "negative_binomial"):
             raise DataError(f"size={self.size!r}: give a size for the negative binomial family, and for no other.")
         checked = {
-            "coefficients": tuple(check_between("coefficients", each, -20, 20) for each in self._four("coefficients")),
-            "group_sizes": tuple(check_whole("group_sizes", each, 2, 1_000_000) for each in self._four("group_sizes")),
-            "sigma": 0.0 if self.sigma == 0 else check_between("sigma", self.sigma, 0, 20),
+            "coefficients": tuple(
+                check_between("coefficients", number, -20, 20) for number in self._four_numbers("coefficients")
+            ),
+            "group_sizes": tuple(
+                check_whole("group_sizes", number, 2, 1_000_000) for number in self._four_numbers("group_sizes")
+            ),
+            "sigma": _checked_sd("sigma", self.sigma),
             "size": None if self.size is None else check_between("size", self.size, 0),
         }
         for name, value in checked.items():
@@ -99,11 +107,11 @@ class Design:
             "visits": check_whole("visits", self.visits, 1, 100),
             "subjects": subjects,
             "correlation": 1.0 if self.correlation == 1 else check_between("correlation", self.correlation, -1, 1),
-            "dropout": None if dropout is None else tuple(check_between("dropout", each, -20, 20) for each in dropout),
+            "dropout": None
+            if dropout is None
+            else tuple(check_between("dropout", number, -20, 20) for number in dropout),
             "clusters": None if self.clusters is None else check_whole("clusters", self.clusters, 4, subjects // 2),
-            "cluster_sigma": 0.0
-            if self.cluster_sigma == 0
-            else check_between("cluster_sigma", self.cluster_sigma, 0, 20),
+            "cluster_sigma": _checked_sd("cluster_sigma", self.cluster_sigma),
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
@@ -117,7 +125,7 @@ class Design:
             if lacking and getattr(self, name) != getattr(Design, name):
                 raise DataError(f"{name}={getattr(self, name)!r} needs {needed}.")
 
-    def _four(self, name: str) -> Sequence[Any]:
+    def _four_numbers(self, name: str) -> Sequence[Any]:
         values = getattr(self, name)
         if not isinstance(values, Sequence | np.ndarray) or len(values) != 4:
             raise DataError(f"{name}={values!r} must be four numbers.")
@@ -130,18 +138,13 @@ class Design:
 
 def settings(design: Design) -> dict[str, Any]:
     """The fields, less those of a trial that are at their defaults: a design of the paper's form has none."""
-    found = asdict(design).items()
-    return {name: value for name, value in found if name not in TRIAL_FIELDS or value != getattr(Design, name)}
+    values = asdict(design).items()
+    return {name: value for name, value in values if name not in TRIAL_FIELDS or value != getattr(Design, name)}
 
 
 _PAPER_MODELS: dict[str, dict[str, Any]] = {
     "logistic": {"family": "binomial", "coefficients": (-0.3, -3.0, 2.0, 0.2), "sigma": 0.5},
-    "negbin": {
-        "family": "negative_binomial",
-        "coefficients": (0.3, -0.2, 0.3, 0.4),
-        "sigma": 0.1,
-        "size": 50,
-    },
+    "negbin": {"family": "negative_binomial", "coefficients": (0.3, -0.2, 0.3, 0.4), "sigma": 0.1, "size": 50},
 }
 PAPER_DESIGNS = {
     "_".join(parts): Design("_".join(parts), baseline=parts[1], layout=parts[2], **_PAPER_MODELS[parts[0]])  # type: ignore[arg-type]
@@ -152,6 +155,7 @@ DesignSpec = Design | str | os.PathLike[str]
 
 
 def _from_table(table: object, source: str) -> Design:
+    """The design in one TOML table. `source` names the file in errors."""
     known = [field.name for field in fields(Design)]
     if not isinstance(table, dict):
         raise DataError(f"{source}: start each design with a [[design]] line.")
@@ -170,6 +174,7 @@ def _from_table(table: object, source: str) -> Design:
 
 
 def _read_designs(source: str | os.PathLike[str]) -> list[Design]:
+    """The designs in a TOML file: its [[design]] tables, or the file itself as one design."""
     content = read_toml(source)
     tables = content["design"] if list(content) == ["design"] else {"name": Path(source).stem, **content}
     return [_from_table(table, repr(str(source))) for table in (tables if isinstance(tables, list) else [tables])]
@@ -177,32 +182,31 @@ def _read_designs(source: str | os.PathLike[str]) -> list[Design]:
 
 def resolve(designs: DesignSpec | Iterable[DesignSpec]) -> list[Design]:
     """Designs from records, built-in names, "paper" for all eight, and TOML files."""
-    found: list[Design] = []
-    for each in designs if isinstance(designs, Iterable) and not isinstance(designs, str) else [designs]:
-        if isinstance(each, Design):
-            found.append(each)
-        elif isinstance(each, os.PathLike) or str(each).endswith(".toml"):
-            found += _read_designs(each)
+    resolved: list[Design] = []
+    for spec in designs if isinstance(designs, Iterable) and not isinstance(designs, str) else [designs]:
+        if isinstance(spec, Design):
+            resolved.append(spec)
+        elif isinstance(spec, os.PathLike) or str(spec).endswith(".toml"):
+            resolved += _read_designs(spec)
         else:
-            check_choice("design", each, ["paper", *PAPER_DESIGNS])
-            found += PAPER_DESIGNS.values() if each == "paper" else [PAPER_DESIGNS[each]]
-    names = [design.name for design in found]
+            check_choice("design", spec, ["paper", *PAPER_DESIGNS])
+            resolved += PAPER_DESIGNS.values() if spec == "paper" else [PAPER_DESIGNS[spec]]
+    names = [design.name for design in resolved]
     if not names or len(set(names)) < len(names):
         raise DataError(f"Give at least one design, each with its own name; got {listing(names) or 'none'}.")
-    return found
+    return resolved
 
 
 def subject_count(design: Design) -> int:
+    """The subjects in both arms together."""
     sizes = design.group_sizes
     return design.subjects if design.visits else sizes[0] + sizes[2] if design.layout == "time" else sum(sizes)
 
 
 def resized(design: Design, subjects: int) -> Design:
-    """With this many subjects, under a name that says so."""
-    name, scale = (
-        f"{design.name}{SIZE_MARK}{check_whole('sizes', subjects, 4, 1_000_000)}",
-        subjects / subject_count(design),
-    )
+    """The design with this many subjects, under a name that says so."""
+    name = f"{design.name}{SIZE_MARK}{check_whole('sizes', subjects, 4, 1_000_000)}"
+    scale = subjects / subject_count(design)
     if design.visits:
         return replace(design, name=name, subjects=subjects)
     first, second, third, fourth = (max(2, round(scale * size)) for size in design.group_sizes)

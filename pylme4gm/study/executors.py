@@ -15,7 +15,7 @@ _THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"
 
 
 def _start_worker() -> None:
-    """Ctrl-C is the parent's to handle, and a worker must not outlive a parent that was killed."""
+    """Make a worker leave Ctrl-C to its parent, and exit if the parent is killed."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     parent = multiprocessing.parent_process()
     assert parent is not None
@@ -29,7 +29,7 @@ def _start_worker() -> None:
 
 @contextmanager
 def local_processes(jobs: int) -> Iterator[Executor]:
-    """Spawned, because a forked child would share the parent's R."""
+    """A pool of one-thread processes. They are spawned, because a forked child would share the parent's R."""
     check_whole("jobs", jobs, 1, 1024)
     saved = {name: os.environ.get(name) for name in _THREAD_SETTINGS}
     # BLAS reads these as it loads, which in a worker is before any code of ours runs.
@@ -48,6 +48,7 @@ def local_processes(jobs: int) -> Iterator[Executor]:
 
 @contextmanager
 def dask_cluster(address: str) -> Iterator[Executor]:
+    """An executor on the Dask scheduler at this address."""
     distributed = require("distributed", "dask", "Running on a Dask cluster")
     try:
         client = distributed.Client(address, timeout=15, set_as_default=False)

@@ -13,7 +13,7 @@ from pylme4gm.study.coverage_tables import Study, summarise
 from pylme4gm.study.designs import Design, DesignSpec, resized, resolve
 from pylme4gm.study.replicate import FITS, TRIAL, Plan, run_batch, scores_the_population
 from pylme4gm.study.store import Store, open_store
-from pylme4gm.study.unused import design_warnings
+from pylme4gm.study.unused_settings import design_warnings
 
 StudyMethod = Literal[MethodName, "trial"]
 
@@ -23,6 +23,7 @@ _BATCH = {"default": 10, "authors": 1}
 
 @contextmanager
 def _progress_bar(total: int, done: int, shown: bool) -> Iterator[Callable[[int], None]]:
+    """Yield a function that advances the bar by a number of replicates."""
     from rich import progress
     from rich.console import Console
 
@@ -36,12 +37,13 @@ def _progress_bar(total: int, done: int, shown: bool) -> Iterator[Callable[[int]
 
 
 def _is_lost_work(error: Exception) -> bool:
-    """A dead worker or scheduler, as a process pool or Dask reports one. Dask cancels the futures it loses."""
+    """Whether the error is a pool's or Dask's report of a dead worker or scheduler. Dask cancels what it loses."""
     by_dask = type(error).__module__.startswith("distributed") or "Client" in str(error)
     return by_dask or isinstance(error, BrokenExecutor | CancelledError | ConnectionError)
 
 
 def _run(plan: Plan, replicates: int, store: Store, executor: Executor, progress: bool) -> None:
+    """Run the replicates that the store lacks, and store every batch that finishes, even after an error."""
     size, batches = _BATCH[plan.fit], []
     for design in plan.designs:
         left = sorted(set(range(replicates)) - store.finished(design.name))
@@ -60,11 +62,8 @@ def _run(plan: Plan, replicates: int, store: Store, executor: Executor, progress
     except Exception as error:
         if not _is_lost_work(error):
             raise
-        what = (
-            "A worker process died"
-            if isinstance(error, BrokenExecutor)
-            else f"The cluster lost work ({type(error).__name__})"
-        )
+        died = isinstance(error, BrokenExecutor)
+        what = "A worker process died" if died else f"The cluster lost work ({type(error).__name__})"
         raise FitError(f"{what}. With out= set, the same call resumes from the finished replicates.") from error
     finally:
         for future in pending:
@@ -77,6 +76,24 @@ def _power_warnings(designs: Sequence[Design], methods: Sequence[str]) -> list[s
     if all(any(scores_the_population(design, method) for method in methods) for design in designs):
         return []
     return ["sizes= gives no power for a design of the paper's form under these methods. Add the method 'trial'."]
+
+
+def _checked_plan(
+    designs: list[Design], sizes: Sequence[int] | None, methods: str | Sequence[str] | None, fit: str | None, seed: int
+) -> Plan:
+    """The plan that these arguments of `run_study` describe, with their defaults filled in."""
+    if sizes is not None:
+        if not isinstance(sizes, Iterable) or isinstance(sizes, str) or not len(sizes):
+            raise DataError(f"sizes={sizes!r} must be a list of numbers of subjects.")
+        designs = [resized(design, size) for design in designs for size in dict.fromkeys(sizes)]
+    if methods is None:
+        methods = "trial" if sizes is not None or any(design.visits for design in designs) else "exact"
+    names = tuple(dict.fromkeys([methods] if isinstance(methods, str) else methods))
+    for name in names or [""]:
+        check_choice("methods", name, [*METHODS, TRIAL])
+    fit = fit or ("authors" if "authors" in names else "default")
+    check_choice("fit", fit, FITS)
+    return Plan(tuple(designs), check_whole("seed", seed, 0), names, fit)
 
 
 def run_study(
@@ -111,31 +128,18 @@ def run_study(
     >>> gm.run_study("logistic_uniform_time", replicates=2, seed=1).table["estimand"].unique().tolist()
     ['marginal', 'conditional']
     """
-    chosen = resolve(designs)
-    unused = [message for design in chosen for message in design_warnings(design)]
-    if sizes is not None:
-        if not isinstance(sizes, Iterable) or isinstance(sizes, str) or not len(sizes):
-            raise DataError(f"sizes={sizes!r} must be a list of numbers of subjects.")
-        chosen = [resized(design, size) for design in chosen for size in dict.fromkeys(sizes)]
-    if methods is None:
-        methods = "trial" if sizes is not None or any(design.visits for design in chosen) else "exact"
-    names = tuple(dict.fromkeys([methods] if isinstance(methods, str) else methods))
-    for name in names or [""]:
-        check_choice("methods", name, [*METHODS, TRIAL])
-    fit = fit or ("authors" if "authors" in names else "default")
-    check_choice("fit", fit, FITS)
-    plan = Plan(tuple(chosen), check_whole("seed", seed, 0), names, fit)
-    replicates, level = (
-        check_whole("replicates", replicates, 1, 10_000_000),
-        check_between("level", level, 0, 1),
-    )
+    resolved = resolve(designs)
+    plan = _checked_plan(resolved, sizes, methods, fit, seed)
+    replicates = check_whole("replicates", replicates, 1, 10_000_000)
+    level = check_between("level", level, 0, 1)
     if executor is not None and not isinstance(executor, Executor):
         raise DataError(
             f"executor={executor!r} must be a concurrent.futures.Executor; with Dask, client.get_executor()."
         )
     progress = sys.stderr.isatty() if progress is None else progress
     check_flag("progress", progress)
-    warn(unused + (_power_warnings(chosen, names) if sizes is not None else []))
+    unused = [message for design in resolved for message in design_warnings(design)]
+    warn(unused + (_power_warnings(plan.designs, plan.methods) if sizes is not None else []))
     with (
         open_store(out, plan) as store,
         nullcontext(executor) if executor else ThreadPoolExecutor(1) as running,

@@ -11,7 +11,7 @@ from pylme4gm.arrays import Array
 from pylme4gm.errors import DataError, check_whole, warn
 from pylme4gm.means.estimands.integral import exact_mean
 from pylme4gm.study.designs import CELLS, Design, DesignSpec, resolve
-from pylme4gm.study.unused import design_warnings
+from pylme4gm.study.unused_settings import design_warnings
 
 _TRUTH_NODES = 96
 # Where the truth depends on who leaves, it is a mean over this many subjects, drawn with a fixed seed.
@@ -19,17 +19,20 @@ _TRUTH_SUBJECTS, _TRUTH_BATCHES = 100_000, 10
 
 
 def fixed_predictor(design: Design, x: Array, treat: Array | int, t: Array | int) -> Array:
+    """b0 + b1 x + b2 treat + b3 t, on the link scale."""
     b0, b1, b2, b3 = design.coefficients
     return b0 + (b1 * x + b2 * treat + b3 * t)
 
 
 def _baseline(design: Design, count: int, rng: np.random.Generator) -> Array:
+    """(count,) draws of the covariate x."""
     if design.baseline == "normal":
         return rng.standard_normal(count)
     return rng.uniform(size=count) if design.baseline == "uniform" else rng.integers(0, 2, count).astype(float)
 
 
 def _responses(design: Design, mean: Array, rng: np.random.Generator) -> Array:
+    """A response drawn for each mean. A negative binomial is a Poisson whose mean has a gamma multiplier."""
     if design.size is not None:
         mean = mean * rng.gamma(design.size, 1 / design.size, mean.shape)
     if mean.max() > 1e15:
@@ -40,6 +43,7 @@ def _responses(design: Design, mean: Array, rng: np.random.Generator) -> Array:
 
 
 def _paper_trial(design: Design, rng: np.random.Generator) -> pd.DataFrame:
+    """A trial of the paper's form, with the rows in `group_sizes`."""
     sizes = design.group_sizes
     treat, t = np.repeat(CELLS, sizes, axis=0).T
     subject = np.arange(len(t))
@@ -55,7 +59,7 @@ def _paper_trial(design: Design, rng: np.random.Generator) -> pd.DataFrame:
 
 
 def _subject_effects(design: Design, count: int, rng: np.random.Generator) -> Array:
-    """(count, visits)"""
+    """(count, visits) subject effects on the link scale: log-gamma and constant, or normal and AR(1)."""
     visits = design.visits or 1
     if design.effects == "gamma":
         multiplier = rng.gamma(design.sigma**-2, design.sigma**2, (count, 1))
@@ -66,7 +70,7 @@ def _subject_effects(design: Design, count: int, rng: np.random.Generator) -> Ar
     return effects
 
 
-def _courses(
+def _follow_up(
     design: Design, x: Array, treat: Array | int, effects: Array, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """(subjects, visits) responses, and the share of each period that was followed."""
@@ -88,16 +92,18 @@ def _courses(
 
 
 def has_exposure(design: Design) -> bool:
+    """Whether subjects have one count each, over a follow-up that may end early."""
     return design.visits == 1 and design.dropout is not None and design.family != "binomial"
 
 
 def _visit_trial(design: Design, rng: np.random.Generator) -> pd.DataFrame:
+    """A trial with a row for each subject and visit. y is missing after dropout."""
     count, visits = design.subjects, design.visits or 1
     cluster = np.arange(count) * (design.clusters or 1) // count
     treat = (cluster if design.randomized == "clusters" else np.arange(count)) % 2
     x, effects = _baseline(design, count, rng), _subject_effects(design, count, rng)
     effects = effects + design.cluster_sigma * rng.standard_normal(design.clusters or 1)[cluster, None]
-    y, followed = _courses(design, x, treat, effects, rng)
+    y, followed = _follow_up(design, x, treat, effects, rng)
     subject = np.repeat(np.arange(count), visits)
     columns = {
         "id": subject + 1,
@@ -112,7 +118,7 @@ def _visit_trial(design: Design, rng: np.random.Generator) -> pd.DataFrame:
 
 
 def _integrated_means(design: Design, treat: int) -> Array:
-    """For normal effects. In the paper's "gender" layout, t is a covariate and the arm has one mean."""
+    """(visits,) an arm's true means by quadrature. In the "gender" layout t is a covariate, and there is one."""
     if design.baseline == "bernoulli":
         x, weights = np.array([0.0, 1.0]), np.ones(2)
     elif design.baseline == "normal":
@@ -129,24 +135,25 @@ def _integrated_means(design: Design, treat: int) -> Array:
 
 
 def _drawn_means(design: Design, treat: int) -> Array:
+    """(visits,) an arm's true means by simulation, for designs whose truth has no simple integral."""
     rng, total = np.random.default_rng(0), np.zeros(design.visits or 1)
     for _ in range(_TRUTH_BATCHES):
         x, effects = _baseline(design, _TRUTH_SUBJECTS, rng), _subject_effects(design, _TRUTH_SUBJECTS, rng)
         effects = effects + design.cluster_sigma * rng.standard_normal((_TRUTH_SUBJECTS, 1))
-        own, other = (
+        own_arm_mean, after_dropout_mean = (
             design.link.inverse(fixed_predictor(design, x[:, None], arm, np.arange(len(total))) + effects)
             for arm in (treat, treat * (design.after_dropout == "at_random"))
         )
-        followed = _courses(design, x, treat, effects, rng)[1]
-        total += (followed * own + (1 - followed) * other).mean(axis=0)
+        followed = _follow_up(design, x, treat, effects, rng)[1]
+        total += (followed * own_arm_mean + (1 - followed) * after_dropout_mean).mean(axis=0)
     return total / _TRUTH_BATCHES
 
 
 @lru_cache(maxsize=64)
 def _population_means(design: Design) -> Array:
     # A gamma multiplier has mean 1, so under a log link it drops out.
-    plain = design.after_dropout == "at_random" and (design.effects == "normal" or design.link.name == "log")
-    return np.array([(_integrated_means if plain else _drawn_means)(design, treat) for treat in (0, 1)])
+    has_integral = design.after_dropout == "at_random" and (design.effects == "normal" or design.link.name == "log")
+    return np.array([(_integrated_means if has_integral else _drawn_means)(design, treat) for treat in (0, 1)])
 
 
 def population_means(design: Design) -> Array:

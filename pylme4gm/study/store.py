@@ -28,9 +28,9 @@ _SETTINGS, _REPLICATES = "study.json", "replicates.sqlite"
 
 def _claim(folder: Path, plan: Plan) -> None:
     """Start a study in the folder, or check that the one there has the same plan."""
-    newer = any(scores_the_population(design, method) for design in plan.designs for method in plan.methods)
+    scores_trials = any(scores_the_population(design, method) for design in plan.designs for method in plan.methods)
     designs = list(map(settings, plan.designs))
-    wanted = json.loads(json.dumps({"format": FORMAT if newer else 1, **asdict(plan), "designs": designs}))
+    wanted = json.loads(json.dumps({"format": FORMAT if scores_trials else 1, **asdict(plan), "designs": designs}))
     wanted["designs"].sort(key=lambda design: design["name"])
     wanted["methods"].sort()
     if not (folder / _SETTINGS).exists():
@@ -51,6 +51,8 @@ def _claim(folder: Path, plan: Plan) -> None:
 
 
 class Store:
+    """The finished replicates of a study, in SQLite."""
+
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._connection = connection
         connection.execute(
@@ -59,6 +61,7 @@ class Store:
         )
 
     def finished(self, design: str) -> set[int]:
+        """The numbers of the design's finished replicates."""
         return {
             row[0] for row in self._connection.execute("SELECT replicate FROM replicates WHERE design = ?", [design])
         }
@@ -69,13 +72,14 @@ class Store:
             self._connection.executemany("INSERT OR IGNORE INTO replicates VALUES (?, ?, ?, ?)", rows)
 
     def records(self, design: str, count: int) -> list[Record]:
+        """The records of the design's first `count` replicates, in order."""
         query = "SELECT record FROM replicates WHERE design = ? AND replicate < ? ORDER BY replicate"
         return [json.loads(row[0]) for row in self._connection.execute(query, [design, count])]
 
 
 @contextmanager
 def open_store(out: str | os.PathLike[str] | None, plan: Plan) -> Iterator[Store]:
-    """With no folder, the replicates are held in memory."""
+    """The store in the folder `out`, or in memory if there is none."""
     location: str | Path = ":memory:"
     if out is not None:
         folder = Path(out).expanduser()

@@ -14,12 +14,13 @@ COLUMNS += ["coverage", "coverage_mcse", "rejection", "rejection_mcse"]
 
 
 def _with_error(name: str, hits: np.ndarray) -> dict[str, np.ndarray]:
+    """The share of replicates (rows) that hit, and its Monte Carlo error."""
     share = hits.mean(axis=0)
     return {name: share, f"{name}_mcse": np.sqrt(share * (1 - share) / len(hits))}
 
 
 def population_table(design: Design, method: str, records: list[Record], level: float) -> pd.DataFrame:
-    """A missing interval is a miss, and no rejection."""
+    """Scores of each arm's mean, and of their difference, by visit. A missing interval is a miss, and no rejection."""
     means = population_means(design)
     visits, truth = means.shape[1], np.append(means, means[1] - means[0])
     scored = [record["methods"][method] for record in records if method in record["methods"]]
@@ -36,8 +37,10 @@ def population_table(design: Design, method: str, records: list[Record], level: 
         "truth": truth,
     }
     if scored:
-        estimate, error = (np.array([own[name] for own in scored], dtype=float) for name in ("estimate", "std_error"))
-        df = np.array([own["df"] for own in scored]) if "df" in scored[0] else None
+        estimate, error = (
+            np.array([scores[name] for scores in scored], dtype=float) for name in ("estimate", "std_error")
+        )
+        df = np.array([scores["df"] for scores in scored]) if "df" in scored[0] else None
         on_link, direct = (
             interval_limits(name, design.link, estimate, error, level, df) for name in ("inverse", "direct")
         )
