@@ -90,8 +90,9 @@ def _means_settings(means: GroupMeans) -> Settings:
 
 
 def _contrast_settings(result: Contrasts) -> Settings:
+    tested = contrast_wording.hypothesis(result.measure, result.margin, result.alternative, result.means.family)
     return {
-        "test": f"test of {contrast_wording.hypothesis(result.measure, result.margin, result.alternative, result.means.family)}",
+        "test": f"test of {tested}",
         "adjust": contrast_wording.ADJUSTMENT_NAMES[result.adjust] if wording.is_adjusted(result) else "unadjusted",
         "pairs": "all pairs" if result.table["reference"].nunique() > 1 else "",
     }
