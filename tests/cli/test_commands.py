@@ -67,9 +67,9 @@ def test_the_table_states_the_model_method_and_warnings(file, trial):
 
 
 def test_the_authors_method_implies_their_fit(file, trial):
-    found = table_of(cli("means", file, *MODEL, "--by", "arm", "--method", "authors", "--format", "csv"))
+    printed = table_of(cli("means", file, *MODEL, "--by", "arm", "--method", "authors", "--format", "csv"))
     assert_close(
-        found[NUMBERS],
+        printed[NUMBERS],
         gm.group_means(binomial(trial, nagq=1, warm_start=False), "arm", method="authors")[NUMBERS],
         rtol=0,
     )
@@ -96,9 +96,9 @@ def test_contrasts_say_which_means_they_used(file, count_fit):
     means = gm.marginal_means(count_fit, "arm", per=30, standardize="arm", random_covariates=True)
     expected = gm.contrast(means, "arm", reference="drug", measure="ratio").table
     assert_close(table_of(cli(*options, "--format", "csv"))[NUMBERS], expected[NUMBERS], rtol=0)
-    found = json.loads(cli(*options, "--format", "json").stdout)
-    assert found["contrasts"]["standardized"] and found["model"]["size"] == count_fit.size
-    assert [row["std_error"] for row in found["means"] if row["estimand"] == "marginal"] == means.table[
+    printed = json.loads(cli(*options, "--format", "json").stdout)
+    assert printed["contrasts"]["standardized"] and printed["model"]["size"] == count_fit.size
+    assert [row["std_error"] for row in printed["means"] if row["estimand"] == "marginal"] == means.table[
         "std_error"
     ].tolist()
 

@@ -109,7 +109,7 @@ def test_several_scenarios_and_the_report(by_hand):
         "tip.png",
         "--deltas=-3,0,3",
     ]
-    found = json.loads(
+    printed = json.loads(
         cli(
             *COMMAND,
             *more,
@@ -123,9 +123,9 @@ def test_several_scenarios_and_the_report(by_hand):
             "Efficacy set",
         ).stdout
     )
-    table, page = pd.DataFrame(found["means"]), Path("t.html").read_text(encoding="utf-8")
+    table, page = pd.DataFrame(printed["means"]), Path("t.html").read_text(encoding="utf-8")
     assert_close(table[table["missing"] == "no_event"][NUMBERS], by_hand(missing="no_event").table[NUMBERS], rtol=1e-5)
-    assert [each["active"] for each in found["tipping_points"]] == ARMS[1:] and os.path.getsize("tip.png") > 1000
+    assert [point["active"] for point in printed["tipping_points"]] == ARMS[1:] and os.path.getsize("tip.png") > 1000
     places = [
         page.index(text)
         for text in (

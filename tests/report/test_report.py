@@ -37,10 +37,13 @@ def test_the_plot_of_means_draws_the_table(toenail_fit):
 
 def test_the_forest_plot(toenail_fit):
     result = gm.contrast(gm.marginal_means(toenail_fit, ["treatment", "visit"]), "treatment", measure="odds_ratio")
-    own = pyplot.subplots()[1]
-    assert gm.plot(result, ax=own) is own and own.get_xscale() == "log"
-    assert_close(own.lines[0].get_xdata(), result.table["estimate"])
-    assert own.get_yticklabels()[0].get_text() == "visit 1" and "terbinafine vs itraconazole" in own.get_xlabel()
+    given_axes = pyplot.subplots()[1]
+    assert gm.plot(result, ax=given_axes) is given_axes and given_axes.get_xscale() == "log"
+    assert_close(given_axes.lines[0].get_xdata(), result.table["estimate"])
+    assert (
+        given_axes.get_yticklabels()[0].get_text() == "visit 1"
+        and "terbinafine vs itraconazole" in given_axes.get_xlabel()
+    )
 
 
 def test_other_shapes_and_a_missing_extra(binary_fit, monkeypatch):

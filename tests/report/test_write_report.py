@@ -18,9 +18,9 @@ ODD = "{\\b 5 µg} 高用量 >= a_b^2 😀"
 def unescaped(rtf):
     """An RTF reader for plain text: anything else that it meets is an error."""
     units = []
-    for found in re.finditer(r"\\uc1\\u(-?\d+)\?|\\([\\{}])|([^\\{}])|(.)", rtf, re.DOTALL):
-        assert found[4] is None
-        units.append(int(found[1]) % 2**16 if found[1] else ord(found[2] or found[3]))
+    for match in re.finditer(r"\\uc1\\u(-?\d+)\?|\\([\\{}])|([^\\{}])|(.)", rtf, re.DOTALL):
+        assert match[4] is None
+        units.append(int(match[1]) % 2**16 if match[1] else ord(match[2] or match[3]))
     return b"".join(unit.to_bytes(2, "big") for unit in units).decode("utf-16-be")
 
 
@@ -44,9 +44,9 @@ def test_the_table_holds_the_results(fit):
         "visit 2",
     ]
     observed, adjusted, difference, p = table.blocks[3].rows
-    own, row = means.table.iloc[7], compared.table.iloc[3]
-    assert observed[2] == f"{own['events']}/{own['n']} ({100 * own['observed']:.1f})"
-    for cell, source in ((adjusted[2], own), (difference[2], row)):
+    mean, row = means.table.iloc[7], compared.table.iloc[3]
+    assert observed[2] == f"{mean['events']}/{mean['n']} ({100 * mean['observed']:.1f})"
+    for cell, source in ((adjusted[2], mean), (difference[2], row)):
         shown = np.array(re.findall(r"-?[\d.]+", cell), float)
         assert np.abs(shown - 100 * source[["estimate", "conf_low", "conf_high"]]).max() <= 0.05
     assert p[1:] == ["", f"{row['p_value']:.4f}"]
