@@ -1,5 +1,5 @@
 # An exported model carries the files carried/*.R, so that R refits and compares it rightly or says why it cannot.
-# They are saved with it and run where pylme4gm is absent: they may use base R, stats, lme4 and MASS alone.
+# They are saved with it and run where pylme4gm is absent: they may use base R, stats, MASS, lme4 and its minqa alone.
 #
 # A file cannot register S3 methods, so there are two ways in. The stored call names `pylme4gm_glmer`, which serves
 # update() and drop1(). And the model's family is an active binding, which the other methods read before they answer:

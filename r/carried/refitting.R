@@ -17,6 +17,30 @@ fit_with_best_size <- function(fit_with) {
   fit_with(if (is_poisson) quote(poisson()) else family_at(best$minimum))
 }
 
+# An optimiser for glmerControl: bobyqa, restarted until it gains nothing. It moves the fixed effects in units of
+# their standard errors, and without their correlations. On their own scale, lme4's optimisers stop short.
+scaled_bobyqa <- function(fn, par, lower, control, ...) {
+  fn(par)
+  root <- environment(fn)$pp$RX() # the Cholesky factor of the fixed effects' information
+  is_beta <- seq_along(par) > length(par) - ncol(root)
+  steps <- diag(0.2, length(par))
+  if (any(is_beta)) steps[is_beta, is_beta] <- backsolve(root, diag(ncol(root)))
+  deviance <- Inf
+  evaluations <- 0
+  for (first_step in c(0.5, rep(0.02, 9))) {
+    moved <- function(z) pmax(par + drop(steps %*% z), lower)
+    settings <- list(rhobeg = first_step, rhoend = 1e-6, maxfun = max(1e5, 10 * length(par)^2))
+    minimum <- minqa::bobyqa(0 * par, function(z) fn(moved(z)), (lower - par) / 0.2, control = settings)
+    evaluations <- evaluations + minimum$feval
+    gain <- deviance - minimum$fval
+    if (gain > 0) par <- moved(minimum$par)
+    deviance <- min(deviance, minimum$fval)
+    if (gain < 1e-5) break
+  }
+  list(par = par, fval = fn(par), feval = evaluations, conv = as.integer(gain >= 1e-5),
+       message = if (gain >= 1e-5) "the likelihood was still rising after ten runs of bobyqa")
+}
+
 # glmer, with the whole log-likelihood. With no family it is negative binomial, and the size is estimated.
 pylme4gm_glmer <- function(formula, ...) {
   stored <- match.call()
@@ -29,6 +53,7 @@ pylme4gm_glmer <- function(formula, ...) {
     layout$family <- quote(poisson())
     if (!has_one_effect(suppressMessages(eval(layout, caller))$reTrms$cnms)) decline_quadrature()
   }
+  if (is.null(stored$control)) plain$control <- lme4::glmerControl(optimizer = list("bobyqa", scaled_bobyqa))
   fit_with <- function(family) {
     plain$family <- family
     model <- eval(plain, caller)
@@ -43,6 +68,7 @@ pylme4gm_glmer <- function(formula, ...) {
     return(model)
   }
   model@call <- stored
+  if (is.null(stored$control)) model@optinfo$optimizer <- "bobyqa" # refit() and summary() need a name
   if (free_size) attr(model, "nevals") <- NA # glmer.nb's mark of an estimated size
   watched_mixed(model, free_size)
 }

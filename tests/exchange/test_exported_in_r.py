@@ -40,6 +40,12 @@ def fit_kind(kind, without_x=False, **changes):
     return fitter(formula.replace(" + x", "") if without_x else formula, exported_trial(), **options | changes)
 
 
+def awkward_fit(terms="+ base"):
+    """A covariate that is large and far from 0, on which lme4's own optimisers stop short."""
+    trial = exported_trial().eval("base = 2000 + 400 * x")
+    return gm.glmer(f"y ~ arm * factor(visit) {terms} + (1 | id)", trial, nagq=7, **BINOMIAL)
+
+
 SCRIPT = """suppressMessages(library(lme4))
 mine <- read.csv("trial.csv")
 trial <- mine[1:100, ]
@@ -97,6 +103,16 @@ say("stale", drop1(refit(model, mine$events)))
 say("glm_first", anova(exported("glm"), exported("binary")))
 say("glm_later", ratio(anova(exported("laplace"), update(exported("glm"), cbind(events, trials - events) ~ .))))
 say("stored", drop1(exported("stored")))
+awkward <- exported("awkward")
+say("maximum", c(logLik(update(awkward)), drop1(awkward, "base", test = "Chisq")["base", "LRT"]))
+say("control", update(model, control = glmerControl("Nelder_Mead"))@optinfo$optimizer == "Nelder_Mead")
+watched <- getCall(model)[[1]][[2]]$watched_methods
+has_argument <- function(package, name) {
+  watched[[package]][[name]] %in% names(formals(get(name, asNamespace(package), inherits = FALSE)))
+}
+say("watched", Map(has_argument, rep(names(watched), lengths(watched)), unlist(lapply(watched, names))))
+say("locals", c("est.disp" %in% all.names(body(summary.glm)), "test" %in% names(formals(stats:::drop1.glm)),
+                "npar.merMod" %in% all.names(body(lme4:::logLik.merMod)), "family" %in% names(glmResp$fields())))
 saveRDS(update(exported("size"), . ~ . - x), "updated.rds")
 """
 
@@ -118,6 +134,7 @@ def answers(fits, folder):
     for kind, fit in fits.items():
         fit.to_rds(folder / f"{kind}.rds")
     gm.read_rds(ROOT / "tests/stored/fit-format-2.rds").to_rds(folder / "stored.rds")
+    awkward_fit().to_rds(folder / "awkward.rds")
     lists = f"kinds <- c{tuple(KINDS)}\nas_in_lme4 <- c{tuple(AS_IN_LME4)}\nprofiled <- c{tuple(PROFILED)}\n"
     lines = (line.split(" ", 2) for line in rscript(lists + SCRIPT, folder).splitlines())
     return {(kind, question): answer for kind, question, answer in lines}
@@ -190,6 +207,18 @@ def test_the_size_counts_as_a_parameter(fits, answers):
 )
 def test_what_does_not_compare_is_declined(answers, question, remedy):
     assert_declined(answers["other", question], remedy)
+
+
+def test_a_refit_reaches_the_maximum_unless_given_a_control(answers):
+    larger, smaller = awkward_fit().loglik, awkward_fit("").loglik
+    assert_close(figures(answers["other", "maximum"]), [larger, 2 * (larger - smaller)], rtol=0, atol=1e-4)
+    assert figures(answers["other", "control"]) == 1
+
+
+@pytest.mark.parametrize(("question", "count"), [("watched", 10), ("locals", 4)])
+def test_the_private_names_that_the_guards_need_exist(answers, question, count):
+    """A guard knows its method by name, so a renamed method would go unguarded without a word."""
+    assert answers["other", question].split() == ["1"] * count
 
 
 def test_a_random_term_is_tested_against_a_glm(fits, answers):
