@@ -1,7 +1,7 @@
 # Evaluating a formula's variables, and refusing those that would make a bad or huge model.
 
 variable_width <- function(values, full) {
-  if (is.numeric(values) || inherits(values, "Date")) {
+  if (is.numeric(values) || inherits(values, c("Date", "difftime"))) {
     return(NCOL(values))
   }
   length(unique(unclass(values))) - !full
@@ -59,8 +59,12 @@ evaluate_variables <- function(formula) {
     ),
     error = function(e) {
       where <- if (!is.null(conditionCall(e))) paste0(" in ", substr(deparse1(conditionCall(e)), 1, 80))
-      refuse("R cannot evaluate the formula", where, ": ", conditionMessage(e),
-             ". Check that term and the types of its columns.", kind = "formula")
+      remedy <- if (grepl("difftime|\\bDate\\b", conditionMessage(e))) {
+        "Put a date, or a difference of dates, in as.numeric() to get its days, as in log(as.numeric(end - start) + 1)."
+      } else {
+        "Check that term and the types of its columns."
+      }
+      refuse("R cannot evaluate the formula", where, ": ", conditionMessage(e), ". ", remedy, kind = "formula")
     }
   )
   # As model.frame's drop.unused.levels, which is slow for a factor of very many subjects.

@@ -133,3 +133,18 @@ def test_tables_that_cannot_be_used(trial):
             binomial(data)
     with pytest.raises(gm.FormulaError, match="reset_index"):
         binomial(trial.set_index("id"))
+
+
+def test_arithmetic_on_dates_names_a_remedy_that_gives_days(trial):
+    start = pd.Timestamp("2024-03-01") + pd.to_timedelta(trial["id"], "D")
+    data = trial.assign(start=start, end=start + pd.to_timedelta(trial["days"] - 1, "D"))
+
+    def fit(term):
+        return gm.glmer(f"count ~ arm + {term}", data, family="poisson")
+
+    for term in ("offset(log(end - start + 1))", "sqrt(end - start)", "log(end)"):
+        with pytest.raises(gm.FormulaError, match=r"log\(as.numeric\(end - start\) \+ 1\)"):
+            fit(term)
+    by_dates, by_days = fit("offset(log(as.numeric(end - start) + 1))"), fit("offset(log(days))")
+    assert_close(numbers(by_dates, per=30), numbers(by_days, per=30))
+    assert_close(fit("I(end - start + 1)").beta, fit("days").beta)
