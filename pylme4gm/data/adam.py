@@ -54,13 +54,15 @@ def mixed_records(fitted: pd.DataFrame) -> list[str]:
     parameter, derived = _named(fitted, "PARAMCD"), _named(fitted, "DTYPE")
     if len(codes := _texts(fitted, parameter)[0]) > 1:
         messages.append(
-            f"The fitted rows mix {len(codes)} values of {parameter} ({listing(codes, 4)}). Keep one, as in "
+            f"The fitted rows mix {len(codes)} values of {parameter} ({listing(codes, 4)}). Fit only the rows of "
+            "one: select them from the table first or, on the command line, give "
             f"--where '{parameter} == \"{codes[0]}\"'."
         )
     kinds, count = _texts(fitted, derived)
     if count:
         messages.append(
             f"{count:,} of the fitted rows have a {derived} ({listing(kinds, 4)}), so they were derived, not observed. "
-            f"Leave them out with --where 'is.na({derived})'."
+            f"Fit only the rows where {derived} is blank: select them from the table first or, on the command line, "
+            f"give --where 'is.na({derived})'."
         )
     return messages
