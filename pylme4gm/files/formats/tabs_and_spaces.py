@@ -3,8 +3,8 @@
 import re
 from itertools import islice
 
+from pylme4gm.files.typed_cells.decimal_mark import looks_numeric
 from pylme4gm.files.typed_cells.header import SAMPLE_ROWS, find_header
-from pylme4gm.files.typed_cells.number_notation import looks_numeric
 
 _LEAST_AGREEMENT = 0.8  # the share of rows that blanks must split as they split the header
 _MISSING = ("", ".", "NA", "N/A", "NaN", "nan", "null", "#N/A")

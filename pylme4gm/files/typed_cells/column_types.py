@@ -16,7 +16,7 @@ from pylme4gm.errors import DataError, listing
 from pylme4gm.files.source.read_request import ReadRequest
 from pylme4gm.files.typed_cells.cell_column import Cells, characters, flags, offsets_of
 from pylme4gm.files.typed_cells.data_rows import data_rows
-from pylme4gm.files.typed_cells.number_notation import ANY_NUMBER, Numerals, decimal_mark, looks_numeric
+from pylme4gm.files.typed_cells.decimal_mark import ANY_NUMBER, Numerals, decimal_mark, looks_numeric
 
 _ISO_DATE = r"^\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?)?$"
 # Missing only in a column that is otherwise numbers; elsewhere they could be labels.

@@ -12,7 +12,7 @@ from pylme4gm.data.columns import label_text
 from pylme4gm.errors import listing
 from pylme4gm.files.source.read_request import ReadRequest
 from pylme4gm.files.typed_cells.cell_column import Cells, characters
-from pylme4gm.files.typed_cells.number_notation import looks_numeric, readings
+from pylme4gm.files.typed_cells.decimal_mark import looks_numeric, readings
 
 _TOTAL = r"(?i)^((grand |sub[- ]?)?totals?|sum|summe|gesamt):?$"
 # These are taken for a total only at the start of a row.

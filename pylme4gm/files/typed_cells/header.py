@@ -8,7 +8,7 @@ from typing import Any
 from pylme4gm.data.columns import label_text
 from pylme4gm.errors import DataError
 from pylme4gm.files.typed_cells.cell_column import clean, is_plain
-from pylme4gm.files.typed_cells.number_notation import looks_numeric
+from pylme4gm.files.typed_cells.decimal_mark import looks_numeric
 
 SAMPLE_ROWS = 200
 _DIGITS = re.compile(r"\d+")
