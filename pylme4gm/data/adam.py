@@ -8,8 +8,8 @@ from pylme4gm.errors import DataError, listing
 
 def _named(frame: pd.DataFrame, wanted: str) -> str | None:
     """The one column of that name, in any case."""
-    found = [name for name in frame.columns if name.upper() == wanted.upper()]
-    return found[0] if len(found) == 1 else None
+    matches = [name for name in frame.columns if name.upper() == wanted.upper()]
+    return matches[0] if len(matches) == 1 else None
 
 
 def companion_order(frame: pd.DataFrame, name: str, categorical: bool = False) -> list[str] | None:
@@ -31,7 +31,7 @@ def companion_order(frame: pd.DataFrame, name: str, categorical: bool = False) -
 
 
 def with_companion_order(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
-    """With each of these text columns made categorical, if its companion gives it an order."""
+    """The frame with each of these text columns made categorical, if its companion gives it an order."""
     frame = frame.copy(deep=False)
     for name in names:
         if name in frame.columns and (order := companion_order(frame, name)):

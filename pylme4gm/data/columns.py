@@ -39,13 +39,14 @@ def row_name(index: pd.Index, row: int) -> str:
 
 
 def tidy_text(text: str) -> str:
-    """Without padding, and with accents composed: macOS stores them as separate characters."""
+    """The text without padding, and with accents composed: macOS stores them as separate characters."""
     if text.isascii() and "\0" not in text:
         return text.strip()
     return unicodedata.normalize("NFC", text.replace("\0", "")).strip()
 
 
 def _natural_key(text: str) -> tuple[Any, ...]:
+    """A sort key that ignores case and orders numbers by value: "Week 2" before "Week 10"."""
     if _DECIMAL.fullmatch(text):
         return 0, float(text), text
     parts = _DIGITS.split(text.casefold())
@@ -54,6 +55,8 @@ def _natural_key(text: str) -> tuple[Any, ...]:
 
 @dataclass(frozen=True)
 class Levels:
+    """A column as a factor."""
+
     codes: Array
     """For each row, the position of its level, or -1 if it is missing."""
     values: list[Any]
@@ -66,6 +69,8 @@ class Levels:
 
 @dataclass(frozen=True)
 class Column:
+    """A named column and its kind, which can be read as numbers or as levels."""
+
     name: str
     kind: Kind
     values: pd.Series
@@ -106,15 +111,15 @@ class Column:
 
     @cached_property
     def levels(self) -> Levels:
-        """In the categories' order, or else sorted: numbers by value, "Week 2" before "Week 10"."""
+        """The levels in the categories' order, or else sorted: numbers by value, "Week 2" before "Week 10"."""
         values = self.values
         if self._is_plain_number and len(values) < 10_000 and not self.missing.any():  # quicker than pandas, if small
-            found, codes = np.unique(values.to_numpy(), return_inverse=True)
-            return Levels(codes, found.tolist())
+            distinct, codes = np.unique(values.to_numpy(), return_inverse=True)
+            return Levels(codes, distinct.tolist())
         if self.kind == "number" and self.missing.any():
             values = values.mask(self.missing)
-        codes, found = pd.factorize(values, sort=self.kind != "text")
-        labels = found.tolist()
+        codes, distinct = pd.factorize(values, sort=self.kind != "text")
+        labels = distinct.tolist()
         if self.kind == "text":
             order = sorted(range(len(labels)), key=lambda k: _natural_key(labels[k]))
             codes = np.append(np.argsort(order), -1)[codes]
@@ -125,10 +130,10 @@ class Column:
         return row_name(self.values.index, row)
 
 
-def _text_column(name: str, series: pd.Series, codes: Array, found: list[Any]) -> Column:
-    raw = [value.decode("utf-8", "replace") if isinstance(value, bytes) else label_text(value) for value in found]
+def _text_column(name: str, series: pd.Series, codes: Array, distinct: list[Any]) -> Column:
+    raw = [value.decode("utf-8", "replace") if isinstance(value, bytes) else label_text(value) for value in distinct]
     stripped = [tidy_text(text) for text in raw]
-    if stripped == found and all(stripped):
+    if stripped == distinct and all(stripped):
         return Column(name, "text", series)
     changed = [text for text, clean in zip(raw, stripped, strict=True) if clean and text != text.strip()]
     changes = (f"Spaces around the values of {name!r} were removed: {listing(changed, 3)}.",) if changed else ()
@@ -137,29 +142,30 @@ def _text_column(name: str, series: pd.Series, codes: Array, found: list[Any]) -
 
 
 def _object_column(name: str, series: pd.Series) -> Column:
+    """A column of Python objects, as the one kind that they all have, or else as text."""
     try:
         codes, uniques = pd.factorize(series)
     except (TypeError, NotImplementedError):
         raise DataError(f"Column {name!r} holds lists or other compound values. Give one value a cell.") from None
-    found = uniques.tolist()
-    classes = {type(value) for value in found}
+    distinct = uniques.tolist()
+    classes = {type(value) for value in distinct}
 
     def all_are(*kinds: type) -> bool:
-        return all(issubclass(each, kinds) for each in classes)
+        return all(issubclass(cell_type, kinds) for cell_type in classes)
 
     def rebuilt(values: Iterable[Any], dtype: Any) -> pd.Series:
         return pd.Series(pd.array([*values, None], dtype=dtype).take(codes), index=series.index)
 
     if classes and all_are(bool, np.bool_):
-        return Column(name, "logical", rebuilt(found, "boolean"))
+        return Column(name, "logical", rebuilt(distinct, "boolean"))
     if classes and all_are(numbers.Integral):
-        if max(abs(int(value)) for value in found) < 2**63:
-            return Column(name, "number", rebuilt(map(int, found), "Int64"))
+        if max(abs(int(value)) for value in distinct) < 2**63:
+            return Column(name, "number", rebuilt(map(int, distinct), "Int64"))
     elif all_are(numbers.Real, decimal.Decimal):
-        return Column(name, "number", rebuilt(map(float, found), "float64"))
+        return Column(name, "number", rebuilt(map(float, distinct), "float64"))
     elif all_are(datetime.date):
         return Column(name, "date", series)
-    return _text_column(name, series, codes, found)
+    return _text_column(name, series, codes, distinct)
 
 
 def _category_column(name: str, series: pd.Series) -> Column:

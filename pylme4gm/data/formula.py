@@ -25,6 +25,8 @@ _QUALIFIED = {"splines::ns": "ns", "splines::bs": "bs", "stats::poly": "poly", "
 
 @dataclass(frozen=True)
 class Node:
+    """A node of R's syntax tree."""
+
     kind: str  # call, name, number or constant
     text: str
     arguments: tuple["Node", ...] = ()
@@ -85,7 +87,7 @@ def _refuse_function(name: str) -> FormulaError:
 
 
 def _check_basis(node: Node) -> None:
-    """The size of a basis must be a small literal, or R could be asked for any amount of memory."""
+    """Refuse a basis whose size is not a small literal, since R could be asked for any amount of memory."""
     for position, (keyword, argument) in enumerate(zip(node.keywords, node.arguments, strict=True)):
         # R matches an argument by any start of its name.
         sized = any(name.startswith(keyword) for name in (_BASES[node.text], "degree")) if keyword else position
@@ -100,7 +102,7 @@ def _check_basis(node: Node) -> None:
 
 
 def check_value(node: Node, formula: Formula, role: str) -> None:
-    """An ordinary R expression, as inside log() or I()."""
+    """Check an ordinary R expression, as inside log() or I(), and record its columns' roles in `formula`."""
     if node.kind == "name":
         formula.use(node.text, role)
     if node.kind != "call":
@@ -206,6 +208,7 @@ def _parse(text: str) -> Formula:
 
 
 def parse_formula(text: object) -> Formula:
+    """The checked formula, with the role of each column."""
     if not isinstance(text, str) or "\0" in text:
         raise FormulaError(f"formula={text!r} must be text, such as 'y ~ arm + (1 | subject)'.")
     if len(text) > limits.FORMULA_CHARACTERS:
@@ -216,7 +219,7 @@ def parse_formula(text: object) -> Formula:
 
 
 def on_one_line(text: str) -> str:
-    """R would end the formula at a line break before '+'. A comment needs its line break."""
+    """The text on one line, since R ends a formula at a line break before '+'. A comment keeps its breaks."""
     return text if "#" in text else " ".join(text.splitlines()).strip()
 
 

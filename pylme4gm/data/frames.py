@@ -16,7 +16,7 @@ _DECLARED_LABELS = "pylme4gm labels"
 
 
 def _from_polars(data: Any) -> pd.DataFrame:
-    """Column by column, because to_pandas() needs pyarrow and makes floats of integers with nulls."""
+    """A Polars frame in pandas. Its to_pandas() needs pyarrow, and makes floats of integers with nulls."""
     columns: dict[str, Any] = {}
     table = data.collect() if hasattr(data, "collect") else data
     for series in table.get_columns():
@@ -54,10 +54,10 @@ def own_frame(data: object) -> pd.DataFrame:
 
 
 def match_case(frame: pd.DataFrame, wanted: Iterable[str]) -> pd.DataFrame:
-    """Rename the columns that differ from a wanted name in case alone, as SAS exports do, and say so."""
+    """The frame with columns renamed, and a warning, where they differ from a wanted name in case alone."""
     wanted, renamed = list(wanted), {}
     for name in wanted:
-        near = [own for own in frame.columns if str(own).casefold() == tidy_text(name).casefold()]
+        near = [column for column in frame.columns if str(column).casefold() == tidy_text(name).casefold()]
         if len(near) == 1 and near[0] not in wanted:
             renamed[near[0]] = name
     if not renamed:
@@ -73,6 +73,7 @@ def match_case(frame: pd.DataFrame, wanted: Iterable[str]) -> pd.DataFrame:
 
 
 def find_column(frame: pd.DataFrame, name: str, asked_by: str, error: type[Error] = DataError) -> Column:
+    """The one column of that name. `asked_by` is the argument that an error blames."""
     names = frame.columns.tolist()
     if name not in names:
         advice = suggestion(name, names) or f" The columns are {listing(names, 20)}."

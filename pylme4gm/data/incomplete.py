@@ -26,6 +26,7 @@ def complete_rows(columns: dict[str, Column], n_rows: int) -> tuple[Array, list[
 
 
 def _is_factor(column: Column, formula: Formula) -> bool:
+    """Whether the column is a fixed factor, or a number with few enough values to code an arm."""
     roles = formula.roles.get(column.name, set())
     if "group" in roles or not roles & {"term", "label"}:
         return False

@@ -16,7 +16,7 @@ _FURTHEST_SECONDS = 2.5e11  # from 1970 to the year 9999
 
 
 def _milliseconds(name: str, seconds: Array, unit: str) -> Array:
-    """R gives an infinite date as the earliest or latest of none."""
+    """Seconds as numpy's dates or durations. An infinite one, R's min or max of no dates, becomes missing."""
     if endless := int(np.isinf(seconds).sum()):
         add_warning(f"Column {name!r} has {endless:,} infinite dates or times, which were read as missing.")
     known = np.isfinite(seconds)
@@ -66,9 +66,9 @@ def _series(name: str, column: dict[str, Any]) -> pd.Series:
 
 
 def frame_from_r(columns: list[dict[str, Any]], missing: Missing = lambda _: ()) -> pd.DataFrame:
-    """Variable labels, and the codes behind value labels, are kept in the frame's attrs."""
+    """The frame of R's columns, with its variable labels and the codes behind its value labels in attrs."""
     names, built = [], []
-    found: dict[str, dict[str, Any]] = {"labels": {}, "codes": {}}
+    variable_labels, label_codes = {}, {}
     for column in columns:
         name = column["name"][0]
         if column["kind"] == ["unsupported"]:
@@ -83,10 +83,13 @@ def frame_from_r(columns: list[dict[str, Any]], missing: Missing = lambda _: ())
             labels = {code: text for code, text in zip(codes, column["label_names"], strict=True) if code == code}
         series = without_missing(series, missing(name), labels)
         if "label" in column:
-            found["labels"][name] = column["label"][0]
+            variable_labels[name] = column["label"][0]
         names.append(name)
-        built.append(apply_labels(name, series, labels, found["codes"]) if labels else series)
+        series, code_of = apply_labels(name, series, labels)
+        built.append(series)
+        if code_of:
+            label_codes[name] = code_of
     frame = pd.DataFrame(dict(enumerate(built))).set_axis(names, axis=1)
-    if any(found.values()):
-        frame.attrs[SOURCE] = found
+    if variable_labels or label_codes:
+        frame.attrs[SOURCE] = {"labels": variable_labels, "codes": label_codes}
     return frame

@@ -17,6 +17,7 @@ from pylme4gm.data.incomplete import complete_rows, lost_levels
 from pylme4gm.data.response import event_levels
 from pylme4gm.errors import DataError, FormulaError
 from pylme4gm.families import Family
+from pylme4gm.notices import add_warning, collected
 
 # Text that is all whole numbers may be codes for sites or visits, up to this many.
 _MOST_CODES = 20
@@ -40,6 +41,8 @@ class Recipe:
 
 @dataclass(frozen=True)
 class Prepared:
+    """A recipe, and what was decided in making it."""
+
     recipe: Recipe
     rows: Array
     """The positions of the rows used."""
@@ -66,9 +69,9 @@ def tables_for_r(columns: Sequence[Column], frame: pd.DataFrame) -> list[list[RC
     codes = frame.attrs.get(SOURCE, {}).get("codes", {})
 
     def as_read(column: Column) -> RColumn:
-        own = codes.get(column.name, {})
-        if column.kind == "category" and own and all(text in own for text in column.levels.texts):
-            values = pd.Series([*(own[text] for text in column.levels.texts), None]).take(column.levels.codes)
+        code_of = codes.get(column.name, {})
+        if column.kind == "category" and code_of and all(text in code_of for text in column.levels.texts):
+            values = pd.Series([*(code_of[text] for text in column.levels.texts), None]).take(column.levels.codes)
             column = typed_column(column.name, values)
         return column_for_r(column) | ({"kind": "text"} if column.kind == "text" else {})
 
@@ -96,8 +99,8 @@ def _refuse_stray_text(column: Column, frame: pd.DataFrame, remedy: str, share: 
     raise _stray_error(column.name, value, place, remedy)
 
 
-def _as_numbers(column: Column, frame: pd.DataFrame, notes: list[str]) -> Column:
-    """Text or categories, where only numbers make sense."""
+def _as_numbers(column: Column, frame: pd.DataFrame) -> Column:
+    """A text or categorical column as numbers, for a place in the formula that needs them."""
     _refuse_stray_text(column, frame, "", share=-1)
     try:
         values = np.array([float(text) for text in column.levels.texts])[column.levels.codes]
@@ -105,12 +108,12 @@ def _as_numbers(column: Column, frame: pd.DataFrame, notes: list[str]) -> Column
         raise DataError(
             f"Column {column.name!r} holds numbers as text ({error}). Convert it, or set decimal= when reading."
         ) from None
-    notes.append(f"Column {column.name!r} holds numbers as text or categories; their values were used.")
+    add_warning(f"Column {column.name!r} holds numbers as text or categories; their values were used.")
     return Column(column.name, "number", pd.Series(values, index=column.values.index))
 
 
-def _check_text_term(column: Column, frame: pd.DataFrame, notes: list[str]) -> None:
-    """A bare text term becomes a factor, which is wrong if the column was meant to be numbers."""
+def _check_text_term(column: Column, frame: pd.DataFrame) -> None:
+    """Refuse text that was probably meant as numbers: as a bare term it would become a factor."""
     remedy = f" If its values are labels, write factor({column.name})."
     texts = column.levels.texts
     if not _refuse_stray_text(column, frame, remedy, share=0.5):
@@ -129,10 +132,11 @@ def _check_text_term(column: Column, frame: pd.DataFrame, notes: list[str]) -> N
             f"Convert it with pandas.to_numeric, or set decimal= when reading a file.{remedy}"
         )
     if len(texts) > 2:
-        notes.append(f"Column {column.name!r} holds numbers as text, and is used as a factor with {len(texts)} levels.")
+        add_warning(f"Column {column.name!r} holds numbers as text, and is used as a factor with {len(texts)} levels.")
 
 
-def _check_group(column: Column, frame: pd.DataFrame, notes: list[str]) -> None:
+def _check_group(column: Column, frame: pd.DataFrame) -> None:
+    """Refuse a grouping column with one subject, or whose IDs were merged by reading them as numbers."""
     if len(column.levels.values) < 2:
         raise DataError(
             f"The grouping column {column.name!r} has only one subject ({column.levels.texts[0]!r}) in the rows "
@@ -145,14 +149,13 @@ def _check_group(column: Column, frame: pd.DataFrame, notes: list[str]) -> None:
             f"number but may be two subjects. Spell them alike, or keep them apart with text_columns={column.name!r}."
         )
     if clash := case_clash(column):
-        notes.append(f"{clash} They are kept apart.")
+        add_warning(f"{clash} They are kept apart.")
 
 
-def _model_column(
-    column: Column, roles: set[str], frame: pd.DataFrame, notes: list[str], is_log_exposure: bool = False
-) -> RColumn:
+def _checked_for_r(column: Column, roles: set[str], frame: pd.DataFrame, is_log_exposure: bool = False) -> RColumn:
+    """The column as R takes it, checked for the roles that it has in the formula."""
     if "group" in roles:
-        _check_group(column, frame, notes)
+        _check_group(column, frame)
         if roles == {"group"}:
             return factor_for_r(column.name, column.levels)
     if column.kind in ("text", "category"):
@@ -162,11 +165,11 @@ def _model_column(
                     f"Column {column.name!r} holds labels, but the formula also uses it as a number. Add a "
                     "numeric copy of the column for that."
                 )
-            column = _as_numbers(column, frame, notes)
+            column = _as_numbers(column, frame)
         else:
             if "term" in roles and not column.is_categorical:
-                _check_text_term(column, frame, notes)
-            notes += check_labels(column)
+                _check_text_term(column, frame)
+            add_warning(*check_labels(column))
     if column.kind == "number" and np.isinf(column.numbers).any():
         row = int(np.argmax(np.isinf(column.numbers)))
         fault = exposure_fault(column, row, is_logged=True) if is_log_exposure else None
@@ -185,12 +188,9 @@ def _check_subject_is_not_fixed(formula: Formula, columns: dict[str, Column]) ->
             )
 
 
-def prepare(
-    formula: Formula, frame: pd.DataFrame, family: Family, event: object, weights: object, notes: list[str]
-) -> Prepared:
-    roles = dict(formula.roles)
-    columns = {name: find_column(frame, name, "The formula", FormulaError) for name in roles}
-    notes += [text for column in columns.values() for text in column.changes]
+def _model_columns(formula: Formula, frame: pd.DataFrame, family: Family, weights: object) -> dict[str, Column]:
+    """The columns that the formula and weights= name."""
+    columns = {name: find_column(frame, name, "The formula", FormulaError) for name in formula.roles}
     if weights is not None:
         if not isinstance(weights, str) or not family.is_binomial:
             raise DataError(
@@ -198,24 +198,40 @@ def prepare(
                 "of a count, add offset(log(exposure)) to the formula."
             )
         columns[weights] = find_column(frame, weights, "weights=")
-        notes += columns[weights].changes
-        roles[weights] = roles.get(weights, set()) | {"number"}
+    add_warning(*(text for column in columns.values() for text in column.changes))
+    return columns
+
+
+def prepare_recipe(formula: Formula, frame: pd.DataFrame, family: Family, event: object, weights: Any) -> Prepared:
+    """The complete rows of the model's columns, checked and in R's types. Warnings go to the collector."""
+    columns = _model_columns(formula, frame, family, weights)
     if event is not None and not (family.is_binomial and formula.response):
         raise DataError(f"event={event!r} needs a binomial model whose response is one column. Leave it out.")
     _check_subject_is_not_fixed(formula, columns)
     rows, dropped = complete_rows(columns, len(frame))
     lost = lost_levels(formula, columns) if dropped else []
-    notes += dropped + lost
+    add_warning(*dropped, *lost)
     data, event_text = [], None
     for name, column in columns.items():
         if len(rows) < len(frame):
             column = column.take(rows)
         if name != formula.response:
-            data.append(_model_column(column, roles[name], frame, notes, formula.exposures.get(name, False)))
+            roles = formula.roles.get(name, set()) | ({"number"} if name == weights else set())
+            data.append(_checked_for_r(column, roles, frame, formula.exposures.get(name, False)))
         elif family.is_binomial and (event is not None or column.kind != "number"):
             levels = event_levels(column, event)
             data.append(factor_for_r(name, levels))
             event_text = levels.texts[1]
         else:
-            data.append(_model_column(column, {"number"}, frame, notes))
+            data.append(_checked_for_r(column, {"number"}, frame))
     return Prepared(Recipe(formula.text, data, family.name, family.link.name, weights), rows, event_text, lost)
+
+
+def prepare(
+    formula: Formula, frame: pd.DataFrame, family: Family, event: object, weights: object, notes: list[str]
+) -> Prepared:
+    """`prepare_recipe`, for a caller that keeps its warnings in a list."""
+    with collected() as notices:
+        prepared = prepare_recipe(formula, frame, family, event, weights)
+    notes += notices.warnings
+    return prepared

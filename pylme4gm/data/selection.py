@@ -27,6 +27,7 @@ class Steps:
         self.lines.append(f"{what}: {', '.join(counts)}{remark}")
 
     def where(self, frame: pd.DataFrame, condition: Condition | None, what: str, rows: bool = True) -> pd.DataFrame:
+        """The rows that meet the condition, which are counted as a step."""
         if condition is None:
             return frame
         notes: list[str] = []
@@ -39,7 +40,7 @@ class Steps:
         return frame
 
 
-def _places(own: Column, listed: Column) -> Array:
+def _places(subjects: Column, listed: Column) -> Array:
     """Each row's place in the population, or -1."""
     if listed.missing.any():
         raise DataError(f"In --population, the {listed.where(int(np.argmax(listed.missing)))} has no {listed.name!r}.")
@@ -49,39 +50,43 @@ def _places(own: Column, listed: Column) -> Array:
             f"--population has {counts.max()} rows for {listed.name!r} {listed.levels.texts[int(counts.argmax())]!r}. "
             "Give a table with one row for each subject."
         )
-    key = label_text if (own.kind == "number") == (listed.kind == "number") else spelling
+    key = label_text if (subjects.kind == "number") == (listed.kind == "number") else spelling
     rows = dict(zip(map(key, listed.levels.values), np.argsort(listed.levels.codes).tolist(), strict=True))
-    return np.array([*(rows.get(key(label), -1) for label in own.levels.values), -1])[own.levels.codes]
+    return np.array([*(rows.get(key(label), -1) for label in subjects.levels.values), -1])[subjects.levels.codes]
 
 
-def _disagreement(own: Column, listed: Column) -> Array:
-    """Row by row. A missing value contradicts nothing."""
-    known = ~own.missing & ~listed.missing
-    if own.kind == listed.kind and own.kind in ("number", "date"):
-        return known & ~np.isclose(own.numbers, listed.numbers, rtol=1e-9, atol=0)
-    key = label_text if (own.kind == "number") == (listed.kind == "number") else spelling
-    mine, theirs = (np.array([*map(key, each.levels.values), ""], object)[each.levels.codes] for each in (own, listed))
-    return known & (mine != theirs)
+def _disagreement(observed: Column, listed: Column) -> Array:
+    """Marks the rows where the two columns differ. A missing value contradicts nothing."""
+    known = ~observed.missing & ~listed.missing
+    if observed.kind == listed.kind and observed.kind in ("number", "date"):
+        return known & ~np.isclose(observed.numbers, listed.numbers, rtol=1e-9, atol=0)
+    key = label_text if (observed.kind == "number") == (listed.kind == "number") else spelling
+    in_data, in_population = (
+        np.array([*map(key, column.levels.values), ""], object)[column.levels.codes] for column in (observed, listed)
+    )
+    return known & (in_data != in_population)
 
 
 def _check_agreement(data: pd.DataFrame, population: pd.DataFrame, places: Array, subject: Column) -> None:
     rows = np.flatnonzero(places >= 0)
     for name in data.columns.intersection(population.columns):
-        own = find_column(data, name, "The data").take(rows)
+        observed = find_column(data, name, "The data").take(rows)
         listed = find_column(population, name, "--population").take(places[rows])
-        if (differs := _disagreement(own, listed)).any():
+        if (differs := _disagreement(observed, listed)).any():
             row = int(np.argmax(differs))
             raise DataError(
-                f"Column {name!r} is {label_text(own.values.iloc[row])!r} in the data but "
+                f"Column {name!r} is {label_text(observed.values.iloc[row])!r} in the data but "
                 f"{label_text(listed.values.iloc[row])!r} in --population, for {subject.name!r} "
                 f"{label_text(subject.values.iloc[rows[row]])!r} ({differs.sum():,} rows differ). A column in both "
                 "tables must agree: correct it, or rename it in one."
             )
 
 
-def _lent(data: pd.DataFrame, population: pd.DataFrame, places: Array, names: list[str]) -> pd.DataFrame:
+def _with_population_columns(
+    data: pd.DataFrame, population: pd.DataFrame, places: Array, names: list[str]
+) -> pd.DataFrame:
     """The data, with the population's values for the columns that they lack or have left empty."""
-    data, theirs = data.copy(deep=False), population.attrs.get(SOURCE, {})
+    data, population_source = data.copy(deep=False), population.attrs.get(SOURCE, {})
     for name in population.columns.intersection([name + end for name in names for end in ("", "N")]):
         values = pd.Series(population[name].array.take(places, allow_fill=True), data.index)
         if name not in data.columns:
@@ -91,8 +96,8 @@ def _lent(data: pd.DataFrame, population: pd.DataFrame, places: Array, names: li
     source = data.attrs.get(SOURCE, {})
     data.attrs[SOURCE] = {
         **source,
-        "labels": {**theirs.get("labels", {}), **source.get("labels", {})},
-        "notes": [*source.get("notes", ()), *theirs.get("notes", ())],
+        "labels": {**population_source.get("labels", {}), **source.get("labels", {})},
+        "notes": [*source.get("notes", ()), *population_source.get("notes", ())],
     }
     return data
 
@@ -124,16 +129,18 @@ def join_population(
         return _places(find_column(rows, name, "--subject"), find_column(listed, name, "--subject, for --population,"))
 
     population = with_companion_order(population, needed)
-    data = steps.where(_lent(data, population, places(data, population), needed), conditions[0], "Rows")
-    subject, found = find_column(data, name, "--subject"), places(data, population)
-    _check_agreement(data, population, found, subject)
-    if (found < 0).all():
+    data = steps.where(
+        _with_population_columns(data, population, places(data, population), needed), conditions[0], "Rows"
+    )
+    subject, positions = find_column(data, name, "--subject"), places(data, population)
+    _check_agreement(data, population, positions, subject)
+    if (positions < 0).all():
         raise DataError(f"No value of {name!r} in the data ({listing(subject.levels.texts, 3)}) is in --population.")
-    if (found < 0).any():
-        absent = subject.take(np.flatnonzero(found < 0)).levels.texts
+    if (positions < 0).any():
+        absent = subject.take(np.flatnonzero(positions < 0)).levels.texts
         warn(
             [
-                f"{(found < 0).sum():,} rows are of subjects that --population does not list, and are left out: "
+                f"{(positions < 0).sum():,} rows are of subjects that --population does not list, and are left out: "
                 f"{listing(absent)}."
             ]
         )

@@ -14,7 +14,7 @@ Missing = Callable[[str], Collection[str]]
 
 
 def without_missing(values: pd.Series, missing: Collection[str], labels: Mapping[Any, str] | None = None) -> pd.Series:
-    """A value is missing if it is named, by itself or by its label."""
+    """The values, with those that `missing` names, by value or by label, made missing."""
     if not missing:
         return values
     try:
@@ -31,8 +31,10 @@ def without_missing(values: pd.Series, missing: Collection[str], labels: Mapping
     return values.mask(values.isin(hits)) if hits else values
 
 
-def apply_labels(name: str, values: pd.Series, labels: Mapping[Any, str], codes: dict[str, Any]) -> pd.Series:
-    """Labelled codes become categories in the order of the codes. `codes` gains the way back."""
+def apply_labels(name: str, values: pd.Series, labels: Mapping[Any, str] | None) -> tuple[pd.Series, dict[str, Any]]:
+    """The values as categories in the order of their codes, and each label's code; unchanged if one has no label."""
+    if not labels:
+        return values, {}
     present = values.dropna().unique().tolist()
     unlabelled = [value for value in present if value not in labels]
     if unlabelled:
@@ -41,12 +43,12 @@ def apply_labels(name: str, values: pd.Series, labels: Mapping[Any, str], codes:
                 f"Only some values of {name!r} have labels ({listing(special, 4)}), so it keeps its codes. "
                 "If one of them means missing, put it in na_values=."
             )
-        return values
+        return values, {}
     ordered = sorted(labels, key=lambda code: (isinstance(code, str), code))
     texts = [labels[code] for code in ordered]
     # Two codes with one label stay two categories.
     named = {
         code: text if texts.count(text) == 1 else f"{text} ({code})" for code, text in zip(ordered, texts, strict=True)
     }
-    codes[name] = {text: code for code, text in named.items()}
-    return pd.Series(pd.Categorical(values.map(named), list(named.values())), index=values.index)
+    codes = {text: code for code, text in named.items()}
+    return pd.Series(pd.Categorical(values.map(named), list(named.values())), index=values.index), codes

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from importlib import import_module
 from typing import Any
 
@@ -12,9 +13,9 @@ from pylme4gm.data.columns import label_text
 from pylme4gm.data.frames import SOURCE
 from pylme4gm.errors import DataError, check_choice, check_flag, warn
 from pylme4gm.files.source.loading import Source, load
-from pylme4gm.files.source.read_request import ReadRequest
+from pylme4gm.files.source.read_request import Provenance, ReadRequest
 from pylme4gm.files.source.signatures import format_of
-from pylme4gm.notices import collected
+from pylme4gm.notices import add_warning, collected
 from pylme4gm.progress import stages
 
 _DATA_SET = re.compile(r"([A-Za-z][A-Za-z0-9.]*)::([\w.]+)")
@@ -33,27 +34,43 @@ _FORMATS = {
 }
 
 
-def _names(value: object) -> list[str]:
+def _texts(value: object) -> list[str]:
+    """An option that takes one value or several, as a list of texts."""
     if value is None:
         return []
     many = isinstance(value, Iterable) and not isinstance(value, str)
     return [label_text(item).strip() for item in (value if many else [value])]  # type: ignore[attr-defined]
 
 
-def _idle_option_notes(reading: ReadRequest, encoding: str | None, reads_text_cells: bool) -> list[str]:
-    """A note for each option that is accepted for this source, but changes nothing."""
-    notes = []
-    if not reading.default_na and not reads_text_cells:
-        notes.append(
-            f"keep_default_na=False has no effect on {reading.name}, which is {reading.found['format']} data and marks "
+def _opened(source: Source, request: ReadRequest) -> tuple[ReadRequest, Provenance, bool]:
+    """The request with its bytes and format, where those came from, and whether it is a file opened as text."""
+    if isinstance(source, str) and not os.path.exists(source) and (data_set := _DATA_SET.fullmatch(source)):
+        provenance = {"format": "package", "package": data_set[1], "data_set": data_set[2]}
+        return replace(request, format="package", data_set=source), provenance, False
+    stream, provenance, is_text = load(source, request)
+    kind = format_of(stream.getvalue(), provenance.get("member") or provenance.get("path", ""), request)
+    request = replace(request, format=kind, stream=stream, encoding="utf-8" if is_text else request.encoding)
+    return request, provenance | {"format": kind}, is_text
+
+
+def _check_options(given: Mapping[str, object], request: ReadRequest, is_text: bool) -> None:
+    """Refuse an option that the format lacks, and warn of one that changes nothing."""
+    options = _FORMATS[request.format][2]
+    for option, value in given.items():
+        if value is not None and option not in options:
+            raise DataError(
+                f"{option}={value!r} does not apply to {request.name}, which is {request.format} data. Leave it out."
+            )
+    if not request.default_na and "text_columns" not in options:
+        add_warning(
+            f"keep_default_na=False has no effect on {request.name}, which is {request.format} data and marks "
             "its own missing values. Leave it out."
         )
-    if encoding is not None and reading.was_decoded:
-        notes.append(
-            f"encoding={encoding!r} has no effect on a file that was opened as text. Give it to open(), or open the "
-            "file with 'rb'."
+    if given["encoding"] is not None and is_text:
+        add_warning(
+            f"encoding={given['encoding']!r} has no effect on a file that was opened as text. Give it to open(), or "
+            "open the file with 'rb'."
         )
-    return notes
 
 
 def read_data(
@@ -95,44 +112,28 @@ def read_data(
     check_flag("keep_default_na", keep_default_na)
     is_path = isinstance(source, str | os.PathLike) and source != "-"
     by_column = na_values if isinstance(na_values, Mapping) else {}
-    reading = ReadRequest(
+    request = ReadRequest(
         name=repr(str(source)) if is_path else "The input",
         sheet=sheet,
         sep=sep,
         decimal=decimal,
         encoding=encoding,
         default_na=keep_default_na,
-        na_values=frozenset(_names(None if isinstance(na_values, Mapping) else na_values)),
-        na_by_column={name: frozenset(_names(values)) for name, values in by_column.items()},
-        text_columns=tuple(_names(text_columns)),
+        na_values=frozenset(_texts(None if isinstance(na_values, Mapping) else na_values)),
+        na_by_column={name: frozenset(_texts(values)) for name, values in by_column.items()},
+        text_columns=tuple(_texts(text_columns)),
     )
+    given = {"sheet": sheet, "sep": sep, "decimal": decimal, "encoding": encoding, "text_columns": text_columns}
     with stages() as stage, collected() as notices:
-        reading.notes = notices.warnings
-        stage(f"Reading {reading.name}")
-        if isinstance(source, str) and not os.path.exists(source) and (data_set := _DATA_SET.fullmatch(source)):
-            reading.found.update(format="package", package=data_set[1], data_set=data_set[2])
-        else:
-            load(source, reading)
-            reading.found["format"] = format_of(reading)
-        kind = reading.found["format"]
-        module, reader, options = _FORMATS[kind]
-        given = {"sheet": sheet, "sep": sep, "decimal": decimal, "encoding": encoding, "text_columns": text_columns}
-        for option, value in given.items():
-            if value is not None and option not in options:
-                raise DataError(
-                    f"{option}={value!r} does not apply to {reading.name}, which is {kind} data. Leave it out."
-                )
-        reading.notes += _idle_option_notes(reading, encoding, reads_text_cells="text_columns" in options)
-        frame = getattr(import_module(f"pylme4gm.files.{module}"), reader)(reading)
-    reading.check_columns(frame.columns)
-    by_name = (
-        {"missing_by_column": {name: sorted(own) for name, own in reading.na_by_column.items()}} if by_column else {}
-    )
-    frame.attrs[SOURCE] = {
-        **reading.found,
-        "missing": sorted(reading.missing_texts()),
-        **by_name,
-        "notes": reading.notes,
-    }
-    warn(reading.notes)
+        stage(f"Reading {request.name}")
+        request, provenance, is_text = _opened(source, request)
+        _check_options(given, request, is_text)
+        module, reader, _ = _FORMATS[request.format]
+        frame, layout = getattr(import_module(f"pylme4gm.files.{module}"), reader)(request)
+    request.check_columns(frame.columns)
+    provenance |= {**layout, "missing": sorted(request.missing_texts())}
+    if by_column:
+        provenance["missing_by_column"] = {name: sorted(texts) for name, texts in request.na_by_column.items()}
+    frame.attrs[SOURCE] = provenance | {"notes": notices.warnings}
+    warn(notices.warnings)
     return frame

@@ -41,6 +41,7 @@ def _agreement(text: str, sep: str) -> tuple[float, int]:
 
 
 def separator(head: str) -> str:
+    """The separator that splits the most of the first rows as it splits the header."""
     scores = {sep: _agreement(head, sep) for sep in _SEPARATORS}
     best = max(scores, key=scores.__getitem__)
     if scores[best][0] == 0:
@@ -51,7 +52,7 @@ def separator(head: str) -> str:
 
 
 def records(text: str, sep: str, first_line: int, file: str, strict: bool = True) -> Iterator[tuple[list[str], int]]:
-    """By Python's parser, which takes spaces around quotes: each row, with the number of lines so far."""
+    """Each row with the number of lines so far, by Python's parser, which allows spaces around quotes."""
     # Strict reading finds a quote that is never closed, but would refuse a space after a closing one.
     blanks = " \t".replace(sep, "")
     reader, done = _reader(re.sub(rf'"[{blanks}]+(?={re.escape(sep)}|\r|\n|\Z)', '"', text), sep, strict), 0
@@ -67,7 +68,7 @@ def records(text: str, sep: str, first_line: int, file: str, strict: bool = True
 
 def quoted_line_ends(body: memoryview, sep: str) -> Array | None:
     """Which line ends lie inside quotes, by their number. None unless each quote is where the CSV standard has it."""
-    data, inside, lines, found = np.frombuffer(body, np.uint8), 0, 0, [np.zeros(0, np.intp)]
+    data, inside, lines, quoted_ends = np.frombuffer(body, np.uint8), 0, 0, [np.zeros(0, np.intp)]
     boundary = np.zeros(256, bool)
     boundary[[ord(sep), _QUOTE, _LINE_END, ord("\r")]] = True
     for start in range(0, len(data), _PIECE):
@@ -76,9 +77,9 @@ def quoted_line_ends(body: memoryview, sep: str) -> Array | None:
         before, after = quotes[inside::2] + (start - 1), quotes[1 - inside :: 2] + (start + 1)
         if not (boundary[data[before[before >= 0]]].all() and boundary[data[after[after < len(data)]]].all()):
             return None
-        found.append(lines + np.flatnonzero((np.searchsorted(quotes, ends) + inside) % 2))
+        quoted_ends.append(lines + np.flatnonzero((np.searchsorted(quotes, ends) + inside) % 2))
         inside, lines = (inside + len(quotes)) % 2, lines + len(ends)
-    return None if inside else np.concatenate(found)
+    return None if inside else np.concatenate(quoted_ends)
 
 
 def standard_csv(text: str, sep: str, first_line: int, file: str) -> memoryview:

@@ -10,7 +10,8 @@ import pandas as pd
 from pylme4gm.data.value_labels import without_missing
 from pylme4gm.errors import DataError, listing
 from pylme4gm.files.source.encoding import to_utf8
-from pylme4gm.files.source.read_request import ReadRequest
+from pylme4gm.files.source.read_request import ReadRequest, Table
+from pylme4gm.notices import add_warning
 
 _NUMBERS = ("integer", "decimal", "float", "double")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
@@ -18,24 +19,24 @@ _PARTIAL_DATE = re.compile(r"\d{4}(-\d\d)?")
 _TIME = re.compile(r"(-?)T?(\d{1,6}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?")
 
 
-def _data_set(reading: ReadRequest) -> tuple[list[dict[str, Any]], list[Any], int | None]:
+def _data_set(text: str, request: ReadRequest) -> tuple[list[dict[str, Any]], list[Any], int | None]:
     """The columns, the rows, and how many rows the file says that it has."""
-    text = to_utf8(reading).decode().strip()
-    top, end = json.JSONDecoder().raw_decode(text)
-    if not isinstance(top, dict) or not (
-        {"datasetJSONVersion", "clinicalData", "referenceData", "itemGroupOID"} & top.keys()
+    document, end = json.JSONDecoder().raw_decode(text)
+    if not isinstance(document, dict) or not (
+        {"datasetJSONVersion", "clinicalData", "referenceData", "itemGroupOID"} & document.keys()
     ):
-        raise DataError(f"{reading.name} is JSON, but not CDISC Dataset-JSON. Export the table as CSV.")
-    if "columns" in top:
+        raise DataError(f"{request.name} is JSON, but not CDISC Dataset-JSON. Export the table as CSV.")
+    if "columns" in document:
         lines = [json.loads(line) for line in text[end:].split("\n") if line.strip()]
-        return top["columns"], top.get("rows", []) + lines, top.get("records")
+        return document["columns"], document.get("rows", []) + lines, document.get("records")
     groups = [
-        own for part in ("clinicalData", "referenceData") for own in top.get(part, {}).get("itemGroupData", {}).values()
+        group
+        for part in ("clinicalData", "referenceData")
+        for group in document.get(part, {}).get("itemGroupData", {}).values()
     ]
     if len(groups) != 1:
-        raise DataError(
-            f"{reading.name} holds {len(groups)} data sets ({listing(own.get('name') for own in groups)}). Give one."
-        )
+        names = listing(group.get("name") for group in groups)
+        raise DataError(f"{request.name} holds {len(groups)} data sets ({names}). Give one.")
     return groups[0]["items"], groups[0].get("itemData", []), groups[0].get("records")
 
 
@@ -52,10 +53,11 @@ def _since_midnight(value: Any) -> datetime.timedelta:
     return (-1 if parts[1] else 1) * datetime.timedelta(hours=hours, minutes=minutes, seconds=seconds)
 
 
-def _column(about: dict[str, Any], values: list[Any], reading: ReadRequest) -> pd.Series:
-    kind = about.get("dataType", about.get("type"))
+def _column(metadata: dict[str, Any], values: list[Any], request: ReadRequest) -> pd.Series:
+    """A column's values, in the type that its metadata declare."""
+    kind = metadata.get("dataType", metadata.get("type"))
     cells = [(value.strip() or None) if isinstance(value, str) else value for value in values]
-    missing = reading.declared_missing(about["name"])
+    missing = request.declared_missing(metadata["name"])
     series = without_missing(pd.Series(cells, dtype=object), missing)
     try:
         if kind in _NUMBERS:
@@ -65,13 +67,13 @@ def _column(about: dict[str, Any], values: list[Any], reading: ReadRequest) -> p
         if kind == "boolean":
             return series.astype("boolean")
         # Without a target type, a date or time is text, as SDTM's partial dates are.
-        if kind in ("date", "datetime") and about.get("targetDataType"):
+        if kind in ("date", "datetime") and metadata.get("targetDataType"):
             return pd.to_datetime(series, format="ISO8601")
-        if kind == "time" and about.get("targetDataType"):
+        if kind == "time" and metadata.get("targetDataType"):
             return pd.Series([None if pd.isna(value) else _since_midnight(value) for value in series], dtype="m8[us]")
     except (ValueError, TypeError) as error:
         raise DataError(
-            f"{reading.name}, column {about['name']!r} is not all of type {kind}: {error}. Correct it."
+            f"{request.name}, column {metadata['name']!r} is not all of type {kind}: {error}. Correct it."
         ) from None
     return series.infer_objects()
 
@@ -87,23 +89,26 @@ def _partial_date_notes(name: str, values: list[Any], file: str) -> list[str]:
     ]
 
 
-def read_dataset_json(reading: ReadRequest) -> pd.DataFrame:
-    with reading.damage_reported("JSON"):
-        columns, rows, promised = _data_set(reading)
+def read_dataset_json(request: ReadRequest) -> Table:
+    """The table of a Dataset-JSON file, checked against its count of records."""
+    with request.damage_reported("JSON"):
+        content, encoding = to_utf8(request)
+        columns, rows, promised = _data_set(content.decode().strip(), request)
+        del content
         if promised not in (None, len(rows)):
             raise DataError(
-                f"{reading.name} says that it has {promised} records, but holds {len(rows):,}. Export it again."
+                f"{request.name} says that it has {promised} records, but holds {len(rows):,}. Export it again."
             )
         for number, row in enumerate(rows, 1):
             if not isinstance(row, list) or len(row) != len(columns):
                 raise DataError(
-                    f"{reading.name}, record {number}: it does not have {len(columns)} values. Export it again."
+                    f"{request.name}, record {number}: it does not have {len(columns)} values. Export it again."
                 )
-        kept = [k for k, about in enumerate(columns) if about["name"] != "ITEMGROUPDATASEQ"]  # 1.0's row number
-        frame = pd.DataFrame({k: _column(columns[k], [row[k] for row in rows], reading) for k in kept})
+        kept = [k for k, column in enumerate(columns) if column["name"] != "ITEMGROUPDATASEQ"]  # 1.0's row number
+        frame = pd.DataFrame({k: _column(columns[k], [row[k] for row in rows], request) for k in kept})
         for k in kept:
             if frame[k].dtype.kind == "M":
                 dated = [row[k] for row, is_date in zip(rows, frame[k].notna(), strict=True) if is_date]
-                reading.notes += _partial_date_notes(columns[k]["name"], dated, reading.name)
-        reading.found["labels"] = {about["name"]: about["label"] for about in columns if about.get("label")}
-        return frame.set_axis([columns[k]["name"] for k in kept], axis=1)
+                add_warning(*_partial_date_notes(columns[k]["name"], dated, request.name))
+        labels = {column["name"]: column["label"] for column in columns if column.get("label")}
+        return frame.set_axis([columns[k]["name"] for k in kept], axis=1), {"encoding": encoding, "labels": labels}

@@ -3,61 +3,59 @@
 import io
 from typing import Any
 
-import pandas as pd
-
 from pylme4gm import rbridge
 from pylme4gm.data.frames import SOURCE
 from pylme4gm.data.r_tables import frame_from_r
 from pylme4gm.data.value_labels import without_missing
 from pylme4gm.errors import DataError, suggestion
-from pylme4gm.files.source.read_request import ReadRequest
+from pylme4gm.files.source.read_request import ReadRequest, Table
+from pylme4gm.notices import add_warning
 
 
-def read_parquet(reading: ReadRequest) -> pd.DataFrame:
+def read_parquet(request: ReadRequest) -> Table:
+    """A Parquet file's table, in which a named index becomes columns."""
     from pyarrow import parquet  # slow to import
 
-    with reading.damage_reported("Parquet"):
-        file = parquet.ParquetFile(io.BytesIO(reading.content))
-        about = file.metadata
-        stored = sum(about.row_group(k).total_byte_size for k in range(about.num_row_groups))
-        reading.check_size(max(stored, 8 * about.num_rows * about.num_columns))
+    with request.damage_reported("Parquet"):
+        file = parquet.ParquetFile(io.BytesIO(request.content))
+        metadata = file.metadata
+        stored = sum(metadata.row_group(k).total_byte_size for k in range(metadata.num_row_groups))
+        request.check_size(max(stored, 8 * metadata.num_rows * metadata.num_columns))
         frame = file.read().to_pandas(integer_object_nulls=True)
     for level, name in enumerate(frame.index.names):
         if name in frame.columns and list(frame.index.get_level_values(level)) != list(frame[name]):
-            reading.notes.append(
-                f"{reading.name}: the index {name!r} differs from the column of that name, and was left out."
-            )
+            add_warning(f"{request.name}: the index {name!r} differs from the column of that name, and was left out.")
     if any(frame.index.names):
         wanted = [level for level, name in enumerate(frame.index.names) if name not in frame.columns]
         frame = frame.reset_index(wanted, allow_duplicates=True) if wanted else frame
     frame = frame.reset_index(drop=True)
     for position, name in enumerate(frame.columns):
-        if missing := reading.declared_missing(name):
+        if missing := request.declared_missing(name):
             frame.isetitem(position, without_missing(frame.iloc[:, position], missing).array)
-    return frame
+    return frame, {}
 
 
-def _from_r(columns: list[dict[str, Any]], reading: ReadRequest) -> pd.DataFrame:
-    frame = frame_from_r(columns, reading.declared_missing)
-    reading.found.update(
-        frame.attrs.get(SOURCE, {}), labelled=[own["name"][0] for own in columns if "label_names" in own]
-    )
-    return frame
+def _from_r(columns: list[dict[str, Any]], request: ReadRequest) -> Table:
+    frame = frame_from_r(columns, request.declared_missing)
+    labelled = [column["name"][0] for column in columns if "label_names" in column]
+    return frame, {**frame.attrs.get(SOURCE, {}), "labelled": labelled}
 
 
-def read_r_file(reading: ReadRequest) -> pd.DataFrame:
-    with reading.on_disk() as path:
+def read_r_file(request: ReadRequest) -> Table:
+    """The one data frame of an RDS file or a workspace."""
+    with request.on_disk() as path:
         try:
-            if reading.found["format"] == "rds":
-                return _from_r(rbridge.call("read_table", path=path), reading)
-            return _from_r(rbridge.call("read_workspace", path=path)["columns"], reading)
+            if request.format == "rds":
+                return _from_r(rbridge.call("read_table", path=path), request)
+            return _from_r(rbridge.call("read_workspace", path=path)["columns"], request)
         except DataError as error:
-            raise DataError(str(error).replace(f"'{path}'", reading.name)) from None
+            raise DataError(str(error).replace(f"'{path}'", request.name)) from None
 
 
-def read_package(reading: ReadRequest) -> pd.DataFrame:
-    package, name = reading.found["package"], reading.found["data_set"]
-    found = rbridge.call("package_table", package=package, name=name)
-    if "columns" not in found:
-        raise DataError(f"The R package {package} has no data set {name!r}.{suggestion(name, found.get('known', []))}")
-    return _from_r(found["columns"], reading)
+def read_package(request: ReadRequest) -> Table:
+    """A data set of an R package."""
+    package, name = request.data_set.split("::")
+    reply = rbridge.call("package_table", package=package, name=name)
+    if "columns" not in reply:
+        raise DataError(f"The R package {package} has no data set {name!r}.{suggestion(name, reply.get('known', []))}")
+    return _from_r(reply["columns"], request)

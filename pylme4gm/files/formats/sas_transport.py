@@ -14,28 +14,23 @@ _NAMES = re.compile(rb"HEADER RECORD\*{7}NAM(?:ESTR|STV8) HEADER RECORD!{7}(\d{1
 _ROWS = re.compile(rb"HEADER RECORD\*{7}OBS(  |V8)   HEADER RECORD!{7}([ \d]{15})")
 
 
-def _chosen_member(reading: ReadRequest) -> bytes:
-    """The file with only that member in it."""
-    content = reading.content
-    starts = [found.start() for found in _MEMBER.finditer(content) if found.start() % _RECORD == 0]
+def _chosen_member(request: ReadRequest) -> bytes:
+    """The file with only the data set that sheet= names."""
+    content = request.content
+    starts = [match.start() for match in _MEMBER.finditer(content) if match.start() % _RECORD == 0]
     width = 32 if b"LIBV8" in content[:_RECORD] else 8
     names = [content[start + 2 * _RECORD + 8 :][:width].decode("latin-1").strip() for start in starts[:1000]]
-    wanted = reading.sheet
+    wanted = request.sheet
     if wanted is None and len(names) > 1:
-        raise DataError(f"{reading.name} holds the data sets {listing(names)}. Choose one with sheet=.")
+        raise DataError(f"{request.name} holds the data sets {listing(names)}. Choose one with sheet=.")
     if wanted is None:
         return content
     folded = [name.casefold() for name in names]
-    place = (
-        folded.index(str(wanted).casefold())
-        if str(wanted).casefold() in folded
-        else int(wanted)
-        if str(wanted).isdecimal()
-        else len(names)
-    )
+    key = str(wanted).casefold()
+    place = folded.index(key) if key in folded else int(key) if key.isdecimal() else len(names)
     if place >= len(names):
         raise DataError(
-            f"sheet={wanted!r} is not in {reading.name}, which has {listing(names)}.{suggestion(wanted, names)}"
+            f"sheet={wanted!r} is not in {request.name}, which has {listing(names)}.{suggestion(wanted, names)}"
         )
     member = content[starts[place] : [*starts, len(content)][place + 1]]
     # Files that were joined end to end repeat the library's header.
@@ -70,14 +65,14 @@ def _without_nul_padding(rows: bytes, widths: list[int], has_text: bool, file: s
     return rows[: count * length], [] if is_clear else [f"{zeros} They were taken as padding. {remedy}"]
 
 
-def whole_member(reading: ReadRequest) -> tuple[bytes, list[str]]:
+def whole_member(request: ReadRequest) -> tuple[bytes, list[str]]:
     """The chosen member, padded with blanks, and any note on its padding.
 
     A whole file is 80-byte records, and its last row is followed by nothing but padding.
     """
-    content = _chosen_member(reading)
+    content = _chosen_member(request)
     damaged = DataError(
-        f"{reading.name} is a SAS transport file that is cut short or damaged. Copy or export it again."
+        f"{request.name} is a SAS transport file that is cut short or damaged. Copy or export it again."
     )
     names, header, member = _NAMES.search(content), _ROWS.search(content), _MEMBER.search(content)
     if not (names and header and member) or len(content) % _RECORD:
@@ -94,7 +89,7 @@ def whole_member(reading: ReadRequest) -> tuple[bytes, list[str]]:
     if promised and not rows[promised * length :].strip(b" \0"):
         rows = rows[: promised * length]
     elif rows.endswith(b"\0"):
-        rows, notes = _without_nul_padding(rows, widths, has_text, reading.name)
+        rows, notes = _without_nul_padding(rows, widths, has_text, request.name)
     count, rest = divmod(len(rows), length)
     if rest >= _RECORD or rows[count * length :].strip(b" \0") or count < promised:
         raise damaged

@@ -1,4 +1,4 @@
-"""Text whose values are parted by tabs in some places and by spaces in others."""
+"""Text whose values are separated by tabs in some places and by spaces in others."""
 
 import re
 from itertools import islice
@@ -32,7 +32,7 @@ def with_tabs_only(content: bytes, width: int) -> bytes:
 
 
 def _sample_lines(content: bytes, head: str) -> list[str]:
-    """The first lines, and some later ones that have a space and fewer tabs than the last of those."""
+    """The first lines, and some later ones in which a space may stand for a tab: they have too few tabs."""
     lines = [line for line in head.split("\n")[:SAMPLE_ROWS] if line.strip()]
     tabs = lines[-1].count("\t") if lines else 0
     if not tabs or content.count(b"\t") >= tabs * content.count(b"\n"):
@@ -42,10 +42,11 @@ def _sample_lines(content: bytes, head: str) -> list[str]:
     return lines + [match[1].decode() for match in islice(short.finditer(content, start), SAMPLE_ROWS // 10)]
 
 
-def _spaces_part_numbers(rows: list[list[str]]) -> bool:
-    """Whether a column has a lone number in one row and more in another, or several numbers in all.
+def _spaces_separate_numbers(rows: list[list[str]]) -> bool:
+    """Whether a space inside these tab-separated cells stands between two values.
 
-    Labels such as "Week 2" and groups of thousands do neither.
+    It does if a column's cells with spaces are all numbers ("1 2"), or if its other cells are lone numbers. A column
+    of labels such as "Week 2", or of thousands such as "1 234", is neither.
     """
     for column in zip(*rows, strict=False):
         cells = [cell.strip() for cell in column if cell.strip() not in _MISSING]
@@ -56,34 +57,46 @@ def _spaces_part_numbers(rows: list[list[str]]) -> bool:
     return False
 
 
+def _blanks_split_better(by_blanks: list[list[str]], by_tabs: list[list[str]]) -> bool:
+    """Whether lines make a better table split at all blanks than at tabs alone. Each list starts at the header."""
+    width, tab_width = len(by_blanks[0]), len(by_tabs[0])
+    body = list(zip(by_blanks[1:], by_tabs[1:], strict=True))
+    fitting = sum(width in (len(words), len(cells)) for words, cells in body)
+    if fitting < _LEAST_AGREEMENT * len(body):
+        return False
+    tabs_suffice = tab_width > 1 and sum(len(cells) == tab_width for _, cells in body) >= fitting
+    if tabs_suffice and not _spaces_separate_numbers(by_tabs[1:]):
+        return False
+    # Some line must be whole by blanks, and short or gapped by tabs.
+    return any(
+        len(words) == width and (len(cells) != width or not all(map(str.strip, cells)))
+        for words, cells in zip(by_blanks, by_tabs, strict=True)
+    )
+
+
+def _columns_keep_one_type(rows: list[list[str]]) -> bool:
+    """Whether no column mixes words and numbers, as one does if a label with a space makes up for an empty cell."""
+    columns = zip(*rows, strict=True)
+    return all(len({looks_numeric(cell) for cell in column if cell not in _MISSING}) < 2 for column in columns)
+
+
 def mixed_width(content: bytes, head: str, sep: str) -> int | None:
-    """The number of columns, if runs of tabs and spaces make a better table than the detected `sep` does."""
+    """The number of columns if both tabs and spaces separate the values; None if the detected `sep` should stand.
+
+    A sample of lines is split both ways: at every run of blanks, and at tabs alone. Blanks win if they find the
+    header, make the better table, and put no word among numbers. `head` is the start of `content`, as text.
+    """
     if b"\t" not in content or b" " not in content:
         return None
     lines = _sample_lines(content, head)
-    rows = [_WORD.findall(line) for line in lines]
-    tabbed = [_QUOTED.sub("text", line).split("\t") for line in lines]
-    header = find_header(rows)
-    if header is None or len(rows[header]) < 2 or (sep not in " \t" and sep in lines[header]):
+    by_blanks = [_WORD.findall(line) for line in lines]
+    by_tabs = [_QUOTED.sub("text", line).split("\t") for line in lines]
+    header = find_header(by_blanks)
+    if header is None or len(by_blanks[header]) < 2 or (sep not in " \t" and sep in lines[header]):
         return None
-    if looks_numeric(rows[header][0]) or any(len(row) > 1 for row in tabbed[:header]):
-        return None  # the names are above that row, and parted by tabs
-    width = len(rows[header])
-    names, *body = tabbed[header:]
-    by_blanks = [row for row in rows[header + 1 :] if len(row) == width]
-    by_tabs = sum(len(row) == len(names) for row in body)
-    by_either = sum(width in map(len, splits) for splits in zip(rows[header + 1 :], body, strict=True))
-    if not by_blanks or by_either < _LEAST_AGREEMENT * len(body):
-        return None
-    if len(names) > 1 and by_tabs >= by_either and not _spaces_part_numbers(body):
-        return None
-    split_anew = (
-        len(words) == width and (len(cells) != width or not all(map(str.strip, cells)))
-        for words, cells in zip(rows[header:], tabbed[header:], strict=True)
-    )
-    if not any(split_anew):
-        return None
-    # A label with a space can make up for an empty cell, but it then puts a word among numbers.
-    columns = zip(*by_blanks, strict=True)
-    is_typed = all(len({looks_numeric(cell) for cell in column if cell not in _MISSING}) < 2 for column in columns)
-    return width if is_typed else None
+    if looks_numeric(by_blanks[header][0]) or any(len(cells) > 1 for cells in by_tabs[:header]):
+        return None  # the real header is above that row, and is separated by tabs
+    width = len(by_blanks[header])
+    whole_rows = [words for words in by_blanks[header + 1 :] if len(words) == width]
+    is_mixed = whole_rows and _blanks_split_better(by_blanks[header:], by_tabs[header:])
+    return width if is_mixed and _columns_keep_one_type(whole_rows) else None

@@ -16,7 +16,7 @@ from typing import IO, Any
 
 from pylme4gm import limits
 from pylme4gm.errors import DataError, listing, suggestion
-from pylme4gm.files.source.read_request import ReadRequest
+from pylme4gm.files.source.read_request import Provenance, ReadRequest
 
 Source = str | os.PathLike[str] | IO[Any]
 
@@ -34,6 +34,7 @@ _DOCUMENTS = (".pdf", ".md", ".doc", ".docx", ".html", ".xml", ".xsl", ".png")
 
 
 def existing_file(source: str | os.PathLike[str]) -> Path:
+    """The path of a file that exists; otherwise an error that suggests a near name."""
     path = Path(source).expanduser()
     if os.path.isdir(path):
         raise DataError(f"{str(source)!r} is a folder. Give a file.")
@@ -43,80 +44,90 @@ def existing_file(source: str | os.PathLike[str]) -> Path:
     return path
 
 
-def _drained(stream: IO[Any], reading: ReadRequest, most: float = float("inf")) -> bytes | None:
-    """None if there is more than `most`."""
+def _read_all(stream: IO[Any], request: ReadRequest, most: float = float("inf")) -> bytes | None:
+    """The stream's bytes, with text as UTF-8; None if there are more than `most`."""
     kept, size = io.BytesIO(), 0
     while piece := stream.read(_PIECE):
         if isinstance(piece, str):
-            piece, reading.encoding, reading.was_decoded = piece.encode(), "utf-8", True
+            piece = piece.encode()
         size += len(piece)
-        reading.check_size(size)
+        request.check_size(size)
         if size <= most:
             kept.write(piece)
     return kept.getvalue() if size <= most else None
 
 
-def _only_member(archive: zipfile.ZipFile, reading: ReadRequest) -> str:
+def _only_member(archive: zipfile.ZipFile, request: ReadRequest) -> str:
+    """The name of the one table in a zip archive."""
     names = [name for name in archive.namelist() if not _CLUTTER.search(name)]
     tables = [name for name in names if not name.lower().endswith(_DOCUMENTS)] or names
     if len(tables) != 1:
         held = f"the files {listing(tables)}" if tables else "no file"
-        raise DataError(f"{reading.name} is a zip archive with {held}. Extract the one table and give that.")
+        raise DataError(f"{request.name} is a zip archive with {held}. Extract the one table and give that.")
     return tables[0]
 
 
-def _unwrapped(content: bytes, reading: ReadRequest) -> bytes | None:
-    """What one layer of compression holds, or None if there is none."""
+def _decompressed(content: bytes, request: ReadRequest) -> tuple[bytes | None, Provenance]:
+    """What one layer of compression holds, or None if there is no layer; and the member's name, if it is a zip."""
     for signature, opened in _COMPRESSIONS.items():
         if re.match(signature, content):
-            small = _drained(opened(io.BytesIO(content)), reading, _KEPT_UNCOUNTED)
-            return _drained(opened(io.BytesIO(content)), reading) if small is None else small
+            small = _read_all(opened(io.BytesIO(content)), request, _KEPT_UNCOUNTED)
+            return _read_all(opened(io.BytesIO(content)), request) if small is None else small, {}
     if not content.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        return None
-    with reading.damage_reported("a workbook or zip archive"):
+        return None, {}
+    with request.damage_reported("a workbook or zip archive"):
         archive = zipfile.ZipFile(io.BytesIO(content))
-        reading.check_size(sum(member.file_size for member in archive.infolist()))
+        request.check_size(sum(member.file_size for member in archive.infolist()))
         if any(mark in archive.namelist() for mark in _PACKAGE_MARKS):
-            return None
-        reading.found["member"] = _only_member(archive, reading)
-        return _drained(archive.open(reading.found["member"]), reading)
+            return None, {}
+        name = _only_member(archive, request)
+        return _read_all(archive.open(name), request), {"member": name}
 
 
 def _stamp(path: str | os.PathLike[str]) -> list[Any]:
+    """The path, size and time of change, by which to tell later that a file is still the same."""
     status = os.stat(path)
     return [os.path.abspath(path), status.st_size, status.st_mtime_ns]
 
 
-def load(source: Source, reading: ReadRequest) -> None:
+def _stored_bytes(source: Source, request: ReadRequest) -> tuple[bytes, Provenance, bool]:
+    """The source's bytes as they are stored, its path and hash, and whether it is a file opened as text."""
+    provenance: Provenance = {}
+    if isinstance(source, str | os.PathLike) and source != "-":
+        path, is_text = existing_file(source), False
+        request.check_size(path.stat().st_size)
+        with path.open("rb") as file:
+            content = file.read() if path.is_file() else _read_all(file, request) or b""
+        provenance["path"] = os.fspath(source)
+        if path.is_file() and len(content) > _HASHED_AT_ONCE:
+            return content, provenance | {"stamp": _stamp(path)}, is_text
+    else:
+        stream: Any = sys.stdin.buffer if source == "-" else source
+        is_text = isinstance(stream.read(0), str)
+        content = _read_all(stream, request) or b""
+    return content, provenance | {"sha256": hashlib.sha256(content).hexdigest()}, is_text
+
+
+def load(source: Source, request: ReadRequest) -> tuple[io.BytesIO, Provenance, bool]:
+    """The source's bytes once decompressed, where they came from, and whether it is a file opened as text."""
     try:
-        if isinstance(source, str | os.PathLike) and source != "-":
-            path = existing_file(source)
-            reading.check_size(path.stat().st_size)
-            with path.open("rb") as file:
-                content = file.read() if path.is_file() else _drained(file, reading)
-            reading.found["path"] = os.fspath(source)
-            if path.is_file() and len(content or b"") > _HASHED_AT_ONCE:
-                reading.found["stamp"] = _stamp(path)
-        else:
-            content = _drained(sys.stdin.buffer if source == "-" else source, reading)  # type: ignore[arg-type]
-        assert content is not None
-        if "stamp" not in reading.found:
-            reading.found["sha256"] = hashlib.sha256(content).hexdigest()
+        content, provenance, is_text = _stored_bytes(source, request)
         for _ in range(limits.INPUT_LAYERS + 1):
-            reading.content, content = content, _unwrapped(content, reading)
-            if content is None:
-                return
-        raise DataError(f"{reading.name} is compressed over {limits.INPUT_LAYERS} times. Extract the table.")
+            inner, member = _decompressed(content, request)
+            if inner is None:
+                return io.BytesIO(content), provenance, is_text
+            content, provenance = inner, provenance | member
+        raise DataError(f"{request.name} is compressed over {limits.INPUT_LAYERS} times. Extract the table.")
     except UnicodeError as error:
         raise DataError(
-            f"{reading.name} was opened as text in the wrong encoding ({error}). Give its path, or open it with 'rb'."
+            f"{request.name} was opened as text in the wrong encoding ({error}). Give its path, or open it with 'rb'."
         ) from None
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
-        raise DataError(f"Cannot read {reading.name}: {error}. Check that it is whole and readable.") from error
+        raise DataError(f"Cannot read {request.name}: {error}. Check that it is whole and readable.") from error
 
 
 def sha256_of(source: Mapping[str, Any]) -> str | None:
-    """Of the file as it was read. None if it has changed or gone since."""
+    """The hash of a file as it was read; None if it has changed or gone since."""
     if "stamp" not in source:
         return source.get("sha256")
     path = source["stamp"][0]
@@ -127,5 +138,5 @@ def sha256_of(source: Mapping[str, Any]) -> str | None:
 
 
 def described(path: str) -> dict[str, Any]:
-    """What a report says of an input that is no table."""
+    """The provenance of an input that is not a table, for a report."""
     return {"format": "other", "path": path, "stamp": _stamp(existing_file(path))}

@@ -1,5 +1,6 @@
-"""One call of read_data: what was asked of the reader, and what it found."""
+"""What read_data hands to a format's reader, and what the reader gives back."""
 
+import io
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -7,33 +8,49 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from pylme4gm import limits
 from pylme4gm.errors import DataError, Error, suggestion
 
+Provenance = dict[str, Any]
+"""How a table was read, such as its path, separator and labels. Reports and R scripts find it in the frame's attrs."""
+Table = tuple[pd.DataFrame, Provenance]
 
-@dataclass(kw_only=True)
+
+@dataclass(frozen=True, kw_only=True)
 class ReadRequest:
+    """A source's bytes and format, with read_data's options."""
+
     name: str
-    content: bytes = b""
-    """A reader that is done with it empties it, which frees the memory."""
+    """The source, as messages call it."""
+    format: str = ""
+    stream: io.BytesIO = field(default_factory=io.BytesIO)
+    data_set: str = ""
+    """The source, if it is written package::name."""
     sheet: str | int | None = None
     sep: str | None = None
     decimal: str | None = None
     encoding: str | None = None
-    was_decoded: bool = False
-    """Whether the source was a file opened as text."""
     default_na: bool = True
     na_values: frozenset[str] = frozenset()
     na_by_column: Mapping[str, frozenset[str]] = field(default_factory=dict)
     text_columns: tuple[str, ...] = ()
-    notes: list[str] = field(default_factory=list)
-    found: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def content(self) -> bytes:
+        return self.stream.getvalue()
+
+    def take_content(self) -> bytes:
+        """The bytes, for the last time: the stream is closed, so that the reader can free their memory."""
+        with self.stream:
+            return self.content
 
     def declared_missing(self, column: str) -> frozenset[str]:
         return self.na_values | self.na_by_column.get(column, frozenset())
 
     def missing_texts(self, column: str = "") -> frozenset[str]:
-        """In a format whose cells are text."""
+        """The cells that mean missing, in a format whose cells are text."""
         return self.declared_missing(column) | {"", *(("NA", ".") if self.default_na else ())}
 
     def check_columns(self, names: Iterable[object]) -> None:
@@ -52,7 +69,7 @@ class ReadRequest:
 
     @contextmanager
     def on_disk(self) -> Iterator[str]:
-        """For readers that take only a path: the content may have come from a pipe or an archive."""
+        """A temporary path to the content, for libraries that cannot read bytes."""
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, "data")
             path.write_bytes(self.content)
@@ -60,6 +77,7 @@ class ReadRequest:
 
     @contextmanager
     def damage_reported(self, kind: str, remedy: str = "It may be damaged; export it again.") -> Iterator[None]:
+        """A block in which a library's failure becomes a DataError that names the file."""
         try:
             yield
         except (MemoryError, Error, KeyboardInterrupt, SystemExit):

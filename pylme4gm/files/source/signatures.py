@@ -19,7 +19,7 @@ _READABLE = {
     "xls": rb"\xd0\xcf\x11\xe0",
     "json": rb"""(\xef\xbb\xbf)?\s*(\{\s*("[^"\n]*"\s*:|\})|\[\s*([{\[]|\]\s*$|("[^"\n]*"|-?[\d.]+)\s*(,|\]\s*$)))""",
 }
-_OTHERS = {
+_UNREADABLE = {
     "an SPSS portable file": rb"(?s).{0,120}(SPSS PORT FILE|\xe2\xd7\xe2\xe2\x40\xd7\xd6\xd9\xe3)",
     "a SAS CPORT file": rb"\*\*COMPRESSED\*\*",
     "a SAS catalogue": rb"\0{12}\xc2\xea\x81\x63",
@@ -52,16 +52,17 @@ def _office_format(content: bytes) -> str | None:
     return "xlsb" if "xl/workbook.bin" in names else "xlsx" if any(name.startswith("xl/") for name in names) else None
 
 
-def format_of(reading: ReadRequest) -> str:
-    head = reading.content[:4096]
+def format_of(content: bytes, file_name: str, request: ReadRequest) -> str:
+    """The format that the first bytes show, or "text". The name serves only to notice a damaged file."""
+    head = content[:4096]
     kind = next((kind for kind, signature in _READABLE.items() if re.match(signature, head)), None)
-    other = next((name for name, signature in _OTHERS.items() if re.match(signature, head)), None)
+    unreadable = next((name for name, signature in _UNREADABLE.items() if re.match(signature, head)), None)
     if head.startswith(b"PK\x03\x04"):
-        with reading.damage_reported("a workbook"):
-            kind, other = _office_format(reading.content), "a text document or presentation"
-    if kind is None and other is not None:
-        raise DataError(f"{reading.name} is {other}, which cannot be read. Export the table as CSV.")
-    suffix = Path(reading.found.get("member") or reading.found.get("path", "")).suffix.lower()
+        with request.damage_reported("a workbook"):
+            kind, unreadable = _office_format(content), "a text document or presentation"
+    if kind is None and unreadable is not None:
+        raise DataError(f"{request.name} is {unreadable}, which cannot be read. Export the table as CSV.")
+    suffix = Path(file_name).suffix.lower()
     if kind is None and suffix in _BINARY_SUFFIXES:
-        raise DataError(f"{reading.name} does not start as a {suffix} file does. It is damaged or misnamed.")
+        raise DataError(f"{request.name} does not start as a {suffix} file does. It is damaged or misnamed.")
     return kind or "text"

@@ -1,1 +1,1 @@
-"""From cells as people type them to a table: the header, the data rows, and numbers with their decimal mark."""
+"""From cells as people type them to a table: its header, data rows, decimal point or comma, and column types."""

@@ -23,11 +23,12 @@ def is_plain(text: str) -> bool:
 
 
 def clean(cell: Any) -> Any:
+    """The cell without padding or invisible characters; empty text for None."""
     if not isinstance(cell, str):
         return "" if cell is None else cell
     if is_plain(cell):
         return cell.strip()
-    return tidy_text(_ESCAPED_SPACE.sub(lambda found: chr(int(found[1], 16)), cell).translate(_INVISIBLE))
+    return tidy_text(_ESCAPED_SPACE.sub(lambda match: chr(int(match[1], 16)), cell).translate(_INVISIBLE))
 
 
 def flags(array: pa.Array) -> Array:
@@ -35,6 +36,7 @@ def flags(array: pa.Array) -> Array:
 
 
 def offsets_of(texts: pa.Array) -> Array:
+    """(n + 1,) where each of n texts starts in Arrow's buffer, and where the last ends."""
     return np.frombuffer(texts.buffers()[1], np.int32)[texts.offset : texts.offset + len(texts) + 1]
 
 
@@ -47,6 +49,7 @@ def characters(texts: pa.Array) -> bytes:
 
 
 def _cleaned(texts: pa.Array) -> pa.Array:
+    """`clean` for a whole array. Only the texts that need more than trimming pass through Python."""
     joined = characters(texts)
     codes = np.frombuffer(joined, np.uint8)
     if not len(codes):
@@ -54,15 +57,15 @@ def _cleaned(texts: pa.Array) -> pa.Array:
     low, high = codes.min(), codes.max()
     if low < 32 or high > 126 or b"_x000" in joined:
         untidy = compute.match_substring_regex(texts, _UNTIDY)
-        own = texts.filter(untidy).dictionary_encode()
-        tidy = pa.array(list(map(clean, own.dictionary.to_pylist())), pa.string()).take(own.indices)
+        distinct = texts.filter(untidy).dictionary_encode()
+        tidy = pa.array(list(map(clean, distinct.dictionary.to_pylist())), pa.string()).take(distinct.indices)
         texts = compute.replace_with_mask(texts, untidy, tidy)
     return compute.ascii_trim_whitespace(texts) if low <= 32 else texts
 
 
 @dataclass(frozen=True)
 class Cells:
-    """D entries: a column's distinct values or, where those are many, all of its cells."""
+    """A column's cells as D entries: its distinct values or, where those are many, one for each row."""
 
     texts: pa.Array
     codes: Array | None = None
@@ -76,6 +79,7 @@ class Cells:
         return replace(self, texts=_cleaned(self.texts))
 
     def by_row(self, entries: Array) -> Array:
+        """The rows' values, from (D,) values of the entries."""
         return entries if self.codes is None else entries[self.codes]
 
     @cached_property
@@ -87,12 +91,12 @@ class Cells:
 
     @property
     def filled(self) -> Array:
-        found = np.diff(offsets_of(self.texts)) > 0
-        return self.by_row(found if self.numbers is None else found | ~np.isnan(self.numbers))
+        has_text = np.diff(offsets_of(self.texts)) > 0
+        return self.by_row(has_text if self.numbers is None else has_text | ~np.isnan(self.numbers))
 
     def rows_matching(self, pattern: str) -> Array:
-        found = flags(compute.match_substring_regex(self.texts, pattern))
-        return np.flatnonzero(self.by_row(found)) if found.any() else np.zeros(0, np.intp)
+        matches = flags(compute.match_substring_regex(self.texts, pattern))
+        return np.flatnonzero(self.by_row(matches)) if matches.any() else np.zeros(0, np.intp)
 
     def at(self, rows: Array) -> list[Any]:
         entries = rows if self.codes is None else self.codes[rows]

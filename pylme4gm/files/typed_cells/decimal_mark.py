@@ -1,4 +1,4 @@
-"""Numbers as people write them: decimal points or commas, and marks between thousands."""
+"""Guessing a decimal point or a decimal comma, and parsing numbers with either and with marks between thousands."""
 
 import re
 from collections.abc import Mapping
@@ -21,6 +21,7 @@ _LONGEST_WHOLE = 18  # digits that a 64-bit integer always holds
 
 
 def _pattern(decimal: str) -> str:
+    """The regular expression for a number with this decimal mark."""
     grouped = rf"[1-9][0-9]{{0,2}}(?:[{_OTHER[decimal]}{_SPACES}][0-9]{{3}})+"
     return rf"[-+−]?(?:(?:(?:[0-9]+|{grouped})(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:[eE][-+]?[0-9]+)?|[Ii]nf)"
 
@@ -30,16 +31,19 @@ ANY_NUMBER = f"^(?:{_pattern('.')}|{_pattern(',')})$"
 
 
 def looks_numeric(cell: object) -> bool:
+    """Whether the cell is a number under either decimal mark."""
     if not isinstance(cell, str):
         return isinstance(cell, int | float) and not isinstance(cell, bool)
     return any(pattern.fullmatch(cell) for pattern in _PATTERNS.values())
 
 
-def readings(cell: object) -> set[float]:
+def possible_values(cell: object) -> set[float]:
     """The numbers that one cell could be."""
     if not isinstance(cell, str):
         return {float(cell)} if isinstance(cell, int | float) else set()
-    plain = (re.sub(f"[{_OTHER[mark]}{_SPACES}]", "", cell) for mark, own in _PATTERNS.items() if own.fullmatch(cell))
+    plain = (
+        re.sub(f"[{_OTHER[mark]}{_SPACES}]", "", cell) for mark, pattern in _PATTERNS.items() if pattern.fullmatch(cell)
+    )
     return {float(text.replace(",", ".").replace("−", "-")) for text in plain}
 
 
@@ -51,17 +55,17 @@ class Numerals:
         self._values: dict[str, Any] = {}
         self._signs = characters(texts).translate(None, b"0123456789")
         sample = texts[:_SAMPLE].to_pylist()
-        marked = b"." in self._signs or b"," in self._signs
-        self.marked = marked
+        self.marked = b"." in self._signs or b"," in self._signs
         """Whether the decimal mark matters."""
-        tried = [decimal or "."] if decimal or not marked else list(_OTHER)
+        tried = [decimal or "."] if decimal or not self.marked else list(_OTHER)
         self.marks = [mark for mark in tried if all(map(_PATTERNS[mark].fullmatch, sample)) and self._fits(mark)]
+        """The decimal marks under which all the texts are numbers."""
         if self.marks and self._has_codes():
             self.marks = []
         self._signs = b""
 
     def _has_codes(self) -> bool:
-        """ "007" is a label, and so is a number too long to hold exactly."""
+        """Whether some text is a label made of digits: "007", or a number too long to hold exactly."""
         if not len(self.texts):
             return False
         ends = offsets_of(self.texts)
@@ -70,6 +74,7 @@ class Numerals:
         return bool(suspect.any() and (suspect & flags(compute.ascii_is_decimal(self.texts))).any())
 
     def _fits(self, mark: str) -> bool:
+        """Whether every text is a number under this mark. If so, the numbers are kept for `values`."""
         texts = self.texts
         if self._signs.translate(None, b"-eE" + mark.encode()):  # not in the form that Arrow reads
             if not compute.all(compute.match_substring_regex(texts, f"^(?:{_PATTERNS[mark].pattern})$")).as_py():
@@ -92,9 +97,9 @@ class Numerals:
 
     @cached_property
     def example(self) -> str:
-        """One that has a mark and, if it can be, only one reading."""
+        """A text with a point or comma, for a message; if possible one that can be only one number."""
         marked = self.texts.filter(compute.match_substring_regex(self.texts, "[.,]"))[: 50 * _SAMPLE].to_pylist()
-        return next((text for text in marked if len(readings(text)) == 1), marked[0])
+        return next((text for text in marked if len(possible_values(text)) == 1), marked[0])
 
     def twins(self, mark: str | None) -> list[str] | None:
         """Two spellings of one number, such as 1.1 and 1.10."""
@@ -119,9 +124,18 @@ class Numerals:
         return distinct.dictionary.take(order[first : first + 2]).to_pylist()
 
 
-def decimal_mark(columns: Mapping[str, Numerals], sep: str | None, file: str) -> str | None:
-    """Columns of numbers that can be read only one way show the mark of those that can be read both."""
-    votes = {own.marks[0]: name for name, own in list(columns.items())[::-1] if own.marked and len(own.marks) == 1}
+def guess_decimal_mark(columns: Mapping[str, Numerals], sep: str | None, file: str) -> str | None:
+    """The file's decimal mark, "." or ","; None if no number depends on it.
+
+    A column that can be read only one way (1,5) decides for those that can be read both (1,234). With no such
+    column, the mark is the usual one for the separator: a comma with semicolons, otherwise a point. Evidence that
+    conflicts, or is lacking, is an error that asks for decimal=.
+    """
+    votes = {
+        column.marks[0]: name
+        for name, column in list(columns.items())[::-1]
+        if column.marked and len(column.marks) == 1
+    }
     remedy = "Set decimal='.' or decimal=','."
 
     def shown(name: str) -> str:
@@ -133,14 +147,14 @@ def decimal_mark(columns: Mapping[str, Numerals], sep: str | None, file: str) ->
             "the other one is then text."
         )
     voted, usual = next(iter(votes), None), "," if sep == ";" else "."
-    for name, own in columns.items():
-        if len(own.marks) < 2:
+    for name, column in columns.items():
+        if len(column.marks) < 2:
             continue
-        written = "." if "." in own.example else ","
+        written = "." if "." in column.example else ","
         if voted is None and written != usual:
             raise DataError(
-                f"{file}, column {name!r}: {own.example!r} could be a fraction or a number of thousands, and nothing "
-                f"else in the file shows which. {remedy}"
+                f"{file}, column {name!r}: {column.example!r} could be a fraction or a number of thousands, and "
+                f"nothing else in the file shows which. {remedy}"
             )
         # One remark such as 2,3 must not turn the file's own usual fractions into thousands.
         if voted is not None and voted != written == usual:
@@ -148,4 +162,4 @@ def decimal_mark(columns: Mapping[str, Numerals], sep: str | None, file: str) ->
                 f"{file}: {shown(name)} reads as a fraction, but would be thousands by the mark of "
                 f"{shown(votes[voted])}. {remedy}"
             )
-    return voted or (usual if any(len(own.marks) > 1 for own in columns.values()) else None)
+    return voted or (usual if any(len(column.marks) > 1 for column in columns.values()) else None)

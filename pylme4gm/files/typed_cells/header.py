@@ -17,6 +17,7 @@ Row = Sequence[Any]
 
 
 def filled(row: Row) -> list[Any]:
+    """The row's cells that are not empty, cleaned."""
     if set(map(type, row)) == {str} and is_plain("".join(row)):
         return list(filter(None, map(str.strip, row)))
     return [cell for cell in map(clean, row) if cell != ""]
@@ -27,14 +28,15 @@ def _is_words(cells: Row) -> bool:
 
 
 def _shape(cell: Any) -> str:
+    """The cell with each number as 0, so that "Week 2" and "Week 10" are alike."""
     return "0" if looks_numeric(cell) else _DIGITS.sub("0", str(cell))
 
 
 def _is_like_the_rows_below(rows: Sequence[Row], k: int) -> bool:
-    """A row of names has a word above a column of numbers, and few cells like those under them."""
+    """Whether row k looks like data: most of its cells are like those below, and no word stands over numbers."""
     below, alike = [row for row in rows[k + 1 : k + 30] if filled(row) and row != rows[k]], []
     for position, cell in enumerate(map(clean, rows[k])):
-        shapes = {_shape(own) for row in below for own in filled(row[position : position + 1])}
+        shapes = {_shape(lower) for row in below for lower in filled(row[position : position + 1])}
         if cell != "" and shapes:
             if shapes == {"0"} and _shape(cell) != "0" and cell not in ("NA", "."):
                 return False
@@ -44,15 +46,15 @@ def _is_like_the_rows_below(rows: Sequence[Row], k: int) -> bool:
 
 def _by_fullness(cells: list[list[Any]]) -> int | None:
     """The first row about as full as the table's rows. Titles above it are sparser."""
-    counts = Counter(len(own) for own in cells if own)
+    counts = Counter(len(row) for row in cells if row)
     if not counts:
         return None
     usual = max(counts, key=lambda count: (counts[count] * count, count))
     # Where most cells of the table are empty, the row of names shows its width.
     usual = max(
-        [usual, *(len(own) for own in cells[:20] if _is_words(own) and own and not str(own[0]).startswith("# "))]
+        [usual, *(len(row) for row in cells[:20] if _is_words(row) and row and not str(row[0]).startswith("# "))]
     )
-    candidates = [k for k, own in enumerate(cells) if len(own) >= max(usual - 1, min(usual, 2))]
+    candidates = [k for k, row in enumerate(cells) if len(row) >= max(usual - 1, min(usual, 2))]
     candidates = [k for k in candidates if not str(cells[k][0]).startswith("# ")] or candidates
     # A header lacks a name for a column of row names; a title is followed by the fuller row of names.
     for this, following in zip(candidates, candidates[1:], strict=False):
@@ -68,25 +70,26 @@ def _are_numbered(cells: Row) -> bool:
 
 
 def find_header(rows: Sequence[Row]) -> int | None:
-    """If the row that fullness picks is plainly data, the names are above it: some are blank, or one starts with #."""
+    """The position of the row of names; None if all rows are empty.
+
+    It is the first full row, unless that is plainly data. The names are then above it, and were passed over because
+    some are blank or one starts with #.
+    """
     cells = [filled(row) for row in rows[:SAMPLE_ROWS]]
-    found = _by_fullness(cells)
-    if not found:
-        return found
-    above = [k for k in range(found) if cells[k]]
-    lone = len([own for own in cells[found + 1 :] if own]) == 0 and not _is_words(cells[found])
-    if not lone and not _is_like_the_rows_below(rows, found):
-        return found
+    first_full = _by_fullness(cells)
+    if not first_full:
+        return first_full
+    above = [k for k in range(first_full) if cells[k]]
+    lone = not any(cells[first_full + 1 :]) and not _is_words(cells[first_full])
+    if not lone and not _is_like_the_rows_below(rows, first_full):
+        return first_full
     for k in reversed(above):
         if _is_words(cells[k]) and not _is_like_the_rows_below(rows, k):
             # In a table of numbers by year or visit the names are numbers too, under a title.
-            named = len(cells[k]) > 1 and len(rows[k]) >= len(cells[found]) - 1
-            return (
-                k
-                if named or (k == found - 1 and len(rows[k]) == len(rows[found]) and not _are_numbered(cells[found]))
-                else found
-            )
-    return found
+            named = len(cells[k]) > 1 and len(rows[k]) >= len(cells[first_full]) - 1
+            adjoins = k == first_full - 1 and len(rows[k]) == len(rows[first_full])
+            return k if named or (adjoins and not _are_numbered(cells[first_full])) else first_full
+    return first_full
 
 
 def column_names(row: Row, line: int, file: str) -> list[str]:

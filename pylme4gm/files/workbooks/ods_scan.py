@@ -20,19 +20,19 @@ _TEXT_WITH_VALUE = re.compile(rb"""(office:value-type="string") office:value=(?:
 _DURATION = re.compile(r"(-?)P(?:0+Y)?(?:0+M)?(?:(\d+)D)?(?:T(?:(\d+)H)?(?:(\d+)M)?(?:(\d+(?:\.\d*)?)S)?)?")
 
 
-def _content(reading: ReadRequest) -> bytes:
-    return zipfile.ZipFile(io.BytesIO(reading.content)).read("content.xml")
+def _content(request: ReadRequest) -> bytes:
+    return zipfile.ZipFile(io.BytesIO(request.content)).read("content.xml")
 
 
-def readable_content(reading: ReadRequest) -> bytes:
+def readable_content(request: ReadRequest) -> bytes:
     """The workbook, less the `office:value` that pandas 2.1 gives to text and calamine takes for a bad number."""
-    xml, count = _TEXT_WITH_VALUE.subn(rb"\1", _content(reading))
-    return with_part(zipfile.ZipFile(io.BytesIO(reading.content)), "content.xml", xml) if count else reading.content
+    xml, count = _TEXT_WITH_VALUE.subn(rb"\1", _content(request))
+    return with_part(zipfile.ZipFile(io.BytesIO(request.content)), "content.xml", xml) if count else request.content
 
 
-def check_expanded_size(reading: ReadRequest) -> None:
+def check_expanded_size(request: ReadRequest) -> None:
     """Refuse a vast block of cells, which a small file can describe by writing a run of like cells once."""
-    for table in _content(reading).split(b"<table:table ")[1:]:
+    for table in _content(request).split(b"<table:table ")[1:]:
         table = table[: max(table.rfind(b"office:value-type"), 0)]
         rows = table.count(b"<table:table-row") + sum(map(int, re.findall(rb'rows-repeated="(\d+)"', table)))
         # A run counts only if a value follows it in its row.
@@ -44,7 +44,7 @@ def check_expanded_size(reading: ReadRequest) -> None:
             row.count(b"<table:table-cell") + sum(map(int, re.findall(rb'columns-repeated="(\d+)"', row)))
             for row in used
         ]
-        reading.check_size(CELL_BYTES * rows * max(widths, default=0))
+        request.check_size(CELL_BYTES * rows * max(widths, default=0))
 
 
 def _count(element: ElementTree.Element, attribute: str) -> int:
@@ -106,9 +106,9 @@ class _MergedRanges:
             self._wide = (rows[-1], columns[-1]) if _count(cell, "columns-spanned") > 1 else None
 
 
-def ods_marks(reading: ReadRequest, sheet: str) -> SheetMarks:
+def ods_marks(request: ReadRequest, sheet: str) -> SheetMarks:
     """The sheet's merged ranges, error cells, formulas with no value, and times."""
-    xml = _content(reading)
+    xml = _content(request)
     if not _MARKED.search(xml):
         return SheetMarks()
     ranges = _MergedRanges()
@@ -118,7 +118,7 @@ def ods_marks(reading: ReadRequest, sheet: str) -> SheetMarks:
     for cell, rows, columns in _cell_runs(xml, sheet):
         value_type = cell.get(f"{_OFFICE}value-type")
         if value_type or f"{_TABLE}formula" in cell.attrib or _CALC_TYPE in cell.attrib:
-            reading.check_size(CELL_BYTES * len(rows) * len(columns))
+            request.check_size(CELL_BYTES * len(rows) * len(columns))
         ranges.add(cell, rows, columns)
         if "error" in (cell.get(_CALC_TYPE), value_type):
             errors += product(rows, columns)

@@ -3,7 +3,7 @@
 import datetime
 import io
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ import pyarrow as pa
 from pylme4gm.arrays import Array
 from pylme4gm.data.columns import label_text
 from pylme4gm.errors import DataError, listing, require, suggestion
-from pylme4gm.files.source.read_request import ReadRequest
+from pylme4gm.files.source.read_request import ReadRequest, Table
 from pylme4gm.files.typed_cells.cell_column import Cells
 from pylme4gm.files.typed_cells.column_types import build_table
 from pylme4gm.files.typed_cells.header import SAMPLE_ROWS, column_names, filled, find_header
@@ -21,6 +21,7 @@ from pylme4gm.files.workbooks.ods_scan import check_expanded_size, ods_marks, re
 from pylme4gm.files.workbooks.sheet_marks import SheetMarks, lost_value_notes
 from pylme4gm.files.workbooks.xls_scan import xls_marks, xlsb_marks
 from pylme4gm.files.workbooks.xlsx_scan import Scan, scan
+from pylme4gm.notices import add_warning
 
 _MARKS = {"ods": ods_marks, "xls": xls_marks, "xlsb": xlsb_marks}
 _DAY = datetime.timedelta(days=1)
@@ -61,38 +62,39 @@ class _Sheet:
         return rows
 
 
-def _open(calamine: Any, book: Any, name: str, reading: ReadRequest) -> _Sheet:
-    found, notes = scan(reading, name) if reading.found["format"] == "xlsx" else (Scan(reading.content), [])
-    if found.rows is not None:
-        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(found.book))
+def _open(calamine: Any, book: Any, name: str, request: ReadRequest) -> _Sheet:
+    compact, notes = scan(request, name) if request.format == "xlsx" else (Scan(request.content), [])
+    if compact.rows is not None:
+        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(compact.book))
     cells = book.get_sheet_by_name(name)
     top, left = cells.start or (0, 0)
     rows, columns = (
-        np.array(found.rows or top + np.arange(cells.height)),
-        np.array(found.columns or left + np.arange(cells.width)),
+        np.array(compact.rows or top + np.arange(cells.height)),
+        np.array(compact.columns or left + np.arange(cells.width)),
     )
     return _Sheet(name=name, cells=cells, rows=rows, columns=columns, notes=notes)
 
 
-def _chosen_sheet(calamine: Any, reading: ReadRequest) -> _Sheet:
-    book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(reading.content))
-    about = [each for each in book.sheets_metadata if each.typ == calamine.SheetTypeEnum.WorkSheet]
-    names, wanted = [each.name for each in about], reading.sheet
+def _chosen_sheet(calamine: Any, request: ReadRequest) -> _Sheet:
+    """The sheet that sheet= names, or else the one visible sheet that holds a table."""
+    book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(request.content))
+    worksheets = [entry for entry in book.sheets_metadata if entry.typ == calamine.SheetTypeEnum.WorkSheet]
+    names, wanted = [entry.name for entry in worksheets], request.sheet
     if wanted is None:
-        visible = [each.name for each in about if each.visible == calamine.SheetVisibleEnum.Visible]
-        sheets = [_open(calamine, book, name, reading) for name in visible]
+        visible = [entry.name for entry in worksheets if entry.visible == calamine.SheetVisibleEnum.Visible]
+        sheets = [_open(calamine, book, name, request) for name in visible]
         tables = ([sheet for sheet in sheets if sheet.holds_table()] if len(sheets) > 1 else []) or sheets[:1]
         if len(tables) != 1:
             shown = listing([sheet.name for sheet in tables] or names)
-            raise DataError(f"{reading.name} has tables on the sheets {shown}. Choose one with sheet=.")
+            raise DataError(f"{request.name} has tables on the sheets {shown}. Choose one with sheet=.")
         return tables[0]
     if wanted not in names and str(wanted).isdecimal() and int(wanted) < len(names):
         wanted = names[int(wanted)]
     if wanted not in names:
         raise DataError(
-            f"sheet={wanted!r} is not in {reading.name}, which has {listing(names)}.{suggestion(wanted, names)}"
+            f"sheet={wanted!r} is not in {request.name}, which has {listing(names)}.{suggestion(wanted, names)}"
         )
-    return _open(calamine, book, str(wanted), reading)
+    return _open(calamine, book, str(wanted), request)
 
 
 def _clock_time_or_duration(time: datetime.timedelta) -> datetime.time | datetime.timedelta:
@@ -128,6 +130,7 @@ def _entry(cell: Any) -> tuple[str, float]:
 
 
 def _cells(values: Sequence[Any], file_format: str) -> Cells:
+    """A worksheet's column as Cells, by the quickest way that its types allow."""
     kinds = set(map(type, values))
     if datetime.time in kinds and kinds & {datetime.timedelta, datetime.datetime, datetime.date}:
         values = _with_durations(values)
@@ -148,24 +151,27 @@ def _cells(values: Sequence[Any], file_format: str) -> Cells:
     return Cells(pa.array(texts, pa.string()), codes, np.array(numbers, dtype=float), are_durations).cleaned()
 
 
-def read_workbook(reading: ReadRequest) -> pd.DataFrame:
+def read_workbook(request: ReadRequest) -> Table:
+    """The table on one sheet of a workbook."""
     calamine = require("python_calamine", "files", "Reading a workbook")
-    file_format = reading.found["format"]
-    with reading.damage_reported("a workbook", "It may be damaged or have a password. Save it as xlsx or CSV."):
+    file_format = request.format
+    with request.damage_reported("a workbook", "It may be damaged or have a password. Save it as xlsx or CSV."):
         if file_format == "ods":
-            check_expanded_size(reading)
-            reading.content = readable_content(reading)
-        sheet = _chosen_sheet(calamine, reading)
-        marks = _MARKS[file_format](reading, sheet.name) if file_format in _MARKS else SheetMarks()
+            check_expanded_size(request)
+            request = replace(request, stream=io.BytesIO(readable_content(request)))
+        sheet = _chosen_sheet(calamine, request)
+        marks = _MARKS[file_format](request, sheet.name) if file_format in _MARKS else SheetMarks()
         rows = sheet.values(marks)
-    reading.notes += [*sheet.notes, *lost_value_notes(reading.name, marks.errors, marks.uncomputed)]
+    add_warning(*sheet.notes, *lost_value_notes(request.name, marks.errors, marks.uncomputed))
     header = find_header(rows)
     if header is None:
-        raise DataError(f"{reading.name} is empty. Give a table with a header row.")
-    names = column_names(rows[header], sheet.rows[header] + 1, reading.name)
+        raise DataError(f"{request.name} is empty. Give a table with a header row.")
+    names = column_names(rows[header], sheet.rows[header] + 1, request.name)
     if header + 1 == len(rows):
-        raise DataError(f"{reading.name} has a header but no rows of data.")
-    reading.found.update(sheet=sheet.name, skip=int(sheet.rows[header]))
+        raise DataError(f"{request.name} has a header but no rows of data.")
     body = rows[header + 1 :]
     columns = [_cells([row[k] for row in body], file_format) for k in range(len(names))]
-    return build_table(names, columns, sheet.rows[header + 1 :] + 1, reading, positions=sheet.columns.tolist())
+    frame, notation = build_table(
+        names, columns, sheet.rows[header + 1 :] + 1, request, positions=sheet.columns.tolist()
+    )
+    return frame, {"sheet": sheet.name, "skip": int(sheet.rows[header]), **notation}

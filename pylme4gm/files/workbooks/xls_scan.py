@@ -14,11 +14,11 @@ from pylme4gm.files.workbooks.xlsx_scan import linked_part
 _ROW, _ERRORS, _SHEET, _MERGED = 0, (3, 11), 156, 176
 
 
-def xls_marks(reading: ReadRequest, sheet: str) -> SheetMarks:
+def xls_marks(request: ReadRequest, sheet: str) -> SheetMarks:
     """The sheet's error cells."""
     xlrd = require("xlrd", "files", "Reading an xls workbook")
     book = xlrd.open_workbook(
-        file_contents=reading.content,
+        file_contents=request.content,
         on_demand=True,
         ragged_rows=True,
         logfile=io.StringIO(),
@@ -67,9 +67,9 @@ def _sheet_links(workbook: bytes) -> Iterator[tuple[str, str]]:
             yield _wide_string(workbook, end)[0], link
 
 
-def xlsb_marks(reading: ReadRequest, sheet: str) -> SheetMarks:
+def xlsb_marks(request: ReadRequest, sheet: str) -> SheetMarks:
     """The sheet's error cells and merged ranges."""
-    archive = zipfile.ZipFile(io.BytesIO(reading.content))
+    archive = zipfile.ZipFile(io.BytesIO(request.content))
     link = dict(_sheet_links(archive.read("xl/workbook.bin")))[sheet]
     part = archive.read(linked_part(archive, "workbook.bin", link))
     row, errors, merged = 0, [], []

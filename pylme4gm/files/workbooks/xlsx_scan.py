@@ -57,34 +57,37 @@ def _column_number(letters: bytes) -> int:
 
 
 def _may_be_sparse(xml: bytes) -> bool:
-    """From the last place that the sheet names, and the most letters in any."""
+    """Whether the sheet may be mostly empty, judged by its last row and its longest column name."""
     last = _PLACE.match(xml, max(xml.rfind(b' r="', 0, xml.rfind(b"sheetData>")) + 1, 0))
     rows = int(last[2]) if last else max(map(int, re.findall(rb'r="(\d+)"', xml[-5000:])), default=2**20)
     columns = 16_384 if re.search(rb' r="[A-Z]{3}', xml) else 702 if re.search(rb' r="[A-Z]{2}', xml) else 26
     return rows * columns > _SPARSE_AREA + len(xml)
 
 
-def _compacted(archive: zipfile.ZipFile, path: str, xml: bytes, reading: ReadRequest) -> Scan:
-    """The reader would fill in the whole block between the first cell and a stray one far away."""
+def _compacted(archive: zipfile.ZipFile, path: str, xml: bytes, request: ReadRequest) -> Scan:
+    """The workbook without this sheet's empty rows and columns, if it is sparse.
+
+    calamine would fill in the whole block between the first cell and a stray one far away.
+    """
     cells, prefix = {}, b""
-    for found in _CELL.finditer(xml):
-        if found[3] and _VALUE.search(found[3]):
-            place, prefix = _PLACE.search(found[2]), found[1]
+    for cell in _CELL.finditer(xml):
+        if cell[3] and _VALUE.search(cell[3]):
+            place, prefix = _PLACE.search(cell[2]), cell[1]
             if place is None:  # cells without places follow each other, so the sheet is dense
-                return Scan(reading.content)
-            cells[int(place[2]) - 1, _column_number(place[1])] = found[0]
+                return Scan(request.content)
+            cells[int(place[2]) - 1, _column_number(place[1])] = cell[0]
     rows, columns = (sorted({place[axis] for place in cells}) for axis in (0, 1))
     if not cells or (rows[-1] - rows[0] + 1) * (columns[-1] - columns[0] + 1) < _SPARSE_AREA + 4 * len(cells):
-        return Scan(reading.content)
+        return Scan(request.content)
     # An empty row sets notes apart from a table, so one of each run is kept.
     rows = sorted({*rows, *(row + 1 for row in rows[:-1])})
-    reading.check_size(CELL_BYTES * len(rows) * len(columns))
+    request.check_size(CELL_BYTES * len(rows) * len(columns))
     row_of, column_of = ({old: new for new, old in enumerate(axis)} for axis in (rows, columns))
     lines: dict[int, list[bytes]] = {}
     for (row, column), text in sorted(cells.items()):
         address = b'r="%s%d"' % (column_letters(column_of[column]).encode(), row_of[row] + 1)
         lines.setdefault(row_of[row] + 1, []).append(_PLACE.sub(address, text, count=1))
-    body = b"".join(b'<%srow r="%d">%s</%srow>' % (prefix, row, b"".join(own), prefix) for row, own in lines.items())
+    body = b"".join(b'<%srow r="%d">%s</%srow>' % (prefix, row, b"".join(line), prefix) for row, line in lines.items())
     start, end = xml.index(b"sheetData>") + len(b"sheetData>"), xml.rindex(b"</%ssheetData>" % prefix)
     return Scan(with_part(archive, path, xml[:start] + body + xml[end:]), rows, columns)
 
@@ -114,10 +117,10 @@ def _lost_values(xml: bytes, file: str) -> list[str]:
     return notes
 
 
-def scan(reading: ReadRequest, sheet: str) -> tuple[Scan, list[str]]:
+def scan(request: ReadRequest, sheet: str) -> tuple[Scan, list[str]]:
     """The workbook to read this sheet from, and notes on the sheet's lost values."""
-    archive = zipfile.ZipFile(io.BytesIO(reading.content))
+    archive = zipfile.ZipFile(io.BytesIO(request.content))
     path = _sheet_path(archive, sheet)
     xml = archive.read(path)
-    book = _compacted(archive, path, xml, reading) if _may_be_sparse(xml) else Scan(reading.content)
-    return book, _lost_values(xml, reading.name)
+    book = _compacted(archive, path, xml, request) if _may_be_sparse(xml) else Scan(request.content)
+    return book, _lost_values(xml, request.name)
