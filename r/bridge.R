@@ -25,7 +25,7 @@ encode <- function(value) {
 # A list that is to reach Python as an R object, and not as a dict of its parts.
 as_it_is <- function(value) list2env(list(as_it_is = value))
 
-# `kind` selects the Python exception.
+# Stops with a message for the user. `kind` selects the Python exception.
 refuse <- function(..., kind = "data") {
   stop(structure(class = c("refusal", "error", "condition"), list(message = paste0(...), kind = kind)))
 }
@@ -42,6 +42,7 @@ fixed_options <- list(
   lme4.doublevert.default = "split", lme4.singular.tolerance = NULL
 )
 
+# Runs the function that Python names. Returns its value or its error, with R's warnings and messages as `notes`.
 guarded <- function(request) {
   saved <- options(fixed_options)
   # Compiling these short functions would take longer than the first several fits do.
@@ -50,10 +51,10 @@ guarded <- function(request) {
     options(saved)
     compiler::enableJIT(compiling)
   })
-  heard <- new.env()
+  captured <- new.env()
   collect <- function(restart) {
     function(condition) {
-      heard$notes <- c(heard$notes, conditionMessage(condition))
+      captured$notes <- c(captured$notes, conditionMessage(condition))
       tryInvokeRestart(restart)
     }
   }
@@ -68,7 +69,7 @@ guarded <- function(request) {
     error = function(e) list(error = c("fit", paste("R stopped:", conditionMessage(e)))),
     interrupt = function(e) list(error = c("fit", "R was interrupted."))
   )
-  encode(c(reply, list(notes = unique(as.character(heard$notes)))))
+  encode(c(reply, list(notes = unique(as.character(captured$notes)))))
 }
 
 versions <- function() {

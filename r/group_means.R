@@ -165,22 +165,22 @@ gm_from_parts <- function(parts, by, method, interval, level) {
   at_mean <- function(values) member %*% crossprod(share, values)
   covariance <- gm_parameter_covariance(parts, method)
   inverse <- gm_mixed_model_inverse(parts, if (method == "paper") parts$sigma^2 else parts$sigma)
-  found <- list(
+  means <- list(
     marginal = gm_marginal(parts, parts$X, parts$offset, share, covariance),
     conditional = gm_conditional(parts, parts$X, parts$offset, share, inverse),
     marginal_at_mean = gm_marginal(parts, at_mean(parts$X), drop(at_mean(parts$offset)), share, covariance),
     conditional_at_mean = gm_conditional(parts, at_mean(parts$X), drop(at_mean(parts$offset)), share, inverse)
   )
   labels <- by[match(levels(group), group), , drop = FALSE]
-  tables <- lapply(names(found), function(estimand) {
-    estimate <- found[[estimand]]$estimate
-    error <- sqrt(diag(found[[estimand]]$vcov))
+  tables <- lapply(names(means), function(estimand) {
+    estimate <- means[[estimand]]$estimate
+    error <- sqrt(diag(means[[estimand]]$vcov))
     kind <- if (interval == "lognormal" && startsWith(estimand, "conditional")) "inverse" else interval
     limits <- gm_limits(parts$family, estimate, error, kind, level)
     data.frame(labels, estimand, n, estimate, std_error = error, conf_low = limits[, 1], conf_high = limits[, 2],
                row.names = NULL, check.names = FALSE)
   })
-  structure(do.call(rbind, tables), vcov = lapply(found, function(each) each$vcov))
+  structure(do.call(rbind, tables), vcov = lapply(means, function(moments) moments$vcov))
 }
 
 group_means <- function(model, by, method = c("paper", "authors"),

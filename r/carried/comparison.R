@@ -11,6 +11,7 @@ node_count <- function(model) model@devcomp$dims[["nAGQ"]]
 
 has_one_effect <- function(columns) length(unlist(columns)) == 1
 
+# Whether it was fitted by a quadrature that lme4 lacks: over sites or slopes.
 is_beyond_lme4 <- function(model) node_count(model) > 1 && !has_one_effect(model@cnms)
 
 decline_quadrature <- function() {
@@ -40,6 +41,7 @@ quadrature_deviance <- function(model, nodes = node_count(model)) {
   sum(at_mode - 2 * log(spread * relative)) + saturated
 }
 
+# The model, with a stored deviance that includes the saturated term.
 with_full_likelihood <- function(model) {
   if (is_mixed(model) && node_count(model) > 1 && has_one_effect(model@cnms)) {
     model@devcomp$cmp[["dev"]] <- quadrature_deviance(model)
@@ -61,6 +63,7 @@ check_same_rows <- function(models) {
   }
 }
 
+# Stops if a model with fewer nodes than another would have a different deviance with as many.
 check_same_approximation <- function(models) {
   nodes <- vapply(models, node_count, 0)
   for (model in models[nodes < max(nodes, 0)]) {

@@ -1,11 +1,18 @@
-# An exported model carries the files carried/*.R, so that R refits and compares it rightly or says why it cannot.
-# They are saved with it and run where pylme4gm is absent: they may use base R, stats, MASS, lme4 and its minqa alone.
+# Guards on R's own methods, so that they refit and compare an exported model rightly, or say why they cannot.
+# The files carried/*.R are saved inside the model and run where pylme4gm is absent, so they may use only base R,
+# stats, MASS, lme4 and its minqa.
 #
-# A file cannot register S3 methods, so there are two ways in. The stored call names `pylme4gm_glmer`, which serves
-# update() and drop1(). And the model's family is an active binding, which the other methods read before they answer:
-# `take_over` then finds the method among the running calls. Nothing outside those calls is changed.
+# An RDS file cannot register S3 methods. update() and drop1() need none: they run the stored call, which names
+# `pylme4gm_glmer` (refitting.R). The other methods are intercepted while they run:
+#
+# 1. Each reads the model's family before it answers. `watched_mixed` and `watched_glm` put a hook there.
+# 2. The hook calls `intercept_methods`, which looks up the call stack for one of `watched_methods`.
+# 3. That method's guard lets it go on, stops with a remedy, or makes it return a corrected answer.
+#
+# Nothing outside those calls is changed. Throughout, `is_watched(model)` tells whether a model is the one that holds
+# the hook, and `free_size` whether its negative binomial size was estimated.
 
-# The methods, each with the argument that holds its model.
+# The methods, each with the argument that holds its model. Most are private: test_exported_in_r.py checks the names.
 watched_methods <- list(
   lme4 = c(anova.merMod = "object", refit.merMod = "object", profile.merMod = "fitted", bootMer = "x",
            npar.merMod = "object"),
@@ -13,13 +20,15 @@ watched_methods <- list(
             summary.glm = "object")
 )
 
-method_name <- function(running) {
-  package <- environmentName(environment(running))
+# The name of a function if it is one of `watched_methods`, or else NULL.
+method_name <- function(method) {
+  package <- environmentName(environment(method))
   if (package %in% names(watched_methods)) {
-    Find(function(name) identical(running, get0(name, asNamespace(package))), names(watched_methods[[package]]))
+    Find(function(name) identical(method, get0(name, asNamespace(package))), names(watched_methods[[package]]))
   }
 }
 
+# Makes the function that is running in `frame` return `value` at once.
 return_from <- function(frame, value) do.call(return, list(value), envir = frame, quote = TRUE)
 
 # A running method: its frame, its function, and its call with the frame that made it.
@@ -30,8 +39,8 @@ running_method <- function(depth) {
        call = match.call(method, sys.call(depth), envir = caller))
 }
 
-# Ends a running method with what `method` gives for its call, with some arguments changed.
-answer_with <- function(running, method, ...) {
+# Makes a running method return what `method` gives for the same call, with the arguments in `...` replaced.
+return_rerun <- function(running, method, ...) {
   call <- running$call
   call[[1]] <- method
   call[names(list(...))] <- list(...)
@@ -41,7 +50,8 @@ answer_with <- function(running, method, ...) {
 # A method's arguments, or NULL while one is still being computed, as in anova(a, refit(b)).
 if_ready <- function(arguments, frame) tryCatch(eval(arguments, frame), error = function(e) NULL)
 
-serve_comparison <- function(name, running, is_watched) {
+# anova(), AIC() and BIC() of several models: answered by `compared` (comparison.R).
+guard_comparison <- function(name, running, is_watched) {
   arguments <- if_ready(quote(list(object, ...)), running$frame)
   models <- Filter(is.object, arguments)
   if (length(models) > 1 && any(vapply(models, is_watched, NA))) {
@@ -55,38 +65,41 @@ serve_comparison <- function(name, running, is_watched) {
   }
 }
 
-serve_glm <- function(name, running, model, free_size) {
+# summary() and drop1() of a negative binomial glm.
+guard_glm <- function(name, running, model, free_size) {
   is_negative_binomial <- startsWith(model$family$family, "Negative Binomial")
   # R would estimate a dispersion beside a size that was given.
   if (name == "summary.glm" && isTRUE(running$frame$est.disp) && is_negative_binomial) {
-    answer_with(running, running$method, object = model, dispersion = 1)
+    return_rerun(running, running$method, object = model, dispersion = 1)
   }
   # drop1.glm would hold an estimated size fixed. The default method refits through update().
   if (name == "drop1.glm" && (free_size || is_negative_binomial)) {
     test <- sub("LRT", "Chisq", running$frame$test)
     if (test %in% c("F", "Rao")) decline("a negative binomial model has no such test here. Use test = \"Chisq\".")
-    answer_with(running, utils::getS3method("drop1", "default"), object = model, test = test)
+    return_rerun(running, utils::getS3method("drop1", "default"), object = model, test = test)
   }
 }
 
-serve_refitting <- function(name, running, model, free_size) {
+# refit(), profile() and bootMer().
+guard_refitting <- function(name, running, model, free_size) {
   check_refittable(model, free_size)
   # The profile is measured from the stored deviance, which must be that of this session's lme4.
-  if (name == "profile.merMod") answer_with(running, running$method, fitted = lme4_optimum(model))
+  if (name == "profile.merMod") return_rerun(running, running$method, fitted = lme4_optimum(model))
   if (name == "refit.merMod" && is.null(running$frame$.pylme4gm)) {
+    # lme4 does the refit; on its way out, the result gets its whole likelihood and a hook. The flag adds this once.
     running$frame$.pylme4gm <- TRUE
     finish <- bquote(if (isS4(returnValue())) return(.(finished_refit)(returnValue(), .(model@resp$y + 0))))
     do.call(on.exit, list(finish, TRUE), envir = running$frame)
   }
 }
 
-# Does what the method `name`, running as call number `depth`, needs for the model that `is_watched` recognises.
-serve <- function(name, depth, is_watched, free_size) {
+# Applies the guard of the method `name`, which is call number `depth` on the stack.
+guard_method <- function(name, depth, is_watched, free_size) {
   model <- if_ready(as.name(unlist(unname(watched_methods))[[name]]), sys.frame(depth))
   if (name %in% c("anova.merMod", "anova.glm", "AIC.default", "BIC.default")) {
-    serve_comparison(name, running_method(depth), is_watched)
+    guard_comparison(name, running_method(depth), is_watched)
   } else if (name != "npar.merMod" && is_watched(model)) {
-    (if (is_mixed(model)) serve_refitting else serve_glm)(name, running_method(depth), model, free_size)
+    (if (is_mixed(model)) guard_refitting else guard_glm)(name, running_method(depth), model, free_size)
   }
 }
 
@@ -99,17 +112,18 @@ lme4_optimum <- function(model) {
   model
 }
 
-# The names of the watched methods that are running, after serving each. The mark keeps the work done here, for this
-# model or another, from being served in turn.
-take_over <- structure(pylme4gm = TRUE, function(is_watched, free_size) {
+# Guards each watched method on the call stack, and returns their names. A guard calls such methods itself, so this
+# function bears an attribute, and does nothing if a call with that attribute, from any model, is already on the stack.
+intercept_methods <- structure(pylme4gm = TRUE, function(is_watched, free_size) {
   running <- lapply(seq_len(sys.nframe() - 1), sys.function)
   names <- lapply(running, method_name)
   if (!any(vapply(running, function(active) isTRUE(attr(active, "pylme4gm")), NA))) {
-    for (depth in which(lengths(names) > 0)) serve(names[[depth]], depth, is_watched, free_size)
+    for (depth in which(lengths(names) > 0)) guard_method(names[[depth]], depth, is_watched, free_size)
   }
   unlist(names)
 })
 
+# The merMod with its hook: the family in its response object becomes an active binding, run at each reading.
 watched_mixed <- function(model, free_size) {
   watch_response(as.environment(model@resp), model@resp$family, free_size)
   model
@@ -122,13 +136,13 @@ watch_response <- function(response, family, free_size) {
   rm("family", envir = response)
   makeActiveBinding("family", function(value) {
     if (!missing(value)) family <<- value
-    counting <- "npar.merMod" %in% take_over(is_watched, free_size)
+    counting <- "npar.merMod" %in% intercept_methods(is_watched, free_size)
     # lme4 counts the size by the family's name, and a size estimated as infinite is a parameter too.
     if (counting && free_size) replace(family, "family", "Negative Binomial") else family
   }, response)
 }
 
-# A glm is a plain list, with no binding to make active. Its methods call the family's unit deviance.
+# The glm with its hook. A plain list has no binding to make active, so the hook wraps the family's unit deviance.
 watched_glm <- function(model, free_size) {
   model$family$dev.resids <- watched_deviance(model$family$dev.resids, free_size)
   model
@@ -139,7 +153,7 @@ watched_deviance <- function(unit_deviance, free_size) {
   if (!is.null(attr(unit_deviance, "plain"))) unit_deviance <- attr(unit_deviance, "plain")
   is_watched <- function(model) inherits(model, "glm") && identical(model$family$dev.resids, watched)
   watched <- structure(plain = unit_deviance, function(y, mu, wt) {
-    take_over(is_watched, free_size)
+    intercept_methods(is_watched, free_size)
     unit_deviance(y, mu, wt)
   })
   watched

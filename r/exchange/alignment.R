@@ -5,8 +5,8 @@ row_by_row <- c("(", "+", "-", "*", "/", "^", "<", "<=", ">", ">=", "==", "!=", 
                 "::", "c", "list", "I", "offset", "cbind", "factor", "as.factor", "ordered", "relevel", "interaction",
                 "ifelse", "log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "pmin", "pmax", "poly", "ns", "bs")
 
-# Other terms, such as x - mean(x), change with the rows that R dropped or with a type's units. But no other order
-# of the rows leaves them rising with the fitted values.
+# Whether `new` rises with `old`, column by column. This is the test for other terms, such as x - mean(x), whose values
+# change with the rows that R dropped or with a type's units. Rows in another order would fail it.
 rises_with <- function(new, old) {
   new <- as.matrix(unclass(new))
   old <- as.matrix(unclass(old))
@@ -18,7 +18,7 @@ rises_with <- function(new, old) {
   }, NA))
 }
 
-# TRUE or FALSE, or NA if the term cannot be computed here.
+# Whether a term, computed from the table, matches the fitted variable `old`; NA if the term cannot be computed here.
 term_matches <- function(call, old, tables, rows, home) {
   loose <- !all(setdiff(all.names(call), all.vars(call)) %in% row_by_row)
   verdict <- NA

@@ -25,13 +25,13 @@ rebuild_model <- function(recipe, estimates, nagq) {
   devfun(par)
   state$resp$setOffset(offset)
   state$nAGQ <- nagq # nolint: object_name_linter.
-  found <- structure(
+  optimum <- structure(
     list(par = par, fval = estimates$deviance, conv = estimates$code, feval = estimates$evaluations),
     optimizer = "bobyqa", control = list(), warnings = list(),
     derivs = list(gradient = estimates$gradient, Hessian = estimates$hessian)
   )
   call <- model_call(quote(lme4::glmer), frame$formula, recipe, family = family, nAGQ = nagq)
-  lme4::mkMerMod(state, found, parts, fr = frame$fr, mc = call)
+  lme4::mkMerMod(state, optimum, parts, fr = frame$fr, mc = call)
 }
 
 # R's own fit, started at the answer. The record keeps the estimates to the last digit.
@@ -47,7 +47,7 @@ rebuild_glm <- function(recipe, estimates, free_size) {
   model
 }
 
-# The model with the code in the files `sources`, and with a call that runs in any session.
+# The model with its guards (the files `sources`; see carried/methods.R), and a call that runs in any session.
 with_safeguards <- function(model, sources, loglik, free_size) {
   carried <- new.env(parent = asNamespace("stats"))
   for (source in sources) sys.source(source, carried, keep.source = FALSE)

@@ -1,6 +1,6 @@
 # A fitted model's frame and estimates, from lme4 or from glm().
 
-# `class` alone is used: inherits() on an S4 object would attach its package.
+# Whether it is a glmer fit. `class` alone is used: inherits() on an S4 object would attach its package.
 is_mixed_model <- function(object) isS4(object) && class(object)[1] == "glmerMod"
 
 is_plain_model <- function(object) !isS4(object) && class(object)[1] %in% c("glm", "negbin")
@@ -10,17 +10,17 @@ unscaling <- function(design) {
   scale <- attr(design, "scaled:scale")
   back <- diag(ncol(design))
   if (!is.null(scale)) {
-    own <- match(names(scale), colnames(design))
-    if (anyNA(own) || !"(Intercept)" %in% colnames(design)) {
+    scaled <- match(names(scale), colnames(design))
+    if (anyNA(scaled) || !"(Intercept)" %in% colnames(design)) {
       refuse("The model has autoscale = TRUE and no intercept, so centring changed it. Refit it without autoscale.")
     }
-    back[cbind(own, own)] <- scale
-    back[match("(Intercept)", colnames(design)), own] <- attr(design, "scaled:center")
+    back[cbind(scaled, scaled)] <- scale
+    back[match("(Intercept)", colnames(design)), scaled] <- attr(design, "scaled:center")
   }
   back
 }
 
-# lme4 2.x keeps each term's kind of covariance, and takes its Hessian in that kind's own parameters.
+# Refuses a structured covariance, such as cs(): lme4 2.x takes its Hessian in that structure's own parameters.
 check_unstructured <- function(model) {
   kinds <- sub("^Covariance[.]", "", vapply(attr(model, "reCovs"), function(term) class(term)[1], ""))
   structured <- which(kinds != "us" & (kinds != "diag" | lengths(model@cnms) > 1))
@@ -50,6 +50,7 @@ plain_frame <- function(model) {
 
 fitted_frame <- function(model) if (isS4(model)) mixed_frame(model) else plain_frame(model)
 
+# The negative binomial size of a family; Inf for any other.
 family_size <- function(family) {
   if (startsWith(family$family, "Negative Binomial")) environment(family$variance)$.Theta else Inf
 }
@@ -61,6 +62,7 @@ plain_estimates <- function(model) {
        code = as.double(!model$converged))
 }
 
+# theta, beta, the modes, the size, the deviance and the optimiser's record, on the data's own scale.
 model_estimates <- function(model) {
   if (!isS4(model)) {
     return(plain_estimates(model))

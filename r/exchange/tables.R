@@ -1,5 +1,6 @@
 # Data frames to and from the plain columns that cross the bridge.
 
+# The values with NaN, which is how Python marks a missing number, as NA.
 with_na <- function(values) if (anyNA(values)) replace(values, is.na(values), NA) else values
 
 r_column <- function(column) {
@@ -46,13 +47,14 @@ column_content <- function(values, kind) {
   if (kind != "unsupported") list(values = as.double(unclass(values)))
 }
 
+# A column as Python takes it: its name, kind, values, and any levels, labels, units and time zone.
 plain_column <- function(values, name) {
   if (is.matrix(values) && ncol(values) == 1) values <- values[, 1]
   if (inherits(values, "POSIXlt")) values <- as.POSIXct(values)
   kind <- column_kind(values)
   text_attribute <- function(which) {
-    found <- attr(values, which, exact = TRUE)
-    if (is.character(found) && length(found) > 0 && !is.na(found[1])) found[1]
+    text <- attr(values, which, exact = TRUE)
+    if (is.character(text) && length(text) > 0 && !is.na(text[1])) text[1]
   }
   labels <- attr(values, "labels", exact = TRUE)
   labelled <- if (!is.null(names(labels))) list(label_values = unname(labels), label_names = names(labels))
@@ -85,23 +87,24 @@ as_table <- function(object, source) {
 read_table <- function(path) as_table(read_object(path), path)
 
 read_workspace <- function(path) {
-  found <- new.env()
+  workspace <- new.env()
   fail <- function(e) refuse("Cannot read '", path, "' as an R workspace (", conditionMessage(e), "). It is damaged.")
-  names <- tryCatch(load(path, found), error = fail, warning = fail)
-  tables <- Filter(function(name) !isS4(found[[name]]) && is.data.frame(found[[name]]), names)
+  names <- tryCatch(load(path, workspace), error = fail, warning = fail)
+  tables <- Filter(function(name) !isS4(workspace[[name]]) && is.data.frame(workspace[[name]]), names)
   if (length(tables) != 1) {
     held <- if (length(tables) == 0) "no data frame" else paste("the data frames", toString(tables))
     refuse("'", path, "' holds ", held, ". Save the one table alone, with saveRDS() or save().")
   }
-  list(columns = plain_table(found[[tables]]))
+  list(columns = plain_table(workspace[[tables]]))
 }
 
+# The columns of a package's data set or, if there is none of that name, the names that it has.
 package_table <- function(package, name) {
   if (!nzchar(system.file(package = package))) refuse(package, kind = "package")
-  found <- new.env()
-  suppressWarnings(utils::data(list = name, package = package, envir = found))
-  if (is.null(found[[name]])) {
+  loaded <- new.env()
+  suppressWarnings(utils::data(list = name, package = package, envir = loaded))
+  if (is.null(loaded[[name]])) {
     return(list(known = sub(" .*", "", utils::data(package = package)$results[, "Item"])))
   }
-  list(columns = as_table(found[[name]], paste0(package, "::", name)))
+  list(columns = as_table(loaded[[name]], paste0(package, "::", name)))
 }

@@ -1,11 +1,13 @@
 # The ways in which lme4 is run. Each returns theta, beta, the modes and lme4's deviance.
 
-# lme4's compiled objects keep a family alive. One made in a frame that leads back to them would never be freed.
+# The family of a call, made in stats' namespace. lme4's compiled objects keep a family alive, so one made in a frame
+# that leads back to them would never be freed.
 family_from <- function(call) eval(call, asNamespace("stats"))
 
 frame_family <- function(frame, size) family_from(family_call(frame$recipe$family, frame$recipe$link, size))
 
-# 1. From a start that is already close to the optimum. With no `scale`, lme4 only evaluates its deviance there.
+# lme4's confirmation of a fit: a short search of its deviance from a start that is already close to the optimum.
+# With no `scale`, the deviance is only evaluated there.
 fit_from_start <- function(key, response, size, nagq, start, scale, random) {
   frame <- held_frames[[key]]
   model <- model_deviance(frame, response, frame_family(frame, size), nagq, start, random)
@@ -20,10 +22,10 @@ fit_from_start <- function(key, response, size, nagq, start, scale, random) {
   }
   deviance <- function(par) if (all(par == start)) first$deviance else model$deviance(par)
   # The fewest points that bobyqa takes: a step in each direction, from which it goes on if any is downhill.
-  found <- minimise(deviance, start, scale, 0.005, 0.005, points = length(start) + 2)
+  minimum <- minimise(deviance, start, scale, 0.005, 0.005, points = length(start) + 2)
   # A gain within the deviance's own noise would only make the result depend on the order of rows.
-  gained <- found$deviance < first$deviance - 1e-7 - 1e-11 * abs(first$deviance)
-  c(if (gained) answer(found$par) else first, found[c("evaluations", "code")])
+  gained <- minimum$deviance < first$deviance - 1e-7 - 1e-11 * abs(first$deviance)
+  c(if (gained) answer(minimum$par) else first, minimum[c("evaluations", "code")])
 }
 
 # With no random term: one more step of R's glm from the answer, which must leave the likelihood where it is.
@@ -53,7 +55,7 @@ glm_call <- function(formula, recipe, size, ...) {
   model_call(quote(glm), formula, recipe, family = family_call(recipe$family, recipe$link, size), ...)
 }
 
-# 2. lme4's own glmer call, or glmer.nb when `size` is NULL. With no random term, glm or glm.nb.
+# The fit by lme4's own glmer call, or glmer.nb when `size` is NULL. With no random term, by glm or glm.nb.
 fit_by_call <- function(key, size, nagq, control, start) {
   frame <- held_frames[[key]]
   home <- environment(frame$formula)

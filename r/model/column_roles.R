@@ -47,6 +47,7 @@ side_terms <- function(node) {
   list(fixed = field("fixed"), random = field("random"))
 }
 
+# The signed terms of a sum, seen through offset(), I() and brackets.
 sum_terms <- function(node, variable, sign = 1) {
   if (called(node, "offset", "I", "(", "stats::offset")) {
     return(sum_terms(node[[2]], variable, sign))
@@ -80,6 +81,7 @@ constant_factor <- function(node) {
 
 names_in <- function(nodes) unique(as.character(unlist(lapply(nodes, function(node) all.vars(plain_names(node))))))
 
+# The columns behind the factors, predictors, groups and response, and a description of each term of the offset.
 frame_roles <- function(frame) {
   calls <- variable_calls(frame)
   sides <- side_terms(frame$formula[[3]])

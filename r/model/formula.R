@@ -1,6 +1,6 @@
 # Parsing a formula without evaluating any of it. Python checks the tree.
 
-# A long sum nests once for each term; as one call it costs a single level.
+# The terms of a + b + c as one list. R nests a sum once for each term, which would count against the limit on depth.
 sum_parts <- function(node) {
   parts <- list()
   while (is.call(node) && identical(node[[1]], quote(`+`)) && length(node) == 3) {
@@ -40,12 +40,12 @@ parse_formula <- function(text, max_depth) {
 
 # 1 where a checked condition is true, 0 where it is false and -1 where it is missing.
 evaluate_condition <- function(text, data, count, argument) {
-  found <- tryCatch(eval(str2lang(text), r_table(data), asNamespace("stats")), error = function(e) {
+  is_met <- tryCatch(eval(str2lang(text), r_table(data), asNamespace("stats")), error = function(e) {
     refuse("R cannot evaluate ", argument, ": ", conditionMessage(e), ". Check its columns' types.", kind = "formula")
   })
-  if (!is.logical(found) || length(found) != count) {
+  if (!is.logical(is_met) || length(is_met) != count) {
     refuse(argument, " ", text, " is not true or false for each row. Compare a column, as in EFFFL == \"Y\".",
            kind = "formula")
   }
-  replace(as.double(found), is.na(found), -1)
+  replace(as.double(is_met), is.na(is_met), -1)
 }

@@ -8,18 +8,18 @@ forget <- function(key) {
   NULL
 }
 
-# Newer lme4 has moved its formula tools to reformulas, and warns when its own copies are used.
+# One of lme4's formula functions. Newer lme4 has moved them to reformulas, and warns when its own copies are used.
 formula_tool <- function(name) {
   getExportedValue(if (isNamespaceLoaded("reformulas")) "reformulas" else "lme4", name)
 }
 
-# Given the whole of cbind(a, b) ~ (1 | id), nobars would return the response alone.
+# The formula without its random terms. Given all of cbind(a, b) ~ (1 | id), nobars would return the response alone.
 fixed_formula <- function(formula) {
   formula[[3]] <- formula_tool("nobars")(formula[[3]])
   formula
 }
 
-# The data live beside the formula and are called by name, which keeps the stored call short and
+# The formula, with the data in its environment. Calling them by name keeps the stored call short and
 # lets update() and emmeans find them. The user's workspace comes last in the search.
 recipe_formula <- function(recipe) {
   home <- new.env(parent = asNamespace("stats"))
@@ -52,12 +52,13 @@ recipe_frame <- function(recipe, formula = recipe_formula(recipe)) {
   frame
 }
 
+# The frame of an origin, which is a recipe or a serialized model.
 origin_frame <- function(origin) {
   need_package("lme4")
   if (is.null(origin$serialized)) checked_frame(origin) else fitted_frame(unserialize(origin$serialized))
 }
 
-# The same without Z, and for a recipe without X: enough to build other rows.
+# The frame without Z, and for a recipe without X: enough to build other rows.
 origin_variables <- function(origin) {
   need_package("lme4")
   if (!is.null(origin$serialized)) {
@@ -67,6 +68,7 @@ origin_variables <- function(origin) {
   list(fr = evaluate_variables(formula), formula = formula)
 }
 
+# For each random term: its name, its columns' names and (n, width) values, and each row's level.
 random_terms <- function(frame) {
   parts <- frame$reTrms
   if (is.null(parts)) {
@@ -91,6 +93,7 @@ frame_offset <- function(variables) {
   if (is.null(offset)) numeric(nrow(variables)) else as.double(offset)
 }
 
+# What Python needs of a frame: X, the response, weights, offset, column roles and random terms.
 frame_arrays <- function(frame) {
   variables <- frame$fr
   response <- variables[[1]]
@@ -113,7 +116,7 @@ keep_columns <- function(design, kept) {
   structure(design[, kept, drop = FALSE], col.dropped = dropped, contrasts = attr(design, "contrasts"))
 }
 
-# lme4's rule for rank deficiency. Cross-products are enough to show that most designs are far from it.
+# The columns that lme4's rule for rank deficiency keeps. Cross-products show quickly that most designs lose none.
 independent_columns <- function(design) {
   products <- crossprod(design)
   left <- tryCatch(diag(chol(products))^2 / diag(products), error = function(e) 0)
@@ -143,6 +146,7 @@ intercept_group <- function(bars, variables) {
   }
 }
 
+# The frame of a recipe. With `limits` it is checked first, and a `bad` value or `single_level` comes back instead.
 checked_frame <- function(recipe, limits = NULL) {
   formula <- recipe_formula(recipe)
   variables <- evaluate_variables(formula)
@@ -167,6 +171,7 @@ checked_frame <- function(recipe, limits = NULL) {
   intercept_frame(formula, terms(fixed), variables, group)
 }
 
+# A recipe's arrays. Its frame is held under `key`, for the fit, until `forget`.
 open_frame <- function(key, recipe, limits) {
   need_package("lme4")
   frame <- checked_frame(recipe, limits)

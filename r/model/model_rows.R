@@ -2,7 +2,7 @@
 
 take <- function(values, rows) if (is.matrix(values)) values[rows, , drop = FALSE] else values[rows]
 
-# Without classes such as haven's, whose methods may or may not be loaded.
+# The values without classes such as haven's, whose methods may or may not be loaded.
 bare <- function(values) {
   if (is.factor(values) || is.matrix(values) || inherits(values, c("Date", "POSIXct", "difftime"))) {
     return(values)
@@ -62,6 +62,7 @@ source_tables <- function(frame, calls, tables) {
   c(lapply(tables, function(table) c(held, table)), tables)
 }
 
+# A column's new values: those of the rows `change$source`, or `change$numbers` where the source is 0.
 changed_values <- function(values, change) {
   given <- change$source == 0
   new <- take(values, replace(change$source, given, 1L))
@@ -74,8 +75,8 @@ changed_values <- function(values, change) {
   new
 }
 
-# A call on the real and the new rows together. If the real rows then change, it depends on the sample, as
-# x - mean(x) does, and has no value to predict at. `old` is the fitted variable, if the call is one.
+# A call's values on the new rows. It is run on the real rows too: if those then differ from the fitted variable `old`,
+# the call depends on the sample, as x - mean(x) does, and is refused.
 evaluated <- function(call, old, request, context, name) {
   real <- seq_len(context$count)
   problem <- NULL
@@ -102,7 +103,7 @@ evaluated <- function(call, old, request, context, name) {
   refuse("Cannot compute the term ", name, " for other rows: ", problem[1])
 }
 
-# A variable whose columns all come from one fitted row is that row's, with no need to compute it.
+# A variable's values on the new rows. If all its columns come from one fitted row, it is copied from that row.
 new_variable <- function(call, old, request, context, name) {
   sources <- unique(lapply(all.vars(call), function(column) {
     if (is.null(request$changes[[column]])) request$base else request$changes[[column]]$source
