@@ -90,6 +90,8 @@ guard_refitting <- function(name, running, model, free_size) {
     running$frame$.pylme4gm <- TRUE
     finish <- bquote(if (isS4(returnValue())) return(.(finished_refit)(returnValue(), .(model@resp$y + 0))))
     do.call(on.exit, list(finish, TRUE), envir = running$frame)
+    # refit() takes an optimiser only by name, so this one call gets its own version of lme4's wrapper for optimisers.
+    if (is.null(eval(quote(list(...)$control), running$frame))) running$frame$optwrap <- scaled_optwrap
   }
 }
 

@@ -41,6 +41,11 @@ scaled_bobyqa <- function(fn, par, lower, control, ...) {
        message = if (gain >= 1e-5) "the likelihood was still rising after ten runs of bobyqa")
 }
 
+# lme4's private optwrap, with `scaled_bobyqa` for whichever optimiser it is given.
+scaled_optwrap <- function(optimizer, ...) {
+  structure(get("optwrap", asNamespace("lme4"))(scaled_bobyqa, ...), optimizer = "bobyqa")
+}
+
 # glmer, with the whole log-likelihood. With no family it is negative binomial, and the size is estimated.
 pylme4gm_glmer <- function(formula, ...) {
   stored <- match.call()

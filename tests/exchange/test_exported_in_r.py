@@ -105,6 +105,8 @@ say("glm_later", ratio(anova(exported("laplace"), update(exported("glm"), cbind(
 say("stored", drop1(exported("stored")))
 awkward <- exported("awkward")
 say("maximum", c(logLik(update(awkward)), drop1(awkward, "base", test = "Chisq")["base", "LRT"]))
+flipped <- transform(environment(formula(awkward))$pylme4gm_data, y = replace(y, 1:30, 1 - y[1:30]))
+say("refit", lapply(list(refit(awkward, flipped$y), update(awkward, data = flipped)), logLik))
 say("control", update(model, control = glmerControl("Nelder_Mead"))@optinfo$optimizer == "Nelder_Mead")
 watched <- getCall(model)[[1]][[2]]$watched_methods
 has_argument <- function(package, name) {
@@ -112,7 +114,8 @@ has_argument <- function(package, name) {
 }
 say("watched", Map(has_argument, rep(names(watched), lengths(watched)), unlist(lapply(watched, names))))
 say("locals", c("est.disp" %in% all.names(body(summary.glm)), "test" %in% names(formals(stats:::drop1.glm)),
-                "npar.merMod" %in% all.names(body(lme4:::logLik.merMod)), "family" %in% names(glmResp$fields())))
+                "npar.merMod" %in% all.names(body(lme4:::logLik.merMod)), "family" %in% names(glmResp$fields()),
+                "optwrap" %in% all.names(body(lme4:::refit.merMod))))
 saveRDS(update(exported("size"), . ~ . - x), "updated.rds")
 """
 
@@ -212,10 +215,11 @@ def test_what_does_not_compare_is_declined(answers, question, remedy):
 def test_a_refit_reaches_the_maximum_unless_given_a_control(answers):
     larger, smaller = awkward_fit().loglik, awkward_fit("").loglik
     assert_close(figures(answers["other", "maximum"]), [larger, 2 * (larger - smaller)], rtol=0, atol=1e-4)
+    assert_close(*figures(answers["other", "refit"]), rtol=0, atol=1e-4)
     assert figures(answers["other", "control"]) == 1
 
 
-@pytest.mark.parametrize(("question", "count"), [("watched", 10), ("locals", 4)])
+@pytest.mark.parametrize(("question", "count"), [("watched", 10), ("locals", 5)])
 def test_the_private_names_that_the_guards_need_exist(answers, question, count):
     """A guard knows its method by name, so a renamed method would go unguarded without a word."""
     assert answers["other", question].split() == ["1"] * count
