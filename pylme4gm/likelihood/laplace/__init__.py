@@ -1,0 +1,1 @@
+"""Laplace's approximation for any random terms, crossed or nested, with its exact gradient and its maximum."""
