@@ -15,6 +15,7 @@ import pandas as pd
 import pylme4gm as gm
 from pylme4gm.families import LINKS
 from pylme4gm.fit import opened
+from pylme4gm.model.inference.at_estimates import point_at_estimates
 
 KINDS = ["logit", "probit", "cloglog", "grouped", "poisson", "negative_binomial"]
 TOLERANCE = 1e-4
@@ -46,7 +47,7 @@ def random_model(number):
 
 
 def score(fit):
-    return opened(fit).inference.point.evaluate(fit.nagq).loglik
+    return point_at_estimates(opened(fit)).evaluate(fit.nagq).loglik
 
 
 def main(count=200, first=0):

@@ -105,18 +105,20 @@ def typo_suggestion(word: object, known: Iterable[str]) -> str:
 
 
 def check_choice(argument: str, value: object, choices: Iterable[str]) -> None:
+    """Raise DataError unless the value is one of the choices."""
     choices = list(choices)
     if not isinstance(value, str) or value not in choices:
         raise DataError(f"{argument}={value!r} is not one of {listing(choices, 20)}.{typo_suggestion(value, choices)}")
 
 
 def check_flag(argument: str, value: object) -> None:
+    """Raise DataError unless the value is Python's or numpy's True or False."""
     if type(value).__name__ not in ("bool", "bool_"):
         raise DataError(f"{argument}={value!r} must be True or False.")
 
 
 def check_between(argument: str, value: Any, low: float, high: float = math.inf) -> float:
-    """A real number strictly between the limits. NaN fails."""
+    """The value as a float, if it is a real number strictly between the limits. NaN fails."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not low < float(value) < high:
         rule = f"above {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
         raise DataError(f"{argument}={value!r} must be a number {rule}.")
@@ -124,6 +126,7 @@ def check_between(argument: str, value: Any, low: float, high: float = math.inf)
 
 
 def check_whole(argument: str, value: Any, low: int, high: float = math.inf) -> int:
+    """The value as an int, if it is a whole number from `low` to `high`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not low <= int(value) <= high:
         rule = f"of at least {low}" if high == math.inf else f"from {low} to {high}"
         raise DataError(f"{argument}={value!r} must be a whole number {rule}.")

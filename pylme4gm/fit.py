@@ -1,4 +1,4 @@
-"""The Fit record."""
+"""The public Fit. Its attributes and methods are thin: each asks a function of the FittedModel that it holds."""
 
 import math
 import os
@@ -16,8 +16,15 @@ from pylme4gm.exchange.exported import export, save
 from pylme4gm.exchange.r_script import script
 from pylme4gm.likelihood.design.model_arrays import Term, random_matrix
 from pylme4gm.likelihood.estimation.covariance import CovarianceKind
-from pylme4gm.model.fitted import Fitted
-from pylme4gm.model.structures import covariance_in_effect
+from pylme4gm.model.fitted import FittedModel
+from pylme4gm.model.inference.covariances import beta_covariance, covariance_in_effect, wald_table
+from pylme4gm.model.inference.random_effects import (
+    cholesky_factors,
+    is_singular,
+    linear_predictor,
+    term_modes,
+    working_weights,
+)
 from pylme4gm.model.summary import summarise
 
 
@@ -44,7 +51,7 @@ class Fit:
     messages: tuple[str, ...]
     """Every warning given while reading the data and fitting."""
     versions: dict[str, str]
-    _fitted: Fitted = field()
+    _fitted: FittedModel = field()
 
     @property
     def family(self) -> str:
@@ -56,7 +63,7 @@ class Fit:
 
     @property
     def nagq(self) -> int:
-        return self._fitted.inference.estimates.nagq
+        return self._fitted.estimates.nagq
 
     @property
     def n_obs(self) -> int:
@@ -69,34 +76,34 @@ class Fit:
 
     @property
     def singular(self) -> bool:
-        return self._fitted.inference.singular
+        return is_singular(self._fitted)
 
     @property
     def beta(self) -> pd.Series:
-        return pd.Series(self._fitted.inference.estimates.beta, index=self._fitted.model.names, name="beta", copy=True)
+        return pd.Series(self._fitted.estimates.beta, index=self._fitted.model.names, name="beta", copy=True)
 
     @property
     def vcov(self) -> pd.DataFrame:
         """(p, p) covariance of beta."""
-        return self._fitted.vcov()
+        return beta_covariance(self._fitted)
 
     @property
     def coefficients(self) -> pd.DataFrame:
         """estimate, std_error, z_value and p_value, indexed by R's names."""
-        return self._fitted.coefficients()
+        return wald_table(self._fitted)
 
     def coefficient_table(self, covariance: CovarianceKind | None = None) -> pd.DataFrame:
         """`coefficients` under "observed", "empirical", "sandwich" or "lme4", at the fit's own node count."""
         if covariance is not None:
             check_choice("covariance", covariance, get_args(CovarianceKind))
-            covariance, replaced = covariance_in_effect(self._fitted.inference, covariance)
+            covariance, replaced = covariance_in_effect(self._fitted, covariance)
             warn(replaced)
-        return self._fitted.coefficients(covariance)
+        return wald_table(self._fitted, covariance)
 
     @property
     def sigma(self) -> float | None:
         """The SD of the random intercept. None for any other model: see `variance_components`."""
-        return self._fitted.inference.sigma
+        return self._fitted.sigma
 
     @property
     def size(self) -> float | None:
@@ -107,7 +114,7 @@ class Fit:
     def variance_components(self) -> pd.DataFrame:
         """A row for each variance and, where `other` is filled, each covariance."""
         rows: list[tuple[Any, ...]] = []
-        for term, factor in zip(self._fitted.model.terms, self._fitted.inference.factors, strict=True):
+        for term, factor in zip(self._fitted.model.terms, cholesky_factors(self._fitted), strict=True):
             matrix = factor @ factor.T
             sd = np.sqrt(np.diag(matrix))
             rows += [(term.name, name, None, matrix[k, k], sd[k], math.nan) for k, name in enumerate(term.columns)]
@@ -128,7 +135,7 @@ class Fit:
         """The conditional modes, as a Series by subject. For richer random effects, a dict with a
         DataFrame for each grouping factor, as R's ranef gives."""
         tables: dict[str, pd.DataFrame] = {}
-        for term, modes in zip(self._fitted.model.terms, self._fitted.inference.modes, strict=True):
+        for term, modes in zip(self._fitted.model.terms, term_modes(self._fitted), strict=True):
             table = pd.DataFrame(modes, index=self._level_labels(term), columns=term.columns, copy=True)
             tables[term.name] = pd.concat([tables[term.name], table], axis=1) if term.name in tables else table
         return table.iloc[:, 0].rename("mode") if self._fitted.model.has_one_intercept else tables
@@ -149,12 +156,12 @@ class Fit:
     @property
     def working_weights(self) -> Array:
         """(N,) the diagonal of W~, at the modes."""
-        return self._fitted.inference.working_weights.copy()
+        return working_weights(self._fitted).copy()
 
     @property
     def fitted(self) -> pd.Series:
         """The inverse link at the modes, by the index of the rows used."""
-        mean = self._fitted.model.family.link.mean(self._fitted.inference.eta)[0]
+        mean = self._fitted.model.family.link.mean(linear_predictor(self._fitted))[0]
         return pd.Series(mean, index=self._fitted.data.index, name="fitted")
 
     @property
@@ -189,12 +196,21 @@ class Fit:
         return f"<Fit: {self.formula}; {self.family} ({self.link}), nagq={self.nagq}, {self.n_obs:,} rows>"
 
 
-def public_fit(fitted: Fitted) -> Fit:
-    about = fitted.provenance
-    return Fit(about.formula, about.event, fitted.loglik, fitted.converged, fitted.messages, about.versions, fitted)
+def public_fit(fitted: FittedModel) -> Fit:
+    """The Fit that the user gets for a fitted model."""
+    provenance = fitted.provenance
+    return Fit(
+        provenance.formula,
+        provenance.event,
+        fitted.loglik,
+        fitted.converged,
+        fitted.messages,
+        provenance.versions,
+        fitted,
+    )
 
 
-def opened(fit: object) -> Fitted:
+def opened(fit: object) -> FittedModel:
     """What a Fit holds, for the rest of the package."""
     if not isinstance(fit, Fit):
         raise DataError(f"fit is a {type(fit).__name__}. Give a Fit from glmer(), glmer_nb(), read_rds() or from_r().")

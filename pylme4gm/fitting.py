@@ -11,7 +11,8 @@ from pylme4gm.exchange.imported import import_model
 from pylme4gm.families import FAMILIES, LINKS
 from pylme4gm.files.source.loading import existing_file
 from pylme4gm.fit import Fit, public_fit
-from pylme4gm.model.fit_model import checked_settings, fit_model
+from pylme4gm.model.fit_model import fit_model
+from pylme4gm.model.settings import checked_settings
 
 # R knows these, so they are no misspellings.
 _UNSUPPORTED_LINKS = (*LINKS, "identity", "cauchit", "sqrt", "inverse")
@@ -60,9 +61,9 @@ def glmer(
         )
     if link is not None:
         check_choice("link", link, links)
-    chosen = links[link] if link else next(iter(links.values()))
+    family_with_link = links[link] if link else next(iter(links.values()))
     settings = checked_settings(math.inf, nagq, warm_start, control)
-    return public_fit(fit_model(formula, data, chosen, event, weights, settings))
+    return public_fit(fit_model(formula, data, family_with_link, event, weights, settings))
 
 
 def glmer_nb(

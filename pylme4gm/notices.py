@@ -17,6 +17,9 @@ class Notices:
     notes: list[str] = field(default_factory=list)
     """Lesser remarks, only kept on the result."""
 
+    def __add__(self, later: "Notices") -> "Notices":
+        return Notices([*dict.fromkeys(self.warnings + later.warnings)], [*dict.fromkeys(self.notes + later.notes)])
+
     def issue(self) -> tuple[str, ...]:
         """The warnings and then the notes, for a result's `notes`. The warnings are issued too."""
         warn(self.warnings)

@@ -9,6 +9,7 @@ from support import ROOT, assert_close, public_data
 
 import pylme4gm as gm
 from pylme4gm.fit import opened
+from pylme4gm.model.inference.covariances import parameter_covariance
 
 CASES = {case["data"]: case for case in json.loads((ROOT / "tests/reference/public_data.json").read_text())}
 CALLS = {
@@ -41,7 +42,7 @@ def test_fit(name):
     assert list(fit.beta.index) == list(case["beta"])
     assert_matches(fit.beta, fit.coefficients["std_error"], list(case["beta"].values()))
     p = len(fit.beta)
-    assert_matches(fit.sigma, np.sqrt(opened(fit).inference.covariance("observed").matrix[p, p]), case["sigma"])
+    assert_matches(fit.sigma, np.sqrt(parameter_covariance(opened(fit), "observed").matrix[p, p]), case["sigma"])
     assert fit.size == (case["size"] and pytest.approx(case["size"], rel=0.01))
     assert fit.loglik == pytest.approx(case["loglik"], abs=0.02)
     assert fit.converged and not fit.messages

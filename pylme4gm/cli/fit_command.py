@@ -31,7 +31,7 @@ def fit(
     rbridge.warm_up()  # R loads lme4 while Python loads pandas
     from pylme4gm.cli.load_model import load
     from pylme4gm.fit import opened
-    from pylme4gm.model.structures import covariance_in_effect
+    from pylme4gm.model.inference.covariances import covariance_in_effect
     from pylme4gm.model.summary import summarise
     from pylme4gm.output import write_text
     from pylme4gm.report.commands.command_output import fit_facts
@@ -41,7 +41,7 @@ def fit(
     fitted, facts = loaded.fit, fit_facts(loaded.fit, covariance)
     replaced: list[str] = []
     if covariance is not None:
-        covariance, replaced = covariance_in_effect(opened(fitted).inference, covariance)  # type: ignore[arg-type]
+        covariance, replaced = covariance_in_effect(opened(fitted), covariance)  # type: ignore[arg-type]
         warn(replaced)
     script = fitted.r_code() if r_code else ""
     if save:

@@ -14,6 +14,7 @@ from pylme4gm.data.formula import FUNCTIONS, Formula, Node, check_value, on_one_
 from pylme4gm.data.frames import find_column
 from pylme4gm.data.recipe import column_for_r
 from pylme4gm.errors import DataError, FormulaError, listing, suggestion
+from pylme4gm.notices import add_warning, collected
 
 _MISTAKES = {"=": "==", "&&": "&", "||": "|", "<-": "< -"}
 _ORDERINGS = ("<", "<=", ">", ">=")
@@ -21,6 +22,8 @@ _ORDERINGS = ("<", "<=", ">", ">=")
 
 @dataclass(frozen=True)
 class Condition:
+    """A checked R expression that is true of the rows to keep."""
+
     text: str
     argument: str
     """What the user gave it as, for messages."""
@@ -35,6 +38,7 @@ def _nodes(node: Node) -> Iterator[Node]:
 
 
 def parse_condition(text: str, argument: str) -> Condition:
+    """The checked condition that the user gave as `argument`. FormulaError if it is not one."""
     example = """Write it as in 'PARAMCD == "X" & is.na(DTYPE)'."""
     if "\0" in text or len(text) > limits.FORMULA_CHARACTERS:
         raise FormulaError(f"{argument} must be text of at most {limits.FORMULA_CHARACTERS:,} characters. {example}")
@@ -52,16 +56,17 @@ def parse_condition(text: str, argument: str) -> Condition:
 
 
 def _strings(node: Node) -> list[str]:
-    found = []
-    for each in node.arguments if node.is_call("c") else [node]:
-        if each.kind == "constant" and each.text.startswith('"'):
+    """The text constants in a node that is one, or a c() of them."""
+    strings = []
+    for element in node.arguments if node.is_call("c") else [node]:
+        if element.kind == "constant" and element.text.startswith('"'):
             with suppress(ValueError, SyntaxError):
-                found.append(ast.literal_eval(each.text))
-    return found
+                strings.append(ast.literal_eval(element.text))
+    return strings
 
 
-def _check_comparison(node: Node, columns: dict[str, Column], argument: str, notes: list[str]) -> None:
-    """R would compare a number with text as text, and say nothing of a label that no row has."""
+def _check_comparison(node: Node, columns: dict[str, Column], argument: str) -> None:
+    """Refuse to compare a number with text, which R would do as text, and warn of a label that no row has."""
     for name, other in (node.arguments, node.arguments[::-1]):
         column = columns.get(name.text) if name.kind == "name" else None
         if column is None or column.missing.all():
@@ -77,28 +82,33 @@ def _check_comparison(node: Node, columns: dict[str, Column], argument: str, not
         for label in labels if labelled else ():
             if label not in column.levels.texts:
                 known = suggestion(label, column.levels.texts) or f" It has {listing(column.levels.texts)}."
-                notes.append(f"{argument}: no row of {column.name!r} is {label!r}.{known}")
+                add_warning(f"{argument}: no row of {column.name!r} is {label!r}.{known}")
 
 
-def select(frame: pd.DataFrame, condition: Condition, notes: list[str]) -> tuple[Array, int]:
-    """Marks the rows where it is true, and counts those where it is missing."""
+def _evaluate(frame: pd.DataFrame, condition: Condition) -> Array:
+    """For each row, 1 where the condition is true, 0 where it is false and -1 where it is missing."""
     argument = condition.argument
-    own: list[str] = []
     columns = {name: find_column(frame, name, argument, FormulaError) for name in condition.columns}
-    own += [text for column in columns.values() for text in column.changes]
+    add_warning(*(text for column in columns.values() for text in column.changes))
     for node in _nodes(condition.root):
         if node.is_call("==", "!=", "%in%", *_ORDERINGS) and len(node.arguments) == 2:
-            _check_comparison(node, columns, argument, own)
+            _check_comparison(node, columns, argument)
     data = [
         column_for_r(column) | ({"kind": "text"} if column.kind in ("text", "category") else {})
         for column in columns.values()
     ]
-    found = rbridge.call("evaluate_condition", own, text=condition.text, data=data, count=len(frame), argument=argument)
-    kept, unknown = found > 0, int((found < 0).sum())
+    return rbridge.call_with_warnings(
+        "evaluate_condition", text=condition.text, data=data, count=len(frame), argument=argument
+    )
+
+
+def select(frame: pd.DataFrame, condition: Condition) -> tuple[Array, int, list[str]]:
+    """The mask of the rows where the condition is true, the count of those where it is missing, and the warnings."""
+    with collected() as notices:
+        truth = _evaluate(frame, condition)
+    kept, unknown = truth > 0, int((truth < 0).sum())
     if not kept.any():
         missing = f" It is missing in {unknown:,}; is.na() tests for a blank." if unknown else ""
-        raise DataError(
-            " ".join([f"{argument} {condition.text!r} keeps none of the {len(frame):,} rows.{missing}", *own])
-        )
-    notes += own
-    return kept, unknown
+        problem = f"{condition.argument} {condition.text!r} keeps none of the {len(frame):,} rows.{missing}"
+        raise DataError(" ".join([problem, *notices.warnings]))
+    return kept, unknown, notices.warnings

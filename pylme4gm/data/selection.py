@@ -30,8 +30,7 @@ class Steps:
         """The rows that meet the condition, which are counted as a step."""
         if condition is None:
             return frame
-        notes: list[str] = []
-        kept, unknown = select(frame, condition, notes)
+        kept, unknown, notes = select(frame, condition)
         warn(notes)
         frame, source = frame.iloc[np.flatnonzero(kept)].copy(), frame.attrs.get(SOURCE, {})
         frame.attrs[SOURCE] = {**source, "where": condition.text, "notes": [*source.get("notes", ()), *notes]}

@@ -1,4 +1,8 @@
-"""Finding a model's rows in the table that the user says it was fitted to."""
+"""Finding a model's rows in the table that the user says it was fitted to.
+
+`held` is the table that the R model holds: its own variables, in the rows that it used. `reply` is that of
+`import_model` in r/exchange/import.R.
+"""
 
 from typing import Any
 
@@ -14,20 +18,21 @@ from pylme4gm.errors import DataError, listing
 
 
 def _same_values(kept: Column, given: Column) -> bool:
+    """Whether the user's column has the values that R kept, whatever their type."""
     if given.missing.any():
         return False
     if kept.kind == given.kind == "number":
         return bool(np.allclose(kept.numbers, given.numbers, rtol=1e-6, atol=1e-9))
     # R may hold a label as a factor, a number or a date, and spells the logicals in capitals.
     ours, theirs = (
-        np.array([spelling(value) for value in each.levels.values])[each.levels.codes] for each in (kept, given)
+        np.array([spelling(value) for value in column.levels.values])[column.levels.codes] for column in (kept, given)
     )
     return np.array_equal(ours, theirs)
 
 
-def _candidate_rows(reply: dict[str, Any], own: pd.DataFrame, data: pd.DataFrame) -> list[Array]:
+def _candidate_rows(reply: dict[str, Any], held: pd.DataFrame, data: pd.DataFrame) -> list[Array]:
     """Ways in which the fitted rows may lie in `data`: all of it, all but those R dropped, or by row name."""
-    count, omitted = len(own), reply["omitted"].astype(np.intp) - 1
+    count, omitted = len(held), reply["omitted"].astype(np.intp) - 1
     options = []
     if len(data) == count:
         options.append(np.arange(count))
@@ -35,8 +40,8 @@ def _candidate_rows(reply: dict[str, Any], own: pd.DataFrame, data: pd.DataFrame
         options.append(np.setdiff1d(np.arange(len(data)), omitted))
     if "rows" in reply and reply["rows"].max() <= len(data):
         options.append(reply["rows"].astype(np.intp) - 1)
-    if "record" in reply and data.index.is_unique and own.index.isin(data.index).all():
-        options.append(data.index.get_indexer(own.index))
+    if "record" in reply and data.index.is_unique and held.index.isin(data.index).all():
+        options.append(data.index.get_indexer(held.index))
     if "record" in reply:
         used = reply["names"]
         complete = ~np.any([find_column(data, name, "The model").missing for name in used if name in data], axis=0)
@@ -51,10 +56,11 @@ def _forms(column: Column, table: pd.DataFrame) -> list[Column]:
     return [column, *([typed_column(column.name, column.values.astype(object).map(codes))] if codes else [])]
 
 
-def _differing_column(own: pd.DataFrame, part: pd.DataFrame, shared: list[str]) -> str | None:
+def _differing_column(held: pd.DataFrame, part: pd.DataFrame, shared: list[str]) -> str | None:
+    """The first shared column in which the two tables differ, if any."""
     for name in shared:
         kept, given = (
-            _forms(typed_column(name, own[name]), own),
+            _forms(typed_column(name, held[name]), held),
             _forms(find_column(part, name, "The model"), part),
         )
         if not any(_same_values(one, other) for one in kept for other in given):
@@ -71,23 +77,26 @@ def _dropped_rows(reply: dict[str, Any], rows: Array, count: int, omitted: int) 
     return named if len(named) == omitted and np.isin(named, others).all() else None
 
 
-def _merged(own: pd.DataFrame, table: pd.DataFrame, rows: Array, shared: list[str]) -> pd.DataFrame:
-    """The model's own columns keep R's levels and their order."""
+def _merged(held: pd.DataFrame, table: pd.DataFrame, rows: Array, shared: list[str]) -> pd.DataFrame:
+    """The held columns, which keep R's levels and their order, and the table's other columns in these rows."""
     part = table.iloc[rows]
-    merged = own.set_axis(part.index)
+    merged = held.set_axis(part.index)
     for name in table.columns.drop_duplicates(keep=False):
         if name not in shared:
             merged[name] = part[name].array
     source = table.attrs.get(SOURCE, {})
-    codes = {**source.get("codes", {}), **own.attrs.get(SOURCE, {}).get("codes", {})}
+    codes = {**source.get("codes", {}), **held.attrs.get(SOURCE, {}).get("codes", {})}
     merged.attrs = {SOURCE: {**source, "codes": codes}} if codes else table.attrs
     return merged
 
 
 def align(
-    reply: dict[str, Any], own: pd.DataFrame, data: object, n_dropped: int, notes: list[str]
-) -> tuple[pd.DataFrame, pd.DataFrame | None]:
-    """The user's table, cut to the rows that R kept, and those it dropped. Every term proves the alignment."""
+    reply: dict[str, Any], held: pd.DataFrame, data: object, n_dropped: int
+) -> tuple[pd.DataFrame, pd.DataFrame | None, list[str]]:
+    """The rows of the user's table that R kept, those that it dropped if they are there, and any warning.
+
+    Every term of the model that can be computed from the table must prove the alignment.
+    """
     table = own_frame(data)
     shared = [column["name"][0] for column in reply["columns"] if column["name"][0] in table.columns]
     given = [find_column(table, name, "The model") for name in reply["names"] if name in table.columns]
@@ -95,8 +104,8 @@ def align(
         raise DataError(
             "data= has none of the model's variables, so its rows cannot be matched. Pass the fitted table."
         )
-    problem = f"it has {len(table):,} rows, and the model used {len(own):,} and dropped {n_dropped:,}"
-    candidates = _candidate_rows(reply, own, table)
+    problem = f"it has {len(table):,} rows, and the model used {len(held):,} and dropped {n_dropped:,}"
+    candidates = _candidate_rows(reply, held, table)
     verdicts = rbridge.call(
         "compare_terms",
         serialized=reply["serialized"],
@@ -104,18 +113,18 @@ def align(
         candidates=[(rows + 1).astype(np.int32) for rows in candidates],
     )
     for rows, verdict in zip(candidates, verdicts, strict=True):
-        if column := _differing_column(own, table.iloc[rows], shared):
+        if column := _differing_column(held, table.iloc[rows], shared):
             problem = f"its column {column!r} differs from the model's"
         elif verdict["differing"]:
             problem = f"the term {verdict['differing'][0]} computed from it differs from the model's"
         elif not shared and not verdict["matching"]:
             problem = f"none of the model's terms ({listing(verdict['unknown'])}) can be computed from it"
         else:
-            if verdict["unknown"]:
-                notes.append(
-                    f"{listing(verdict['unknown'])} cannot be computed from data=, so the order of its rows was "
-                    "checked by the model's other terms alone."
-                )
+            unchecked = (
+                f"{listing(verdict['unknown'])} cannot be computed from data=, so the order of its rows was "
+                "checked by the model's other terms alone."
+            )
             dropped = _dropped_rows(reply, rows, len(table), n_dropped)
-            return _merged(own, table, rows, shared), None if dropped is None else table.iloc[dropped]
+            unused = None if dropped is None else table.iloc[dropped]
+            return _merged(held, table, rows, shared), unused, [unchecked] if verdict["unknown"] else []
     raise DataError(f"data= does not match the model: {problem}. Pass the table that was fitted, in the same order.")

@@ -14,12 +14,13 @@ from pylme4gm.errors import DataError, FitError
 from pylme4gm.exchange.alignment import align
 from pylme4gm.exchange.saved_record import read_record
 from pylme4gm.families import FAMILIES, Family
+from pylme4gm.likelihood.design.nesting import find_nesting
 from pylme4gm.likelihood.estimation.glm import fit_without_effects
 from pylme4gm.model.column_roles import ColumnRoles
+from pylme4gm.model.diagnosis import examine
 from pylme4gm.model.estimates import Estimates
-from pylme4gm.model.fitted import Fitted, Provenance, examine
+from pylme4gm.model.fitted import FittedModel, Provenance
 from pylme4gm.model.response_checks import model_from_r
-from pylme4gm.model.structures import inference_for
 from pylme4gm.model.versions import versions
 from pylme4gm.notices import collected
 
@@ -27,6 +28,7 @@ _ARRAYS = ("modes", "gradient", "hessian", "beta")
 
 
 def _family(name: str, link: str) -> Family:
+    """The family that R names so. DataError if it is not supported."""
     family = FAMILIES.get(name.lower().replace(" ", "_"), {}).get(link)
     if family is None:
         raise DataError(
@@ -43,24 +45,26 @@ def _table(columns: list[dict[str, Any]]) -> pd.DataFrame:
 
 
 def _event(arrays: dict[str, Any]) -> str | None:
-    """R takes the first level of a factor as the failure."""
+    """The levels of a factor response that R took as the event: all but the first. None for other responses."""
     levels = arrays.get("response_levels")
     return None if levels is None else " or ".join(levels[1:])
 
 
 def _as_fitted_in_r(reply: dict[str, Any]) -> dict[str, Any]:
     """The description that `write_record` would give, for a model that has none."""
-    notes = [f"R: {' '.join(text.split())}" for text in reply.get("messages", ())]
+    warnings = [f"R: {' '.join(text.split())}" for text in reply.get("messages", ())]
     dropped, event = len(reply["omitted"]), _event(reply["arrays"])
     if dropped:
-        notes.append(f"R dropped {dropped:,} rows for missing values.")
+        warnings.append(f"R dropped {dropped:,} rows for missing values.")
     if event is not None and event.casefold() not in ("yes", "y", "true", "1"):
-        notes.append(f"The response is a factor, so R took {event!r} as the event. Check that this is what you meant.")
+        warnings.append(
+            f"The response is a factor, so R took {event!r} as the event. Check that this is what you meant."
+        )
     return {
         "family": reply["family"][0],
         "event": event,
         "size_estimated": bool(reply["size_estimated"][0]),
-        "messages": notes,
+        "messages": warnings,
         "versions": versions(),
         "n_dropped": dropped,
         "plain": False,
@@ -68,51 +72,68 @@ def _as_fitted_in_r(reply: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def import_model(data: object, **source: Any) -> Fitted:
+def _held_rows(reply: dict[str, Any], n_dropped: int, has_data: bool) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+    """The rows used and, if they are known, those dropped, from a model that has no record."""
+    frame = _table(reply["columns"]).reindex(range(len(reply["arrays"]["offset"])))
+    if "rows" in reply:
+        frame.index = pd.Index(reply["rows"].astype(np.int64) - 1)
+    if not has_data and "own_table" in reply:  # do.call() leaves the whole table in the call
+        with suppress(DataError):
+            return align(reply, frame, _table(reply["own_table"]), n_dropped)[:2]
+    return frame, None if n_dropped else frame.iloc[:0]
+
+
+def _estimates(reply: dict[str, Any], by_r: bool) -> Estimates:
+    """The model's estimates. A record's own numbers replace those that were adapted for R on export."""
+    estimates = replace(Estimates.from_r(reply["estimates"], int(reply["nagq"][0])), by_r=by_r)
+    if "record" not in reply:
+        return estimates
+    numbers: dict[str, Any] = {
+        name: value if name in _ARRAYS else float(value[0]) for name, value in reply["recorded_numbers"].items()
+    }
+    return replace(estimates.without_derivatives(), **numbers)
+
+
+def import_model(data: object, **source: Any) -> FittedModel:
+    """The model that R finds in `source`: a `path` or a live `model`. `data` is the user's table, or None."""
     try:
         reply = rbridge.call("import_model", **source)
     except FitError as error:
         raise DataError(f"The model cannot be read, and may be damaged. Save it again in R. ({error})") from error
     family = _family(*reply["family"])
-    estimates = Estimates.from_r(reply["estimates"], int(reply["nagq"][0]))
     if "record" in reply:
-        about, frame, unused = read_record(reply)
-        family = _family(about["family"], family.link.name)
-        numbers: dict[str, Any] = {
-            name: value if name in _ARRAYS else float(value[0]) for name, value in reply["recorded_numbers"].items()
-        }
-        estimates = replace(estimates.without_derivatives(), **numbers)
+        description, frame, unused = read_record(reply)
+        family = _family(description["family"], family.link.name)
     else:
-        about, frame = _as_fitted_in_r(reply), _table(reply["columns"])
-        frame = frame.reindex(range(len(reply["arrays"]["offset"])))
-        if "rows" in reply:
-            frame.index = pd.Index(reply["rows"].astype(np.int64) - 1)
-        unused = None if about["n_dropped"] else frame.iloc[:0]
-        if data is None and "own_table" in reply:  # do.call() leaves the whole table in the call
-            with suppress(DataError):
-                frame, unused = align(reply, frame, _table(reply["own_table"]), about["n_dropped"], [])
-    notes = list(about["messages"])
+        description = _as_fitted_in_r(reply)
+        frame, unused = _held_rows(reply, description["n_dropped"], has_data=data is not None)
+    unchecked: list[str] = []
     if data is not None:
-        frame, dropped = align(reply, frame, data, about["n_dropped"], notes)
+        frame, dropped, unchecked = align(reply, frame, data, description["n_dropped"])
         unused = unused if dropped is None else dropped
-    model = model_from_r(reply["arrays"], family, frame.index)
+    model, estimates = model_from_r(reply["arrays"], family, frame.index), _estimates(reply, description["fitted_in_r"])
     if estimates.nagq > 1 and not model.has_one_intercept and "record" not in reply:
         raise DataError(
             f"The model has nAGQ = {estimates.nagq} for a random slope, which is not supported. Use nAGQ = 1."
         )
-    estimates = replace(estimates, by_r=about["fitted_in_r"])
-    inference = inference_for(
-        model, estimates, about["size_estimated"], fit_without_effects(model).escape, reply["serialized"]
-    )
     provenance = Provenance(
         formula=reply["formula"][0],
-        event=about["event"],
+        event=description["event"],
         data=frame,
         unused=unused,
         roles=ColumnRoles.from_r(reply["arrays"]["roles"]),
-        n_dropped=about["n_dropped"],
-        plain=about["plain"],
-        versions=about["versions"],
-        r_call=reply["call"][0] if about["fitted_in_r"] else None,
+        n_dropped=description["n_dropped"],
+        plain=description["plain"],
+        versions=description["versions"],
+        r_call=reply["call"][0] if description["fitted_in_r"] else None,
     )
-    return examine(inference, provenance, notes + mixed_records(frame))
+    fit = FittedModel(
+        model=model,
+        nesting=find_nesting(model),
+        estimates=estimates,
+        free_size=description["size_estimated"],
+        escape=fit_without_effects(model).escape,
+        origin=reply["serialized"],
+        provenance=provenance,
+    )
+    return examine(fit, [*description["messages"], *unchecked, *mixed_records(frame)])

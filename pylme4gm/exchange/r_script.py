@@ -12,7 +12,7 @@ from pylme4gm import rbridge
 from pylme4gm.data.formula import parse_formula, quoted_name
 from pylme4gm.data.frames import SOURCE
 from pylme4gm.errors import DataError
-from pylme4gm.model.fitted import Fitted
+from pylme4gm.model.fitted import FittedModel
 from pylme4gm.model.summary import approximation, beyond_lme4
 
 _R_ENCODINGS = {
@@ -41,6 +41,7 @@ def _vector(texts: list[str]) -> str:
 
 
 def _reading(source: dict[str, Any], as_text: bool) -> list[str]:
+    """The R lines that read the source into `trial`. With `as_text`, a text file's columns are left untyped."""
     kind, path = source.get("format", "text"), _literal(source.get("path", "data.csv"))
     missing = _vector(source.get("missing", ["", "NA"]))
     if kind == "package":
@@ -72,16 +73,19 @@ def _reading(source: dict[str, Any], as_text: bool) -> list[str]:
 
 
 def _selection(source: dict[str, Any]) -> list[str]:
+    """The R line that repeats the command line's --where, if there was one."""
     typed = 'type.convert(trial, na.strings = c("", "NA"), as.is = TRUE)'
     return [f"trial <- trial[which(with({typed}, {source['where']})), ]"] if "where" in source else []
 
 
 def _declared_missing(source: dict[str, Any]) -> list[str]:
-    cells = {f"trial[[{_literal(name)}]]": own for name, own in source.get("missing_by_column", {}).items()}
-    return [f"{cell}[as.character(unclass({cell})) %in% {_vector(own)}] <- NA" for cell, own in cells.items()]
+    """The R lines that blank the codes which the file declares missing."""
+    cells = {f"trial[[{_literal(name)}]]": codes for name, codes in source.get("missing_by_column", {}).items()}
+    return [f"{cell}[as.character(unclass({cell})) %in% {_vector(codes)}] <- NA" for cell, codes in cells.items()]
 
 
 def _conversion(column: dict[str, Any], is_group: bool, source: dict[str, Any], durations: pd.Index) -> str | None:
+    """The R line that gives a column the type and levels that it was fitted with, if it needs one."""
     cell = f"trial[[{_literal(column['name'])}]]"
     from_text = source.get("format", "text") == "text"
     if column["name"] in source.get("labelled", ()):
@@ -104,9 +108,10 @@ def _conversion(column: dict[str, Any], is_group: bool, source: dict[str, Any], 
     return f"{cell} <- as.{ {'number': 'numeric', 'logical': 'logical', 'date': 'Date'}[column['kind']] }({cell})"
 
 
-def _model_call(fit: Fitted, weights: str | None) -> list[str]:
-    estimated, plain = fit.inference.free_size, fit.provenance.plain
-    if not fit.model.terms and estimated and math.isfinite(fit.inference.estimates.size):
+def _model_call(fit: FittedModel, weights: str | None) -> list[str]:
+    """The R lines that fit the model, with comments where lme4 would not reproduce it by default."""
+    estimated, plain = fit.free_size, fit.provenance.plain
+    if not fit.model.terms and estimated and math.isfinite(fit.estimates.size):
         return [f"model <- MASS::glm.nb({fit.provenance.formula}, data = trial)"]
     if plain and estimated and fit.model.terms:
         return [f"model <- glmer.nb({fit.provenance.formula}, data = trial)"]
@@ -114,7 +119,7 @@ def _model_call(fit: Fitted, weights: str | None) -> list[str]:
     if fit.size is not None and math.isfinite(fit.size):
         family = f"MASS::negative.binomial({fit.size:.10g})"
     remark = beyond_lme4(fit)
-    nodes = f", nAGQ = {1 if remark else fit.inference.estimates.nagq}" if fit.model.terms else ""
+    nodes = f", nAGQ = {1 if remark else fit.estimates.nagq}" if fit.model.terms else ""
     arguments = [fit.provenance.formula, f"data = trial, family = {family}{nodes}"]
     arguments += [f"weights = {quoted_name(weights)}"] if weights else []
     if not fit.model.terms:
@@ -132,9 +137,9 @@ def _model_call(fit: Fitted, weights: str | None) -> list[str]:
     return [*beyond, *(comment if estimated else []), "model <- glmer(" + (",\n" + " " * 15).join(arguments) + ")"]
 
 
-def _stored_columns(fit: Fitted) -> tuple[list[dict[str, Any]], str | None]:
+def _stored_columns(fit: FittedModel) -> tuple[list[dict[str, Any]], str | None]:
     """The model's columns as R had them, and the name of its weights."""
-    origin = fit.inference.origin
+    origin = fit.origin
     if not isinstance(origin, bytes):
         return origin.data, origin.weights
     reply = rbridge.call("model_columns", serialized=origin)
@@ -142,7 +147,28 @@ def _stored_columns(fit: Fitted) -> tuple[list[dict[str, Any]], str | None]:
     return columns, reply.get("weights", [None])[0]
 
 
-def script(fit: Fitted, path: str | os.PathLike[str] | None) -> str:
+def _preparation(fit: FittedModel, columns: list[dict[str, Any]], source: dict[str, Any]) -> list[str]:
+    """The R lines that read the data and bring the model's columns to what was fitted."""
+    columns = sorted(columns, key=lambda column: column["name"])
+    roles = parse_formula(fit.provenance.formula).roles
+    durations = fit.data.select_dtypes("timedelta").columns
+    conversions = (_conversion(column, roles.get(column["name"]) == {"group"}, source, durations) for column in columns)
+    renames = [
+        f"names(trial)[names(trial) == {_literal(old)}] <- {_literal(new)}"
+        for old, new in source.get("renamed", {}).items()
+    ]
+    return [
+        *_reading(source, as_text=True),
+        *renames,
+        *_declared_missing(source),
+        *_selection(source),
+        *filter(None, conversions),
+        f"trial <- droplevels(trial[complete.cases(trial[{_vector([column['name'] for column in columns])}]), ])",
+    ]
+
+
+def script(fit: FittedModel, path: str | os.PathLike[str] | None) -> str:
+    """The text of the script. It reads the data's own file, or the one at `path`."""
     source = dict(fit.data.attrs.get(SOURCE, {}))
     if path is not None:
         known = "path" in source and os.path.splitext(source["path"])[1] == os.path.splitext(path)[1]
@@ -152,27 +178,9 @@ def script(fit: Fitted, path: str | os.PathLike[str] | None) -> str:
         lines += [*_reading(source, as_text=False), f"model <- {fit.provenance.r_call}"]
     else:
         columns, weights = _stored_columns(fit)
-        columns = sorted(columns, key=lambda column: column["name"])
-        roles = parse_formula(fit.provenance.formula).roles
-        durations = fit.data.select_dtypes("timedelta").columns
-        conversions = (
-            _conversion(column, roles.get(column["name"]) == {"group"}, source, durations) for column in columns
-        )
-        renames = [
-            f"names(trial)[names(trial) == {_literal(old)}] <- {_literal(new)}"
-            for old, new in source.get("renamed", {}).items()
-        ]
-        lines += [
-            *_reading(source, as_text=True),
-            *renames,
-            *_declared_missing(source),
-            *_selection(source),
-            *filter(None, conversions),
-        ]
-        lines.append(f"trial <- droplevels(trial[complete.cases(trial[{_vector([c['name'] for c in columns])}]), ])")
-        lines += _model_call(fit, weights)
+        lines += [*_preparation(fit, columns, source), *_model_call(fit, weights)]
     estimates = "fixef(model)" if fit.model.terms else "coef(model, complete = FALSE)"
-    expected = ", ".join(f"{value:.6g}" for value in fit.inference.estimates.beta)
+    expected = ", ".join(f"{value:.6g}" for value in fit.estimates.beta)
     lines += [
         f"stopifnot(nobs(model) == {len(fit.data)})",
         "summary(model)",

@@ -17,13 +17,14 @@ from pylme4gm.data.frames import SOURCE
 from pylme4gm.data.r_tables import frame_from_r
 from pylme4gm.data.recipe import RColumn, column_for_r, factor_for_r
 from pylme4gm.errors import DataError
-from pylme4gm.model.fitted import Fitted
+from pylme4gm.model.fitted import FittedModel
 from pylme4gm.notices import collected
 
 FORMAT = 2
 
 
 def _to_json(value: Any) -> Any:
+    """A label as JSON holds it. Dates and times are tagged, and other objects become text."""
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, tuple):
@@ -54,6 +55,7 @@ def _describe(column: Column) -> tuple[RColumn, dict[str, Any]]:
 
 
 def _restore(series: pd.Series, description: dict[str, Any]) -> Any:
+    """A column from R, with the pandas type that `_describe` recorded."""
     if description.get("whole"):
         return series.astype("Int64" if series.isna().any() else "int64")
     if "values" not in description:
@@ -65,10 +67,11 @@ def _restore(series: pd.Series, description: dict[str, Any]) -> Any:
     return pd.Series(values).reindex(codes).array
 
 
-def write_record(fit: Fitted, notes: list[str]) -> dict[str, Any]:
-    found, unused = fit.inference.estimates, fit.provenance.unused
+def write_record(fit: FittedModel) -> tuple[dict[str, Any], list[str]]:
+    """The record for R, and a warning for each column that cannot be saved."""
+    estimates, unused = fit.estimates, fit.provenance.unused
     frame = fit.data if unused is None or unused.empty else pd.concat([fit.data, unused])
-    data, described = [], {}
+    data, described, warnings = [], {}, []
     for position, name in enumerate(frame.columns):
         try:
             if not name or name in described:
@@ -76,13 +79,13 @@ def write_record(fit: Fitted, notes: list[str]) -> dict[str, Any]:
             column, described[name] = _describe(typed_column(name, frame.iloc[:, position]))
             data.append(column)
         except DataError as error:
-            notes.append(f"Column {name!r}, which the model does not use, is not saved. {error}")
+            warnings.append(f"Column {name!r}, which the model does not use, is not saved. {error}")
     index = None if frame.index.equals(pd.RangeIndex(len(frame))) else [_to_json(label) for label in frame.index]
     description = {
         "format": FORMAT,
         "family": fit.model.family_name,
         "event": fit.provenance.event,
-        "size_estimated": fit.inference.free_size,
+        "size_estimated": fit.free_size,
         "messages": fit.messages,
         "versions": fit.provenance.versions,
         "n_dropped": fit.provenance.n_dropped,
@@ -94,9 +97,9 @@ def write_record(fit: Fitted, notes: list[str]) -> dict[str, Any]:
         "source": fit.data.attrs.get(SOURCE),
         "unused_rows": None if unused is None else len(unused),
     }
-    numbers: dict[str, Any] = {"modes": found.modes, "gradient": found.gradient, "hessian": found.hessian}
-    numbers |= {"beta": found.beta, "size": found.size, "deviance": found.deviance}
-    return {"json": json.dumps(description), "data": data, "numbers": numbers}
+    numbers: dict[str, Any] = {"modes": estimates.modes, "gradient": estimates.gradient, "hessian": estimates.hessian}
+    numbers |= {"beta": estimates.beta, "size": estimates.size, "deviance": estimates.deviance}
+    return {"json": json.dumps(description), "data": data, "numbers": numbers}, warnings
 
 
 def read_record(reply: dict[str, Any]) -> tuple[dict[str, Any], pd.DataFrame, pd.DataFrame | None]:
@@ -108,8 +111,8 @@ def read_record(reply: dict[str, Any]) -> tuple[dict[str, Any], pd.DataFrame, pd
         )
     with collected():  # its fit has warned of the table already
         frame = frame_from_r(reply["recorded_data"])
-    for name, own in description["columns"].items():
-        frame[name] = _restore(frame[name], own)
+    for name, types in description["columns"].items():
+        frame[name] = _restore(frame[name], types)
     if description["index"] is not None:
         frame.index = pd.Index([_from_json(label) for label in description["index"]])
     frame.index.names = description["index_names"]
@@ -118,7 +121,7 @@ def read_record(reply: dict[str, Any]) -> tuple[dict[str, Any], pd.DataFrame, pd
     unused = description.get("unused_rows", None if description["n_dropped"] else 0)
     used = len(frame) - (unused or 0)
     rows = frame.iloc[:used].copy()
-    for name, own in description["columns"].items():
-        if own.get("whole") and not rows[name].isna().any():
+    for name, types in description["columns"].items():
+        if types.get("whole") and not rows[name].isna().any():
             rows[name] = rows[name].astype("int64")
     return description, rows, None if unused is None else frame.iloc[used:]

@@ -1,5 +1,6 @@
 """marginal_means, conditional_means and group_means."""
 
+from dataclasses import replace
 from typing import get_args
 
 import pandas as pd
@@ -13,6 +14,7 @@ from pylme4gm.means.result_tables import group_result, long_table
 from pylme4gm.means.results import GroupMeans
 from pylme4gm.means.uncertainty.intervals import IntervalName, check_interval
 from pylme4gm.means.unused_arguments import covariate_warnings
+from pylme4gm.notices import Notices
 
 
 def marginal_means(
@@ -55,10 +57,11 @@ def marginal_means(
         check_choice("covariance", covariance, get_args(MeansCovariance))
     analysis = GroupAnalysis(opened(fit), by, method, per, standardize)
     check_interval(interval, level, analysis.model.link_name == "log")
-    found = analysis.marginal(at_mean, covariance, random_covariates)
-    analysis.warnings += covariate_warnings(analysis.targets, at_mean, random_covariates, covariance)
+    estimate = analysis.marginal(at_mean, covariance, random_covariates)
+    unused = Notices(covariate_warnings(analysis.targets, at_mean, random_covariates, covariance))
+    estimate = replace(estimate, notices=estimate.notices + unused)
     estimand = "marginal_at_mean" if at_mean else "marginal"
-    return group_result(analysis, found, estimand, interval, level, random_covariates)
+    return group_result(analysis, estimate, estimand, interval, level, random_covariates)
 
 
 def conditional_means(
@@ -84,9 +87,11 @@ def conditional_means(
     check_flag("at_mean", at_mean)
     analysis = GroupAnalysis(opened(fit), by, method, per)
     check_interval(interval, level, lognormal_allowed=False)
-    analysis.warnings += covariate_warnings(analysis.targets, at_mean, False, None)
+    unused = Notices(covariate_warnings(analysis.targets, at_mean, False, None))
+    estimate = analysis.conditional(at_mean)
+    estimate = replace(estimate, notices=unused + estimate.notices)
     estimand = "conditional_at_mean" if at_mean else "conditional"
-    return group_result(analysis, analysis.conditional(at_mean), estimand, interval, level)
+    return group_result(analysis, estimate, estimand, interval, level)
 
 
 def group_means(
@@ -111,6 +116,4 @@ def group_means(
     """
     analysis = GroupAnalysis(opened(fit), by, method, per)
     check_interval(interval, level, analysis.model.link_name == "log")
-    if interval == "lognormal":
-        analysis.notes.append("The lognormal intervals are those of the marginal rows; the others are inverse.")
     return long_table(analysis, interval, level)

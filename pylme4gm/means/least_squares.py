@@ -6,19 +6,44 @@ from typing import get_args
 import numpy as np
 
 from pylme4gm.arrays import Array
-from pylme4gm.errors import check_between, check_choice, warn
+from pylme4gm.errors import check_between, check_choice
 from pylme4gm.fit import Fit, opened
 from pylme4gm.likelihood.estimation.covariance import CovarianceKind
 from pylme4gm.likelihood.estimation.glm import separated
 from pylme4gm.means.estimands.groups import By, by_columns
 from pylme4gm.means.estimands.observed import observed_mean
-from pylme4gm.means.estimands.reference_grid import reference_grid
-from pylme4gm.means.group_analysis import boundary_warnings, checked_exposure, fit_warnings
+from pylme4gm.means.estimands.reference_grid import ReferenceGrid, reference_grid
+from pylme4gm.means.group_analysis import boundary_warnings, fit_warnings, undetermined_warnings
 from pylme4gm.means.result_details import details_of
 from pylme4gm.means.results import GroupMeans, with_columns
 from pylme4gm.means.uncertainty.intervals import interval_columns, standard_errors
-from pylme4gm.model.counterfactual import undetermined
+from pylme4gm.model.column_roles import OffsetPart
+from pylme4gm.model.fitted import FittedModel
+from pylme4gm.model.inference.covariances import coefficient_covariance, default_coefficient_kind
 from pylme4gm.model.model_rows import at_exposure, log_exposures, rows_at
+from pylme4gm.notices import add_note, add_warning, collected
+
+
+def _grid_means(
+    fit: FittedModel, grid: ReferenceGrid, exposure: OffsetPart | None, per: float | None, kind: CovarianceKind
+) -> tuple[Array, Array]:
+    """The (Q,) inverse links of the grid's average rows, and their (Q, Q) covariance by the delta method."""
+    # `per` sets the offset alone: where the exposure is a covariate too, that stays at its mean.
+    cells, rows = rows_at(fit, [grid.cells, replace(grid.cells, averaging=grid.weights)], exposure, None)
+    if per is not None:
+        rows = at_exposure(rows, np.full(len(grid.groups), np.log(per)))
+    X, unknown = rows.X, ~rows.known | grid.incomplete
+    mean, slope, _ = fit.model.family.link.mean(np.where(unknown, np.nan, X @ fit.estimates.beta + rows.offset))
+    has_separated_cell = grid.weights @ separated(cells.X, fit.escape).astype(float) > 0
+    withheld: Array = (has_separated_cell | separated(X, fit.escape)) & ~unknown
+    parameters, gradient = coefficient_covariance(fit, kind), X * np.where(withheld, np.nan, slope)[:, None]
+    add_note(*parameters.notes)
+    add_warning(
+        *parameters.warnings,
+        *boundary_warnings(grid.groups, withheld, withheld),
+        *undetermined_warnings(fit, grid.groups, unknown),
+    )
+    return mean, gradient @ parameters.matrix[: X.shape[1], : X.shape[1]] @ gradient.T
 
 
 def ls_means(
@@ -46,33 +71,18 @@ def ls_means(
     fitted, level = opened(fit), check_between("level", level, 0, 1)
     if covariance is not None:
         check_choice("covariance", covariance, get_args(CovarianceKind))
-    model, inference, warnings = fitted.model, fitted.inference, fit_warnings(fitted, needs_optimum=False)
-    exposure = None if per is None else checked_exposure(fitted, "per", per, warnings)
-    columns = by_columns(fitted, by, warnings)
-    grid = reference_grid(fitted, columns)
-    groups, warnings = grid.groups, [*warnings, *grid.warnings]
-    # `per` sets the offset alone: where the exposure is a covariate too, that stays at its mean.
-    cells, rows = rows_at(fitted, [grid.cells, replace(grid.cells, averaging=grid.weights)], exposure, None)
-    if per is not None:
-        rows = at_exposure(rows, np.full(len(groups), np.log(per)))
-    X, unknown = rows.X, ~rows.known | grid.incomplete
-    mean, slope, _ = model.family.link.mean(np.where(unknown, np.nan, X @ inference.estimates.beta + rows.offset))
-    escaping = grid.weights @ separated(cells.X, inference.escape).astype(float) > 0
-    withheld: Array = (escaping | separated(X, inference.escape)) & ~unknown
-    parameters, gradient = inference.fit_covariance(covariance), X * np.where(withheld, np.nan, slope)[:, None]
-    vcov = gradient @ parameters.matrix[: X.shape[1], : X.shape[1]] @ gradient.T
-    warnings += [*parameters.warnings, *boundary_warnings(groups, withheld, withheld)]
-    if unknown.any():
-        warnings.append(
-            f"The data do not determine the mean of {groups.name(unknown)}: {undetermined(fitted)}. It is given as NaN."
-        )
-    rate = exposure is not None and per is not None and not model.family.is_binomial
-    followed = np.exp(log_exposures(fitted, exposure)) if exposure is not None and rate else None
+    model, covariance = fitted.model, covariance or default_coefficient_kind(fitted)
+    with collected() as notices:
+        add_warning(*fit_warnings(fitted, needs_optimum=False))
+        exposure = None if per is None else fitted.provenance.roles.checked_exposure("per", per, model.link_name)
+        grid = reference_grid(fitted, by_columns(fitted, by))
+        mean, vcov = _grid_means(fitted, grid, exposure, per, covariance)
+    groups = grid.groups
+    followed = None if exposure is None or model.family.is_binomial else np.exp(log_exposures(fitted, exposure))
     seen = {
         "n": np.rint(groups.total(model.trials)).astype(np.int64),
         "observed": observed_mean(model, groups, model.trials if followed is None else followed / per),
     }
-    warn(warnings)
     return GroupMeans(
         table=with_columns(
             groups.labels, seen | interval_columns("inverse", model.family.link, mean, standard_errors(vcov), level)
@@ -83,14 +93,18 @@ def ls_means(
         method="exact",
         interval="inverse",
         level=level,
-        covariance=covariance or ("lme4" if inference.has_sound_hessian or not inference.has_scores else "observed"),
+        covariance=covariance,
         standardize=None,
         random_covariates=False,
         per=None if per is None else float(per),
         family=model.family_name,
         link=model.link_name,
-        notes=(*warnings, *grid.notes, *parameters.notes),
+        notes=notices.issue(),
         details=details_of(
-            fitted, groups, groups.total(model.y), None if followed is None else groups.total(followed), warnings
+            fitted,
+            groups,
+            groups.total(model.y),
+            None if followed is None else groups.total(followed),
+            notices.warnings,
         ),
     )

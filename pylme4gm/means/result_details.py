@@ -10,7 +10,7 @@ from pylme4gm.arrays import Array
 from pylme4gm.data.frames import SOURCE
 from pylme4gm.means.estimands.groups import Groups
 from pylme4gm.means.uncertainty.jackknife import Freedom
-from pylme4gm.model.fitted import Fitted
+from pylme4gm.model.fitted import FittedModel
 from pylme4gm.model.subject_factor import holds_sites
 from pylme4gm.model.summary import approximation, beyond_lme4, group_counts
 
@@ -88,7 +88,7 @@ class ResultDetails:
 
 
 def details_of(
-    fit: Fitted,
+    fit: FittedModel,
     groups: Groups,
     events: Array,
     exposure: Array | None,

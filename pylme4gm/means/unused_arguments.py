@@ -5,7 +5,7 @@ import numpy as np
 from pylme4gm.errors import listing
 from pylme4gm.means.estimands.groups import Targets
 from pylme4gm.model.column_roles import OffsetPart
-from pylme4gm.model.fitted import Fitted
+from pylme4gm.model.fitted import FittedModel
 
 
 def _covariates_vary(targets: Targets) -> bool:
@@ -39,9 +39,9 @@ def exposure_term_warnings(exposure: OffsetPart, per: float) -> list[str]:
     ]
 
 
-def authors_fit_notes(fit: Fitted) -> list[str]:
+def authors_fit_notes(fit: FittedModel) -> list[str]:
     """A note if method="authors" is applied to a fit by quadrature, which their script never makes."""
-    nagq = fit.inference.estimates.nagq
+    nagq = fit.estimates.nagq
     if nagq <= 1 or not fit.model.terms:
         return []
     return [

@@ -1,1 +1,1 @@
-"""Driving lme4; the fitted model with its data; its rows under other values."""
+"""The fitted model: fitting it with lme4, what follows from its estimates, and its rows under other values."""

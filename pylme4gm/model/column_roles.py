@@ -6,8 +6,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from pylme4gm.arrays import Array
-from pylme4gm.errors import DataError, listing
+from pylme4gm.errors import DataError, check_between, listing
+from pylme4gm.notices import add_warning
 
+EXPOSURE_LINKS = ("log", "cloglog")  # under which an offset can be the log of an exposure
 _LOG_NAME = re.compile(r"(?i:l_?n|l[._]|\w*log(?!2|10))[\w. ]*")
 
 
@@ -28,6 +30,7 @@ class OffsetPart:
 
     @property
     def is_exposure(self) -> bool:
+        """Whether it is added, and is written as a log or is a column named as one."""
         named = [self.text.strip("`")] == self.columns and bool(_LOG_NAME.fullmatch(self.columns[0]))
         return self.added and bool(self.columns) and (self.logged is not None or named)
 
@@ -66,6 +69,8 @@ class Variable:
 
 @dataclass(frozen=True, kw_only=True)
 class ColumnRoles:
+    """The data's columns by their part in the formula."""
+
     predictors: list[str]
     """The names that X, the random terms' own columns and the offset are made from."""
     factors: list[str]
@@ -99,17 +104,12 @@ class ColumnRoles:
         )
 
     def exposure(self, asked_by: str, link: str) -> OffsetPart:
-        """The one part of the offset that is the log of an exposure."""
-        found = [part for part in self.offset if part.is_exposure]
+        """The one part of the offset that is the log of an exposure. DataError, naming what asked, if there is none."""
+        exposures = [part for part in self.offset if part.is_exposure]
         whole = " ".join(f"{'+' if part.added else '-'} {part.text}" for part in self.offset).removeprefix("+ ")
-        if link not in ("log", "cloglog") or not found:
-            has = (
-                f"has the {link} link"
-                if link not in ("log", "cloglog")
-                else f"has the offset {whole}"
-                if whole
-                else "has none"
-            )
+        if link not in EXPOSURE_LINKS or not exposures:
+            has = f"has the offset {whole}" if whole else "has none"
+            has = has if link in EXPOSURE_LINKS else f"has the {link} link"
             remedy = "Write it in the formula as offset(log(exposure))"
             if any(not part.columns and part.text.startswith("<") for part in self.offset):
                 remedy = "R kept its values but not how they were made. Refit with offset(log(exposure)) in the formula"
@@ -123,9 +123,18 @@ class ColumnRoles:
                 f"{asked_by} cannot tell what the exposure is in the offset {whole}. Put the whole exposure inside one "
                 "log, as in offset(log(days / 365.25)), and give any other part as a column that is not named as a log."
             )
-        if found[0].elsewhere and math.isnan(found[0].column_value(1)):
+        if exposures[0].elsewhere and math.isnan(exposures[0].column_value(1)):
             raise DataError(
-                f"{asked_by} cannot set the exposure {found[0].logged}, because the model also uses "
-                f"{listing(found[0].elsewhere)} in another term. Give the exposure a column of its own."
+                f"{asked_by} cannot set the exposure {exposures[0].logged}, because the model also uses "
+                f"{listing(exposures[0].elsewhere)} in another term. Give the exposure a column of its own."
             )
-        return found[0]
+        return exposures[0]
+
+    def checked_exposure(self, argument: str, value: object, link: str, may_be_column: bool = False) -> OffsetPart:
+        """The exposure that `per` or `planned` speaks of, once its value is known to be above 0 or a column's name."""
+        part = self.exposure(f"{argument}={value!r}", link)
+        if not (may_be_column and isinstance(value, str)):
+            check_between(argument, value, 0)
+        if len(part.columns) == 1 and math.isnan(part.column_value(1)):
+            add_warning(f"{argument}={value!r} is taken as the value of {part.logged}, not of {part.columns[0]}.")
+        return part

@@ -10,7 +10,8 @@ from pylme4gm.data.columns import Column
 from pylme4gm.data.formula import quoted_name
 from pylme4gm.data.frames import find_column
 from pylme4gm.errors import DataError
-from pylme4gm.model.fitted import Fitted
+from pylme4gm.model.fitted import FittedModel
+from pylme4gm.model.typed_columns import fit_column
 
 _SAMPLE_ROWS = 4000
 _MOST_LEVELS = 50
@@ -60,45 +61,60 @@ def _is_confined(column: Column, arm: Array, subjects: Array) -> bool:
     return False
 
 
-def made_from_arm(fit: Fitted, arm: Column) -> list[str]:
-    """A warning for each such column."""
-    data, roles = fit.data, fit.provenance.roles
-    names = [name for name in roles.predictors if name != arm.name and list(data.columns).count(name) == 1]
+def _typed_columns(fit: FittedModel, names: list[str], rows: Array) -> dict[str, Column]:
+    """Those of the named columns that can be typed, in these rows."""
+    columns, is_whole = {}, len(rows) == len(fit.data)
+    for name in names:
+        with suppress(DataError):
+            columns[name] = (
+                fit_column(fit, name, "") if is_whole else find_column(fit.data[[name]].iloc[rows], name, "")
+            )
+    return columns
+
+
+def _partner(column: Column, others: list[Column], arm: Array) -> str | None:
+    """The first term from the other columns of which this one is a multiple by arm, if there is one."""
+    partners = (
+        term
+        for other in others
+        if other is not column and column.kind in ("number", "logical")
+        for term, values in _indicators(other)
+        if _is_multiple_by_arm(column.numbers, values, arm) and not (values == values[0]).all()
+    )
+    return next(partners, None)
+
+
+def _warning(column: Column, arm: Column, arm_codes: Array, partner: str | None) -> str:
+    treatment = quoted_name(arm.name)
+    term = f"{treatment}:{partner or 'the other column'}"
+    if not _varies_within_an_arm(column.levels.codes, arm_codes).any():  # the arm under another name
+        term = f'a term in {treatment}, such as as.numeric({treatment} == "{arm.levels.texts[-1]}"),'
+    what = f"is {arm.name!r} times {partner}" if partner else f"seems to be made from {arm.name!r}"
+    return (
+        f"Column {column.name!r} {what}, but stays as it is when {arm.name!r} is changed, so these means and their "
+        f"contrasts are wrong. In the formula, write {term} in place of {quoted_name(column.name)}."
+    )
+
+
+def made_from_arm(fit: FittedModel, arm: Column) -> list[str]:
+    """A warning for each predictor that was made from the arm, judged on a sample of the rows."""
+    roles, all_names = fit.provenance.roles, list(fit.data.columns)
+    predictors = [name for name in roles.predictors if name != arm.name and all_names.count(name) == 1]
     rows = np.flatnonzero(~arm.missing)
-    if not names or not len(rows):
+    if not predictors or not len(rows):
         return []
     if len(rows) > _SAMPLE_ROWS:
         rows = np.sort(np.random.default_rng(0).choice(rows, _SAMPLE_ROWS, replace=False))
-    codes = arm.levels.codes[rows]
+    arm_codes = arm.levels.codes[rows]
     # Subjects of one cluster are not independent evidence, if the cluster has one arm.
     groupings = sorted((term.codes[rows] for term in fit.model.terms), key=np.max)
-    units = next((own for own in groupings if not _varies_within_an_arm(codes, own).any()), fit.model.subjects[rows])
-    columns: dict[str, Column] = {}
-    for name in data.columns:
-        if name != arm.name and name not in roles.response:
-            with suppress(DataError):
-                whole = len(rows) == len(data)
-                columns[name] = fit.column(name, "") if whole else find_column(data[[name]].iloc[rows], name, "")
-    messages, treatment = [], quoted_name(arm.name)
-    for name in names:
-        column = columns.get(name)
-        if column is None or column.missing.any():
-            continue
-        partners = (
-            term
-            for other in sorted(columns.values(), key=lambda each: each.name not in names)
-            if other is not column and column.kind in ("number", "logical")
-            for term, values in _indicators(other)
-            if _is_multiple_by_arm(column.numbers, values, codes) and not (values == values[0]).all()
-        )
-        partner = next(partners, None)
-        if partner is not None or _is_confined(column, codes, units):
-            term = f"{treatment}:{partner or 'the other column'}"
-            if not _varies_within_an_arm(column.levels.codes, codes).any():  # the arm under another name
-                term = f'a term in {treatment}, such as as.numeric({treatment} == "{arm.levels.texts[-1]}"),'
-            what = f"is {arm.name!r} times {partner}" if partner else f"seems to be made from {arm.name!r}"
-            messages.append(
-                f"Column {name!r} {what}, but stays as it is when {arm.name!r} is changed, so these means and their "
-                f"contrasts are wrong. In the formula, write {term} in place of {quoted_name(name)}."
-            )
-    return messages
+    one_arm_each = (levels for levels in groupings if not _varies_within_an_arm(arm_codes, levels).any())
+    units = next(one_arm_each, fit.model.subjects[rows])
+    columns = _typed_columns(fit, [name for name in all_names if name != arm.name and name not in roles.response], rows)
+    predictors_first = sorted(columns.values(), key=lambda column: column.name not in predictors)
+    warnings = []
+    for column in (columns[name] for name in predictors if name in columns and not columns[name].missing.any()):
+        partner = _partner(column, predictors_first, arm_codes)
+        if partner is not None or _is_confined(column, arm_codes, units):
+            warnings.append(_warning(column, arm, arm_codes, partner))
+    return warnings

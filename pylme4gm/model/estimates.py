@@ -6,19 +6,21 @@ from typing import Any
 import numpy as np
 
 from pylme4gm.arrays import Array
+from pylme4gm.likelihood.quadrature.marginal_likelihood import Likelihood, Point
 
 
 @dataclass(frozen=True, kw_only=True)
 class Estimates:
-    """lme4's answer."""
+    """lme4's answer, for p coefficients, t variance parameters and q random effects."""
 
     beta: Array
+    """(p,) on the link scale."""
     theta: Array
-    """Each term's lower Cholesky factor, by columns. For one random intercept, (sigma,)."""
+    """(t,) each term's lower Cholesky factor, by columns. For one random intercept, (sigma,)."""
     size: float
     """Infinite for the Poisson and binomial families."""
     modes: Array
-    """The conditional modes, on the scale of the linear predictor, in the order of Z's columns."""
+    """(q,) the conditional modes, on the scale of the linear predictor, in the order of Z's columns."""
     nagq: int
     deviance: float
     """As lme4 reports it, which for nagq > 1 may lack the saturated term."""
@@ -33,6 +35,8 @@ class Estimates:
 
     @classmethod
     def from_r(cls, reply: dict[str, Any], nagq: int) -> "Estimates":
+        """The estimates in R's reply, from a fit with `nagq` nodes."""
+
         def scalar(name: str) -> float:
             return float(np.ravel(reply[name])[0]) if np.size(reply.get(name, ())) else 0.0
 
@@ -54,3 +58,7 @@ class Estimates:
 
     def without_derivatives(self) -> "Estimates":
         return replace(self, gradient=None, hessian=None)
+
+    def point_in(self, likelihood: Likelihood) -> Point:
+        """The numpy likelihood at these estimates."""
+        return likelihood.at(likelihood.parameters(self.beta, self.theta, self.size))

@@ -1,20 +1,35 @@
-"""A fitted model with its data: what the public Fit holds, and what the rest of the package reads."""
+"""FittedModel: the one record between the public Fit and the arrays.
+
+It holds what fitting gave, and properties that cost next to nothing. Whatever costs more is a function of it, in the
+module that owns the subject, and `per_fit` remembers the result.
+"""
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from pylme4gm.data.columns import Column
-from pylme4gm.data.frames import SOURCE, find_column
-from pylme4gm.errors import warn
+from pylme4gm.arrays import Array
+from pylme4gm.data.recipe import Recipe
 from pylme4gm.likelihood.design.model_arrays import ModelArrays
-from pylme4gm.likelihood.estimation.covariance import CovarianceKind
+from pylme4gm.likelihood.design.nesting import Nesting
+from pylme4gm.likelihood.quadrature.marginal_likelihood import Point
 from pylme4gm.model.column_roles import ColumnRoles
-from pylme4gm.model.diagnosis import diagnose
-from pylme4gm.model.inference import Inference
+from pylme4gm.model.estimates import Estimates
+from pylme4gm.model.structures import Structure, structure_of
+
+# How R rebuilds the model: from our recipe, or from the serialized model that the user gave.
+Origin = Recipe | bytes
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def origin_for_r(origin: Origin) -> dict[str, Any]:
+    """The `origin` argument of the functions in r/."""
+    return {"serialized": origin} if isinstance(origin, bytes) else dict(vars(origin))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,69 +52,122 @@ class Provenance:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Fitted:
-    inference: Inference
-    provenance: Provenance
-    loglik: float
-    converged: bool
-    messages: tuple[str, ...]
-    _columns: dict[str, Column] = field(default_factory=dict)
+class SearchResult:
+    """What the numpy search knows of the final estimates, so that it is not computed again. By default, nothing."""
 
-    def column(self, name: str, asked_by: str) -> Column:
-        """Typed once, so that its levels are found once."""
-        if name not in self._columns:
-            self._columns[name] = find_column(self.data, name, asked_by)
-        return self._columns[name]
+    point: Point | None = None
+    """The likelihood at the estimates."""
+    information: Array | None = None
+    """This and the rest are as in `Optimum`, and are given only if lme4 kept the search's estimates."""
+    reached: bool = False
+    exact_nodes: int | None = None
+    node_shift: float = 0.0
 
     @property
-    def model(self) -> ModelArrays:
-        return self.inference.model
+    def reached_exact_optimum(self) -> bool:
+        """Whether the search converged, with a node count that it chose to give the exact likelihood's optimum."""
+        return self.reached and self.exact_nodes is not None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle does without the point, which holds a second copy of the data and is quick to make again."""
+        return vars(replace(self, point=None))
+
+
+class _Memo(dict[tuple[Any, ...], Any]):
+    """The results that `per_fit` remembers. It is pickled empty."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Memo, ()
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class FittedModel:
+    """A model of N rows and p coefficients with its estimates. A copy made by `replace` remembers no result."""
+
+    model: ModelArrays
+    nesting: Nesting | None
+    """None if the quadrature does not cover the random effects."""
+    estimates: Estimates
+    free_size: bool
+    """Whether the negative binomial size was estimated."""
+    escape: Array | None
+    """(p,) under separation, the direction in which beta grows without limit."""
+    origin: Origin
+    provenance: Provenance
+    search: SearchResult = SearchResult()
+    loglik: float = math.nan
+    """With all its constants. This and the next two are filled in by `examine` in diagnosis.py, a fit's last step."""
+    converged: bool = False
+    messages: tuple[str, ...] = ()
+    _memo: _Memo = field(default_factory=_Memo, init=False)
+
+    def with_diagnosis(self, loglik: float, converged: bool, messages: tuple[str, ...]) -> "FittedModel":
+        """A copy with these fields. It does keep the remembered results, since none depends on them."""
+        examined = replace(self, loglik=loglik, converged=converged, messages=messages)
+        examined._memo.update(self._memo)  # noqa: SLF001
+        return examined
+
+    @property
+    def structure(self) -> Structure:
+        return structure_of(self.model, self.nesting)
 
     @property
     def data(self) -> pd.DataFrame:
+        """Every column of the N rows used."""
         return self.provenance.data
 
     @property
+    def sigma(self) -> float | None:
+        """The SD of the one random intercept; None for any other model."""
+        return float(self.estimates.theta[0]) if self.model.has_one_intercept else None
+
+    @property
     def size(self) -> float | None:
-        return self.inference.estimates.size if self.model.family.has_size else None
+        """The negative binomial size; None for other families."""
+        return self.estimates.size if self.model.family.has_size else None
+
+    @property
+    def nodes(self) -> int:
+        """The Gauss-Hermite nodes of the rule that the fit maximised, for each effect. Laplace's has one."""
+        return max(self.estimates.nagq, 1)
+
+    @property
+    def ridge(self) -> float:
+        """Added to the coefficients' information. Separation makes some of it zero; this keeps the inverse accurate."""
+        return 1e-13 if self.escape is None else 1e-8
+
+    @property
+    def units(self) -> tuple[str, int]:
+        """The name and the number of the coarsest factor's levels, or of the rows, that have any trials."""
+        coarsest = min(self.model.terms, key=lambda term: len(term.levels), default=None)
+        if coarsest is None:
+            return "rows", int(np.count_nonzero(self.model.trials))
+        return f"levels of {coarsest.name}", int(np.count_nonzero(np.bincount(coarsest.codes, self.model.trials)))
 
     @property
     def n_parameters(self) -> int:
-        found = self.inference.estimates
-        return len(found.beta) + len(found.theta) + self.inference.free_size
-
-    def criterion(self, penalty: float) -> float:
-        return penalty * self.n_parameters - 2 * self.loglik
+        return len(self.estimates.beta) + len(self.estimates.theta) + self.free_size
 
     @property
     def aic(self) -> float:
-        return self.criterion(2)
+        return 2 * self.n_parameters - 2 * self.loglik
 
     @property
     def bic(self) -> float:
-        return self.criterion(math.log(len(self.model.y)))
-
-    def vcov(self, kind: CovarianceKind | None = None) -> pd.DataFrame:
-        names, matrix = self.model.names, self.inference.fit_covariance(kind).matrix
-        return pd.DataFrame(matrix[: len(names), : len(names)], index=names, columns=names, copy=True)
-
-    def coefficients(self, kind: CovarianceKind | None = None) -> pd.DataFrame:
-        beta, error = pd.Series(self.inference.estimates.beta, self.model.names), np.sqrt(np.diag(self.vcov(kind)))
-        z = beta / error
-        return pd.DataFrame({"estimate": beta, "std_error": error, "z_value": z, "p_value": 2 * special.ndtr(-z.abs())})
+        return math.log(len(self.model.y)) * self.n_parameters - 2 * self.loglik
 
 
-def examine(inference: Inference, provenance: Provenance, notes: list[str]) -> Fitted:
-    """Check the estimates, issue the warnings and freeze the record."""
-    notes = [text for text in notes if "boundary (singular) fit" not in text]
-    doubted = any(text.startswith("R: ") for text in notes)
-    converged, findings = diagnose(inference, provenance.formula, doubted)
-    # A saved fit's own finding of this kind may be worded for another release.
-    notes = [text for text in notes if not (inference.singular and text.startswith("Singular fit"))]
-    messages = tuple(dict.fromkeys(notes + findings))
-    warn(messages)
-    # read_data has warned of these already.
-    messages = tuple(dict.fromkeys([*provenance.data.attrs.get(SOURCE, {}).get("notes", ()), *messages]))
-    return Fitted(
-        inference=inference, provenance=provenance, loglik=inference.loglik, converged=converged, messages=messages
-    )
+def per_fit(function: _Function) -> _Function:
+    """Remember a function's results for as long as its first argument, a FittedModel, lives.
+
+    The other arguments must be hashable and given by position. Callers share a result, so they must not change it.
+    """
+
+    @wraps(function)
+    def remembered(fit: FittedModel, *arguments: Any) -> Any:
+        memo, key = fit._memo, (function, *arguments)  # noqa: SLF001
+        if key not in memo:
+            memo[key] = function(fit, *arguments)
+        return memo[key]
+
+    return cast(_Function, remembered)

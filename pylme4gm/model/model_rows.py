@@ -13,8 +13,7 @@ from pylme4gm.data.frames import find_column
 from pylme4gm.data.recipe import tables_for_r
 from pylme4gm.errors import FitError
 from pylme4gm.model.column_roles import OffsetPart, Variable
-from pylme4gm.model.fitted import Fitted
-from pylme4gm.model.inference import origin_for_r
+from pylme4gm.model.fitted import FittedModel, origin_for_r
 
 _TOLERANCE = 1e-7  # on a rebuilt column, relative to its size
 
@@ -31,6 +30,8 @@ class Change:
 
 @dataclass(frozen=True)
 class Request:
+    """M new rows, described by how they differ from fitted ones."""
+
     base: Array
     """(M,) the fitted row from which each new one takes every column that is not changed."""
     changes: Mapping[str, Change] = field(default_factory=dict)
@@ -45,10 +46,14 @@ class Request:
 
 @dataclass(frozen=True, kw_only=True)
 class Rows:
+    """M rows of the model, in the coding that was fitted."""
+
     X: Array
+    """(M, p)"""
     offset: Array
+    """(M,) on the link scale."""
     random: list[Array]
-    """Each random term's model matrix."""
+    """Each random term's (M, d) model matrix."""
     known: Array
     """(M,) whether the data determine the row's prediction. The other rows hold zeros."""
     log_exposure: Array | None = None
@@ -58,24 +63,26 @@ class Rows:
         return Rows(
             X=self.X[rows],
             offset=self.offset[rows],
-            random=[own[rows] for own in self.random],
+            random=[z[rows] for z in self.random],
             known=self.known[rows],
             log_exposure=None if self.log_exposure is None else self.log_exposure[rows],
         )
 
 
 def stacked(parts: Sequence[Rows]) -> Rows:
+    """The parts' rows, one part after another."""
     exposures = [part.log_exposure for part in parts if part.log_exposure is not None]
     return Rows(
         X=np.vstack([part.X for part in parts]),
         offset=np.concatenate([part.offset for part in parts]),
-        random=[np.vstack(own) for own in zip(*(part.random for part in parts), strict=True)],
+        random=[np.vstack(matrices) for matrices in zip(*(part.random for part in parts), strict=True)],
         known=np.concatenate([part.known for part in parts]),
         log_exposure=np.concatenate(exposures) if exposures else None,
     )
 
 
-def fitted_rows(fit: Fitted) -> Rows:
+def fitted_rows(fit: FittedModel) -> Rows:
+    """The N rows as they were fitted."""
     model = fit.model
     return Rows(
         X=model.X, offset=model.offset, random=[term.values for term in model.terms], known=np.ones(len(model.y), bool)
@@ -83,7 +90,7 @@ def fitted_rows(fit: Fitted) -> Rows:
 
 
 def agrees(built: Array, fitted: Array, rows: Array | slice = slice(None)) -> bool:
-    """With those rows of `fitted`."""
+    """Whether `built` equals those rows of `fitted`, to a tolerance relative to each column's size."""
     whole, fitted = fitted, fitted[rows]
     if built.shape != fitted.shape:
         return False
@@ -93,6 +100,7 @@ def agrees(built: Array, fitted: Array, rows: Array | slice = slice(None)) -> bo
 
 
 def not_rebuilt(what: str) -> FitError:
+    """The error for a part of the model that R failed to reproduce."""
     return FitError(
         f"R did not rebuild the model's own {what}, so its rows cannot be predicted under other values. Refit it "
         "with glmer(), with each term computed as a column."
@@ -142,8 +150,8 @@ def _request_for_r(request: Request) -> dict[str, Any]:
     return {"base": positions(request.base), "changes": changes, "variables": variables}
 
 
-def rebuild(fit: Fitted, requests: Sequence[Request], exposure: OffsetPart | None = None) -> list[Rows]:
-    """X, the random terms' columns and the offset of each request. All three must first reproduce the fit."""
+def rebuild(fit: FittedModel, requests: Sequence[Request], exposure: OffsetPart | None = None) -> list[Rows]:
+    """Each request's rows. R first rebuilds the fitted rows, and its X, Z and offset must reproduce the fit's."""
     model, data, tables = fit.model, fit.data, []
     if fit.provenance.r_call is not None:  # a model that this package fitted holds its own columns
         names = [name for name in fit.provenance.roles.predictors if name in data.columns]
@@ -151,7 +159,7 @@ def rebuild(fit: Fitted, requests: Sequence[Request], exposure: OffsetPart | Non
     slopes = [term for term in model.terms if not term.is_intercept]
     real, *replies = rbridge.call(
         "rebuild_rows",
-        origin=origin_for_r(fit.inference.origin),
+        origin=origin_for_r(fit.origin),
         tables=tables,
         requests=[_request_for_r(request) for request in requests],
         slopes=bool(slopes),
@@ -172,48 +180,50 @@ def rebuild(fit: Fitted, requests: Sequence[Request], exposure: OffsetPart | Non
             Z, determined = random.carry(reply["Z"])
             known &= determined
             values = iter(np.split(Z, np.cumsum([term.width for term in slopes])[:-1], axis=1))
-        own = [np.ones((len(X), 1)) if term.is_intercept else next(values) for term in model.terms]
+        term_matrices = [np.ones((len(X), 1)) if term.is_intercept else next(values) for term in model.terms]
         offset = np.where(known, reply["offset"], 0)
-        built.append(Rows(X=X, offset=offset, random=own, known=known, log_exposure=reply.get("exposure")))
+        built.append(Rows(X=X, offset=offset, random=term_matrices, known=known, log_exposure=reply.get("exposure")))
     return built
 
 
-def fixed_variables(fit: Fitted) -> list[Variable]:
+def fixed_variables(fit: FittedModel) -> list[Variable]:
     """The variables of the fixed terms and of the offset."""
-    replies = rbridge.call("fixed_variables", origin=origin_for_r(fit.inference.origin))
+    replies = rbridge.call("fixed_variables", origin=origin_for_r(fit.origin))
     return [Variable.from_r(reply) for reply in replies or ()]
 
 
-def _is_whole_offset(fit: Fitted, exposure: OffsetPart) -> bool:
+def _is_whole_offset(fit: FittedModel, exposure: OffsetPart) -> bool:
     return fit.provenance.roles.offset == [exposure]
 
 
-def log_exposures(fit: Fitted, exposure: OffsetPart) -> Array:
-    """(N,) of the fitted rows."""
+def log_exposures(fit: FittedModel, exposure: OffsetPart) -> Array:
+    """(N,) the log of each fitted row's exposure."""
     if _is_whole_offset(fit, exposure):
         return fit.model.offset
-    found = rebuild(fit, [Request(np.arange(len(fit.data)))], exposure)[0].log_exposure
-    assert found is not None
-    return found
+    log_exposure = rebuild(fit, [Request(np.arange(len(fit.data)))], exposure)[0].log_exposure
+    assert log_exposure is not None
+    return log_exposure
 
 
-def rows_at(fit: Fitted, requests: Sequence[Request], exposure: OffsetPart | None, value: float | None) -> list[Rows]:
-    """With the exposure set to `value`, and every other term that uses it evaluated there. None leaves it."""
+def rows_at(
+    fit: FittedModel, requests: Sequence[Request], exposure: OffsetPart | None, value: float | None
+) -> list[Rows]:
+    """Each request's rows with the exposure at `value`, in every term that uses it. None leaves it as it is."""
     if exposure is None:
         return rebuild(fit, requests)
     if value is not None and exposure.elsewhere:
         requests = [
-            each.changing(
+            request.changing(
                 exposure.columns[0],
-                Change(np.full(len(each.base), -1), np.full(len(each.base), exposure.column_value(value))),
+                Change(np.full(len(request.base), -1), np.full(len(request.base), exposure.column_value(value))),
             )
-            for each in requests
+            for request in requests
         ]
     if _is_whole_offset(fit, exposure):  # as a rule R is then not needed
         built = (
             rebuild(fit, requests)
-            if any(each.changes or each.variables or each.averaging is not None for each in requests)
-            else [fitted_rows(fit).take(each.base) for each in requests]
+            if any(request.changes or request.variables or request.averaging is not None for request in requests)
+            else [fitted_rows(fit).take(request.base) for request in requests]
         )
         built = [replace(rows, log_exposure=rows.offset) for rows in built]
     else:
@@ -222,7 +232,7 @@ def rows_at(fit: Fitted, requests: Sequence[Request], exposure: OffsetPart | Non
 
 
 def at_exposure(rows: Rows, log_exposure: Array) -> Rows:
-    """Only the offset changes."""
+    """The rows with this (M,) log exposure in their offset. No other term changes."""
     assert rows.log_exposure is not None
     return replace(rows, offset=rows.offset - rows.log_exposure + log_exposure, log_exposure=log_exposure)
 

@@ -1,4 +1,4 @@
-"""Checking the response and matrices that R built."""
+"""The model's arrays from R's reply, with the response checked against its family."""
 
 from typing import Any
 
@@ -17,12 +17,14 @@ _WHOLE_TOLERANCE = 1e-3
 
 
 def _refuse_rows(bad: Array, values: Array, index: pd.Index, problem: str, remedy: str) -> None:
+    """Raise DataError for the first row that `bad` marks, if any."""
     if bad.any():
         row = int(np.argmax(bad))
         raise DataError(f"{problem}: {values[row]:g} in the {row_name(index, row)}. {remedy}")
 
 
 def _whole(values: Array, index: pd.Index, what: str, remedy: str, tolerance: float = 1e-8) -> Array:
+    """The values rounded, if all are whole numbers from 0."""
     _refuse_rows(values < 0, values, index, f"{what} cannot be negative", "Correct it, or make it missing.")
     whole = np.round(values)
     _refuse_rows(abs(values - whole) > tolerance, values, index, f"{what} must be a whole number", remedy)
@@ -30,6 +32,7 @@ def _whole(values: Array, index: pd.Index, what: str, remedy: str, tolerance: fl
 
 
 def _binomial_response(reply: dict[str, Any], name: str, index: pd.Index) -> tuple[Array, Array]:
+    """The (N,) events and trials, from cbind(), a proportion with weights, or a binary response."""
     response, weights = reply["response"], reply.get("weights")
     if response.shape[1] == 2:
         if weights is not None:
@@ -53,6 +56,7 @@ def _binomial_response(reply: dict[str, Any], name: str, index: pd.Index) -> tup
 
 
 def _count_response(reply: dict[str, Any], name: str, index: pd.Index) -> tuple[Array, Array]:
+    """The (N,) counts, and trials of 1."""
     if "weights" in reply and (reply["weights"] != 1).any():
         raise DataError("The count model has prior weights, which are not supported. Refit it without weights=.")
     remedy = "For a rate, model the count and add offset(log(exposure))."
@@ -61,7 +65,7 @@ def _count_response(reply: dict[str, Any], name: str, index: pd.Index) -> tuple[
 
 
 def model_from_r(reply: dict[str, Any], family: Family, index: pd.Index) -> ModelArrays:
-    """Check the arrays of `frame_arrays` in r/model/frame.R. `index` names the rows in messages."""
+    """The checked arrays of `frame_arrays` in r/model/frame.R. `index` names the rows in messages."""
     name = reply["response_name"][0]
     if reply["response"].shape[1] > 1 + family.is_binomial:
         raise DataError(f"The response {name} has too many columns. cbind(successes, failures) is for the binomial.")

@@ -6,13 +6,15 @@ import textwrap
 import numpy as np
 
 from pylme4gm.likelihood.estimation.covariance import CovarianceKind
-from pylme4gm.model.fitted import Fitted
+from pylme4gm.model.fitted import FittedModel
+from pylme4gm.model.inference.covariances import wald_table
+from pylme4gm.model.inference.random_effects import cholesky_factors
 from pylme4gm.rounding import fixed, p_text, significant
 
 
-def beyond_lme4(fit: Fitted) -> str | None:
+def beyond_lme4(fit: FittedModel) -> str | None:
     """A sentence for a fit that glmer would not reproduce."""
-    if fit.inference.estimates.nagq <= 1 or fit.model.has_one_intercept:
+    if fit.estimates.nagq <= 1 or fit.model.has_one_intercept:
         return None
     return (
         "For these random effects lme4 has only Laplace's approximation, so glmer would print other estimates; "
@@ -20,15 +22,17 @@ def beyond_lme4(fit: Fitted) -> str | None:
     )
 
 
-def approximation(fit: Fitted) -> str:
+def approximation(fit: FittedModel) -> str:
+    """How the likelihood was integrated, in words."""
     if not fit.model.terms:
         return "no random term"
-    if fit.inference.estimates.nagq > 1:
-        return f"adaptive Gauss-Hermite quadrature, nAGQ = {fit.inference.estimates.nagq}"
-    return "Laplace approximation" if fit.inference.estimates.nagq == 1 else "nAGQ = 0"
+    if fit.estimates.nagq > 1:
+        return f"adaptive Gauss-Hermite quadrature, nAGQ = {fit.estimates.nagq}"
+    return "Laplace approximation" if fit.estimates.nagq == 1 else "nAGQ = 0"
 
 
-def family_text(fit: Fitted) -> str:
+def family_text(fit: FittedModel) -> str:
+    """The family, link, size and event, in words."""
     size = (
         "" if fit.size is None else ", size infinite" if math.isinf(fit.size) else f", size {significant(fit.size, 4)}"
     )
@@ -36,11 +40,13 @@ def family_text(fit: Fitted) -> str:
     return f"{fit.model.family_name.replace('_', ' ')} ({fit.model.link_name} link{size}){event}"
 
 
-def group_counts(fit: Fitted) -> dict[str, int]:
+def group_counts(fit: FittedModel) -> dict[str, int]:
+    """The number of levels of each grouping factor."""
     return {term.name: len(term.levels) for term in fit.model.terms}
 
 
 def _aligned(rows: list[list[str]], left: int) -> list[str]:
+    """The rows as lines in columns, of which the first `left` are flush left."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return [
         " ".join(
@@ -51,17 +57,11 @@ def _aligned(rows: list[list[str]], left: int) -> list[str]:
     ]
 
 
-def random_effect_cells(fit: Fitted) -> list[list[str]]:
-    rows = [
-        [
-            "Groups",
-            "Name",
-            "Variance",
-            "Std.Dev.",
-            "Corr" if any(term.width > 1 for term in fit.model.terms) else "",
-        ]
-    ]
-    for term, factor in zip(fit.model.terms, fit.inference.factors, strict=True):
+def random_effect_cells(fit: FittedModel) -> list[list[str]]:
+    """lme4's table of variances and correlations as text, the header first."""
+    has_correlations = any(term.width > 1 for term in fit.model.terms)
+    rows = [["Groups", "Name", "Variance", "Std.Dev.", "Corr" if has_correlations else ""]]
+    for term, factor in zip(fit.model.terms, cholesky_factors(fit), strict=True):
         matrix = factor @ factor.T
         sd = np.sqrt(np.diag(matrix))
         for k, name in enumerate(term.columns):
@@ -74,16 +74,19 @@ def random_effect_cells(fit: Fitted) -> list[list[str]]:
     return rows
 
 
-def coefficient_cells(fit: Fitted, covariance: CovarianceKind | None = None) -> list[list[str]]:
+def coefficient_cells(fit: FittedModel, covariance: CovarianceKind | None = None) -> list[list[str]]:
+    """lme4's table of coefficients as text, the header first."""
     rows = [
         [str(name), significant(estimate, 5), significant(error, 5), fixed(z, 3), p_text(p)]
-        for name, estimate, error, z, p in fit.coefficients(covariance).itertuples()
+        for name, estimate, error, z, p in wald_table(fit, covariance).itertuples()
     ]
     return [["", "Estimate", "Std. Error", "z value", "Pr(>|z|)"], *rows]
 
 
-def summarise(fit: Fitted, covariance: CovarianceKind | None = None) -> str:
+def summarise(fit: FittedModel, covariance: CovarianceKind | None = None) -> str:
+    """The text of `Fit.summary`, laid out as lme4's is."""
     criteria = [fixed(value, 1) for value in (fit.aic, fit.bic, fit.loglik, -2 * fit.loglik)]
+    residual_df = str(len(fit.data) - fit.n_parameters)
     groups = "; ".join(f"{name}, {count}" for name, count in group_counts(fit).items())
     random = [
         "Random effects:",
@@ -95,13 +98,7 @@ def summarise(fit: Fitted, covariance: CovarianceKind | None = None) -> str:
         f" Family: {family_text(fit)}",
         f"Formula: {fit.provenance.formula}",
         "",
-        *_aligned(
-            [
-                ["AIC", "BIC", "logLik", "-2*log(L)", "df.resid"],
-                [*criteria, str(len(fit.data) - fit.n_parameters)],
-            ],
-            0,
-        ),
+        *_aligned([["AIC", "BIC", "logLik", "-2*log(L)", "df.resid"], [*criteria, residual_df]], 0),
         "",
         *(random if groups else [f"Number of obs: {len(fit.data)}"]),
         "",

@@ -26,4 +26,5 @@ def _versions() -> dict[str, str]:
 
 
 def versions() -> dict[str, str]:
+    """Each program's version by its name, in a dict that the caller may keep."""
     return dict(_versions())

@@ -28,7 +28,7 @@ _STORAGE: dict[int, tuple[Any, str]] = {
 
 @contextmanager
 def _protected(cell: Any) -> Iterator[Any]:
-    """R may collect any object that is not protected, or part of one that is, whenever it makes another."""
+    """Keep a cell from R's garbage collector, which may run whenever R makes another object."""
     _R.Rf_protect(cell)
     try:
         yield cell
@@ -37,6 +37,7 @@ def _protected(cell: Any) -> Iterator[Any]:
 
 
 def _vector(kind: int, values: Any) -> Any:
+    """An R vector or matrix of this type, with a copy of the values."""
     pointer, dtype = _STORAGE[kind]
     values = np.asarray(values, dtype)
     flat = values.ravel(order="F")
@@ -66,6 +67,7 @@ def _text(strings: Collection[str]) -> Any:
 
 
 def _cell(value: Any) -> Any:
+    """The R cell for a Python value. An array crosses as integers only if it is int32."""
     if value is None:
         return _R.R_NilValue
     if isinstance(value, str):
@@ -90,6 +92,7 @@ def _wrapped(cell: Any) -> Any:
 
 
 def to_r(value: Any) -> Any:
+    """The rpy2 object for a Python value."""
     return _wrapped(_cell(value))
 
 
@@ -127,5 +130,5 @@ def _value(cell: Any) -> Any:
 
 
 def from_r(value: Any) -> Any:
-    """Numbers and logicals become arrays, text a list of str, raw bytes, and a named list a dict."""
+    """The Python value. Numbers and logicals become arrays, text a list of str, raw bytes, and a named list a dict."""
     return _value(value.__sexp__._cdata)

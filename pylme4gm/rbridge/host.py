@@ -20,7 +20,7 @@ def inside_r() -> bool:
 
 @contextmanager
 def in_empty_folder() -> Iterator[None]:
-    """On Windows rpy2 ignores R's start-up options, so R would restore the working folder's .RData."""
+    """Work in an empty folder. On Windows rpy2 ignores R's start-up options, so R would restore a .RData."""
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
         yield
 
@@ -36,7 +36,7 @@ def _usable_locale() -> dict[str, str]:
 
 @contextmanager
 def host_state_kept() -> Iterator[None]:
-    """Starting R rewrites the locale and the environment. Only R's own variables stay set."""
+    """Restore the locale and the environment, which starting R rewrites. Only R's own variables stay set."""
     saved_locale, saved = locale.setlocale(locale.LC_ALL), dict(os.environ)
     os.environ.update(_START_SETTINGS | _usable_locale())
     try:
@@ -51,7 +51,7 @@ def host_state_kept() -> Iterator[None]:
 
 @contextmanager
 def utf8_characters() -> Iterator[str | None]:
-    """R mangles non-ASCII names outside a UTF-8 locale, so it is lent one for the length of a call."""
+    """Lend R a UTF-8 locale, without which it mangles non-ASCII names. Yields its name, or None if none is needed."""
     saved = locale.setlocale(locale.LC_CTYPE)
     if "utf8" in saved.lower().replace("-", ""):
         yield None
@@ -68,7 +68,7 @@ def utf8_characters() -> Iterator[str | None]:
 
 @contextmanager
 def no_event_calls(openrlib: Any) -> Iterator[None]:
-    """rpy2 has R call Python every few steps, for a host's windows. Each call waits for any other Python thread."""
+    """Stop R calling Python every few steps for a host's windows: each such call waits for other Python threads."""
     if os.name == "nt":  # R has no such pointer there
         yield
         return

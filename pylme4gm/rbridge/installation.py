@@ -20,15 +20,17 @@ def r_program() -> str | None:
 
 
 def r_version() -> tuple[int, ...] | None:
+    """The (major, minor, patch) version of that R, or None if there is none."""
     program = r_program()
     if program is None:
         return None
-    done = subprocess.run([program, "--version"], capture_output=True, text=True, check=False)
-    found = re.search(r"R version (\d+)\.(\d+)\.(\d+)", done.stdout + done.stderr)
-    return tuple(int(part) for part in found.groups()) if found else None
+    process = subprocess.run([program, "--version"], capture_output=True, text=True, check=False)
+    match = re.search(r"R version (\d+)\.(\d+)\.(\d+)", process.stdout + process.stderr)
+    return tuple(int(part) for part in match.groups()) if match else None
 
 
 def _apt(packages: str) -> str | None:
+    """The command that installs these Debian packages; None on other systems."""
     if not Path("/etc/debian_version").exists():
         return None
     sudo = "" if os.geteuid() == 0 else "sudo "
@@ -36,6 +38,7 @@ def _apt(packages: str) -> str | None:
 
 
 def missing_r() -> str:
+    """The message for a machine with no R."""
     if home := os.environ.get("R_HOME"):
         return f"R_HOME is {home!r}, where there is no R. Run: unset R_HOME"
     install = "brew install r" if sys.platform == "darwin" else _apt(APT_PACKAGES)
@@ -50,6 +53,7 @@ def missing_package(name: str) -> str:
 
 
 def broken_rpy2(reason: object) -> str:
+    """The message for an rpy2 that cannot load this R, with the versions that can."""
     version = r_version()
     wanted = OLD_R_RPY2 if version is not None and version < (4, 5) else NEW_R_RPY2
     # rpy2 is compiled against the R present at install time, so neither a cached build nor a wheel will do.

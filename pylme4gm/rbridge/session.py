@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from pylme4gm.errors import DataError, FitError, FormulaError, SetupError
+from pylme4gm.notices import add_warning
 from pylme4gm.rbridge import installation
 from pylme4gm.rbridge.host import host_state_kept, in_empty_folder, inside_r, no_event_calls, utf8_characters
 
@@ -54,6 +55,8 @@ def _quiet_exit() -> None:
 
 @dataclass
 class _Job:
+    """One call of an R function, and in time its reply or failure."""
+
     name: str
     arguments: dict[str, Any]
     done: threading.Event = field(default_factory=threading.Event)
@@ -63,6 +66,8 @@ class _Job:
 
 
 class _Session:
+    """The process's one R, and the thread that serves its queue of jobs."""
+
     def __init__(self) -> None:
         self._entry: Any = None
         self._openrlib: Any = None
@@ -88,15 +93,15 @@ class _Session:
         with self._guard:
             self._jobs.put(job)
             if self._thread is None:
-                usual = threading.stack_size(_STACK_BYTES)
+                usual_size = threading.stack_size(_STACK_BYTES)
                 try:
                     self._thread = threading.Thread(target=self._serve, name="pylme4gm-R", daemon=False)
                     self._thread.start()
                 finally:
-                    threading.stack_size(usual)
+                    threading.stack_size(usual_size)
 
     def _next_job(self) -> _Job | None:
-        """None ends the thread. Python waits for that before its exit handlers shut R down."""
+        """The next job, or None to end an idle thread. Python waits for that before it shuts R down."""
         while True:
             try:
                 return self._jobs.get(timeout=_IDLE_SECONDS)
@@ -107,6 +112,7 @@ class _Session:
                         return None
 
     def abandon(self, job: _Job) -> None:
+        """Skip the job, or interrupt R if it is running."""
         with self._guard:
             job.abandoned = True
             if self._running is job:
@@ -123,6 +129,7 @@ class _Session:
             job.done.set()
 
     def _start(self) -> None:
+        """Start R unless the host has, and load the package's R code."""
         if installation.r_program() is None:
             raise SetupError(installation.missing_r())
         with host_state_kept():
@@ -155,8 +162,8 @@ class _Session:
     def _run(self, job: _Job) -> Any:
         from pylme4gm.rbridge import convert
 
-        with self._openrlib.rlock, no_event_calls(self._openrlib), utf8_characters() as lent:
-            request = convert.to_r({"name": job.name, "arguments": job.arguments, "locale": lent})
+        with self._openrlib.rlock, no_event_calls(self._openrlib), utf8_characters() as lent_locale:
+            request = convert.to_r({"name": job.name, "arguments": job.arguments, "locale": lent_locale})
             with self._guard:
                 if job.abandoned:
                     return None
@@ -175,8 +182,20 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_session.reset)
 
 
-def call(name: str, /, notes: list[str] | None = None, **arguments: Any) -> Any:
-    """Run one of the functions in `r/`. R's warnings and messages are appended to `notes`."""
+def call(name: str, /, **arguments: Any) -> Any:
+    """The value of one of the functions in `r/`. R's warnings and messages are dropped."""
+    return _value(_reply(name, arguments))
+
+
+def call_with_warnings(name: str, /, **arguments: Any) -> Any:
+    """The same, with R's warnings and messages added to the notices, even if the call then fails."""
+    reply = _reply(name, arguments)
+    add_warning(*("R: " + " ".join(text.split()) for text in reply.get("notes", ())))
+    return _value(reply)
+
+
+def _reply(name: str, arguments: dict[str, Any]) -> dict[str, Any]:
+    """What `guarded` in r/bridge.R answers. Ctrl-C during the wait interrupts R."""
     job = _Job(name, arguments)
     try:
         _session.submit(job)
@@ -187,14 +206,17 @@ def call(name: str, /, notes: list[str] | None = None, **arguments: Any) -> Any:
         raise
     if job.failure is not None:
         raise job.failure
-    if notes is not None:
-        notes.extend("R: " + " ".join(text.split()) for text in job.reply.get("notes", ()))
-    if "error" in job.reply:
-        kind, message = job.reply["error"]
+    return job.reply
+
+
+def _value(reply: dict[str, Any]) -> Any:
+    """The reply's value, or R's error raised as one of ours."""
+    if "error" in reply:
+        kind, message = reply["error"]
         if kind == "package":
             raise SetupError(installation.missing_package(message))
         raise _ERRORS[kind](message)
-    return job.reply.get("value")
+    return reply.get("value")
 
 
 def start_for_this_process() -> None:

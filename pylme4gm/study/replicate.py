@@ -16,6 +16,7 @@ from pylme4gm.means.estimands.integral import exact_mean
 from pylme4gm.means.group_analysis import Estimate, GroupAnalysis
 from pylme4gm.means.group_means import marginal_means
 from pylme4gm.means.uncertainty.intervals import standard_errors
+from pylme4gm.model.inference.lme4_hessian import stored_hessian_fault
 from pylme4gm.study.designs import CELLS, FORMULA, Design
 from pylme4gm.study.simulate_trial import fixed_predictor, has_exposure, population_means, simulate_trial
 from pylme4gm.trial.trial_means import trial_means
@@ -123,7 +124,7 @@ def run_replicate(plan: Plan, design: Design, number: int) -> Record:
         "size": fit.size,
         "singular": fit.singular,
         "converged": fit.converged,
-        "bad_hessian": opened(fit).inference.stored_hessian_fault is not None,
+        "bad_hessian": stored_hessian_fault(opened(fit)) is not None,
     }
     analysis = None
     for method in plan.methods:

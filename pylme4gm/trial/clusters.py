@@ -8,8 +8,8 @@ import numpy as np
 from pylme4gm.arrays import Array
 from pylme4gm.errors import DataError
 from pylme4gm.likelihood.design.nesting import parents
-from pylme4gm.model.fitted import Fitted
-from pylme4gm.model.integrated import Integrated
+from pylme4gm.model.fitted import FittedModel
+from pylme4gm.model.inference.at_estimates import likelihood_of
 from pylme4gm.trial.known_rows import KnownColumn, KnownRows, constant_within
 from pylme4gm.trial.subjects import combined
 from pylme4gm.trial.target_rows import TargetRows
@@ -29,7 +29,7 @@ class Units:
     cluster_column: str | None
 
 
-def grouping_columns(fit: Fitted) -> list[list[str] | None]:
+def grouping_columns(fit: FittedModel) -> list[list[str] | None]:
     """Each random term's grouping columns; None if it has a level for each row, and so a new one for an unseen row."""
     pairs = zip(fit.model.terms, fit.provenance.roles.groups, strict=True)
     return [names if len(term.levels) < len(fit.model.y) else None for term, names in pairs]
@@ -78,9 +78,9 @@ def _default_clusters(
     return unit, names, ":".join(column.name for column in outermost)
 
 
-def independent_units(known: KnownRows, targets: TargetRows, inference: Integrated, named: KnownColumn | None) -> Units:
+def independent_units(known: KnownRows, targets: TargetRows, named: KnownColumn | None) -> Units:
     """The rows' groups, units and clusters. `named` is the user's cluster column."""
-    nesting, factors, rows = inference.nesting, grouping_columns(known.fit), np.arange(len(targets.row))
+    nesting, factors, rows = likelihood_of(known.fit).nesting, grouping_columns(known.fit), np.arange(len(targets.row))
     codes = [combined([targets.codes[name] for name in names]) if names else rows for names in factors]
     outermost = (nesting.outer or nesting.inner)[0] if factors else None
     unit = rows if outermost is None else codes[outermost]

@@ -8,7 +8,8 @@ import numpy as np
 from pylme4gm.arrays import Array
 from pylme4gm.likelihood.design.nesting import sorted_block
 from pylme4gm.likelihood.quadrature.marginal_likelihood import Likelihood
-from pylme4gm.model.integrated import Integrated
+from pylme4gm.model.fitted import FittedModel
+from pylme4gm.model.inference.at_estimates import exact_node_count, likelihood_of, point_at_estimates
 from pylme4gm.model.model_rows import Rows, at_exposure, chosen
 from pylme4gm.trial.assumptions import SCENARIOS
 from pylme4gm.trial.trial_rows import Trial
@@ -58,10 +59,10 @@ class Filling:
 
 
 def posterior_means(
-    inference: Integrated, trial: Trial, given: Array, learnt: Rows, predicted: Rows, wanted: Array
+    fit: FittedModel, trial: Trial, given: Array, learnt: Rows, predicted: Rows, wanted: Array
 ) -> Prediction:
     """The function that gives the `wanted` rows' means under `predicted`, given the `given` rows under `learnt`."""
-    fit, model = inference.likelihood, inference.model
+    as_fitted, model = likelihood_of(fit), fit.model
     is_needed = np.zeros(trial.unit.max() + 1, bool)
     is_needed[trial.unit[wanted]] = True
     # A row that is not given is there only to give its group a place: it has no trials and no exposure.
@@ -71,22 +72,22 @@ def posterior_means(
         group=trial.group[rows],
         unit=trial.unit[rows],
         X=learnt.X * given[:, None],
-        Z=fit.whitened(learnt.random, len(rows)),
+        Z=as_fitted.whitened(learnt.random, len(rows)),
         y=trial.y[rows] * given,
         trials=trial.trials[rows] * given,
         offset=np.where(given, learnt.offset, 0 if model.family.is_binomial else _NO_EXPOSURE),
         basis=model.basis,
     )
-    likelihood = Likelihood(model, inference.nesting, inference.variance_parameters, block)
-    X, Z = predicted.X @ model.basis, fit.whitened(predicted.random, len(rows))
+    likelihood = Likelihood(model, as_fitted.nesting, as_fitted.variance_parameters, block)
+    X, Z = predicted.X @ model.basis, as_fitted.whitened(predicted.random, len(rows))
     is_wanted, place, link = wanted[rows], np.cumsum(wanted)[rows] - 1, model.family.link
-    start = likelihood.at(inference.point.psi)
+    start = likelihood.at(point_at_estimates(fit).psi)
 
     def at(psi: Array, shifts: Array) -> Array:
         point = start if psi is start.psi else likelihood.at(psi, start.modes)
         fixed, loadings = predicted.offset + X @ point.gamma, point.factor.T @ Z
         means = np.empty((len(shifts), wanted.sum()))
-        for posterior in point.posteriors(inference.nodes):
+        for posterior in point.posteriors(exact_node_count(fit)):
             in_block = np.flatnonzero(is_wanted[posterior.block.rows])
             here, group = posterior.block.rows[in_block], posterior.block.group[in_block]
             eta, weights = posterior.predictor(fixed[here], loadings[:, here], group), posterior.weights[group]
@@ -101,7 +102,7 @@ def posterior_means(
     return at
 
 
-def completed_events(inference: Integrated, trial: Trial, filling: Filling, asked: Array) -> Prediction:
+def completed_events(fit: FittedModel, trial: Trial, filling: Filling, asked: Array) -> Prediction:
     """The function that gives the (D, M) events y*, seen and expected. Only the `asked` rows are filled in."""
 
     def switching(to_reference: Array) -> Rows:
@@ -113,7 +114,7 @@ def completed_events(inference: Integrated, trial: Trial, filling: Filling, aske
     is_copied = filling.after_dropout & filling.where("learns_reference")
     of_copied_subject = np.bincount(trial.subject, is_copied)[trial.subject] > 0
     parts = [
-        (np.flatnonzero(wanted), posterior_means(inference, trial, trial.seen, switching(switched), predicted, wanted))
+        (np.flatnonzero(wanted), posterior_means(fit, trial, trial.seen, switching(switched), predicted, wanted))
         for switched, wanted in (
             (np.zeros(len(asked), bool), asked & filling.is_predicted & ~is_copied),
             (of_copied_subject, asked & is_copied),
@@ -121,7 +122,7 @@ def completed_events(inference: Integrated, trial: Trial, filling: Filling, aske
         if wanted.any()
     ]
     # Under cloglog, a trial that has had its event is no longer at risk in the rest of the row.
-    at_risk = trial.trials - trial.y * inference.model.family.is_binomial
+    at_risk = trial.trials - trial.y * fit.model.family.is_binomial
 
     def at(psi: Array, shifts: Array) -> Array:
         events = np.tile(trial.y, (len(shifts), 1))

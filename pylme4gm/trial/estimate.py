@@ -17,9 +17,9 @@ from pylme4gm.likelihood.estimation.glm import separated
 from pylme4gm.means.contrasts.strata import level_code
 from pylme4gm.means.estimands.marginal import row_means
 from pylme4gm.means.group_analysis import MOSTLY_SEPARATED, boundary_warnings, fit_warnings
-from pylme4gm.means.uncertainty.jackknife import Estimator, Freedom, Jackknife, unit_totals, with_scores, without_each
-from pylme4gm.model.fitted import Fitted
-from pylme4gm.model.integrated import Integrated
+from pylme4gm.means.uncertainty.jackknife import Estimator, Freedom, Jackknife, unit_totals, without_each
+from pylme4gm.model.fitted import FittedModel
+from pylme4gm.model.inference.at_estimates import point_at_estimates
 from pylme4gm.model.model_rows import at_exposure, chosen, stacked
 from pylme4gm.notices import add_note, add_warning
 from pylme4gm.trial.assumptions import SCENARIOS, Assumptions
@@ -36,8 +36,7 @@ LARGEST_DELTA = 1000.0
 class TrialAnalysis:
     """One fit, trial and set of assumptions. Its Q cells are in order of arm and then visit."""
 
-    fit: Fitted
-    inference: Integrated
+    fit: FittedModel
     trial: Trial
     assumptions: Assumptions
     filling: Filling
@@ -76,13 +75,13 @@ def _deltas(trial: Trial, delta: Mapping[Any, float] | None) -> Array:
     return deltas
 
 
-def _withheld_means(inference: Integrated, trial: Trial, filling: Filling, estimator: str) -> Array:
+def _withheld_means(fit: FittedModel, trial: Trial, filling: Filling, estimator: str) -> Array:
     """(Q,) the means that are on their boundary, or that lean on a prediction which is. They are warned of."""
     separated_trials = [
-        np.bincount(trial.visit, trial.trials * separated(rows.X, inference.escape)) for rows in trial.as_planned
+        np.bincount(trial.visit, trial.trials * separated(rows.X, fit.escape)) for rows in trial.as_planned
     ]
     is_separated = np.ravel(separated_trials / np.bincount(trial.visit, trial.trials)) >= MOSTLY_SEPARATED
-    events, is_binomial = trial.by_cell(trial.y), inference.model.family.is_binomial
+    events, is_binomial = trial.by_cell(trial.y), fit.model.family.is_binomial
     is_extreme = (events == 0) | ((events == trial.by_cell(trial.trials * trial.seen)) & is_binomial)
     if estimator == "model":
         add_warning(*boundary_warnings(trial.groups, is_separated, is_extreme))
@@ -95,12 +94,12 @@ def _withheld_means(inference: Integrated, trial: Trial, filling: Filling, estim
     return withheld
 
 
-def analyse(fit: Fitted, columns: TrialColumns, assumptions: Assumptions, per: Any, planned: Any) -> TrialAnalysis:
+def analyse(fit: FittedModel, columns: TrialColumns, assumptions: Assumptions, per: Any, planned: Any) -> TrialAnalysis:
     """The checked analysis: the trial's rows, and which of them each assumption fills in."""
     assumptions.check(fit.model.family.is_binomial)
-    inference = with_scores(fit.inference, "trial_means()")
+    fit.structure.require_scores("trial_means()")
     add_warning(*fit_warnings(fit))
-    trial = build_trial(fit, inference, columns, exposure_request(fit, per, planned), assumptions.needs_dropout)
+    trial = build_trial(fit, columns, exposure_request(fit, per, planned), assumptions.needs_dropout)
     reference = None if assumptions.reference is None else arm_code(trial, "reference=", assumptions.reference)
     filling = Filling.of(trial, np.full(len(trial.y), list(SCENARIOS).index(assumptions.missing)), reference)
     deltas, plan = _deltas(trial, assumptions.delta), None
@@ -109,19 +108,18 @@ def analyse(fit: Fitted, columns: TrialColumns, assumptions: Assumptions, per: A
         report_plan(trial.follow_up, plan, assumptions.is_shifted or assumptions.missing != "at_random")
     return TrialAnalysis(
         fit=fit,
-        inference=inference,
         trial=trial,
         assumptions=assumptions,
         filling=filling,
         deltas=deltas,
         plan=plan,
-        withheld=_withheld_means(inference, trial, filling, assumptions.estimator),
+        withheld=_withheld_means(fit, trial, filling, assumptions.estimator),
     )
 
 
 def _estimator(analysis: TrialAnalysis, extra_deltas: Array, cells: Array) -> Estimator:
     """The cells' means under each of the (D, A) extra shifts, as a function of the likelihood's parameters."""
-    trial, inference, follow_up = analysis.trial, analysis.inference, analysis.trial.follow_up
+    trial, fit, follow_up = analysis.trial, analysis.fit, analysis.trial.follow_up
     units, arms = len(trial.cluster_names), len(trial.arms)
     is_asked = np.isin(trial.visit, cells % trial.visits)
     rows = np.flatnonzero(is_asked)
@@ -133,16 +131,16 @@ def _estimator(analysis: TrialAnalysis, extra_deltas: Array, cells: Array) -> Es
     def totals_by_cell(values: Array) -> Array:
         return unit_totals(cluster, cell, values, units, len(trial.groups))[:, cells]
 
-    planned_means = row_means(inference, stacked([under_arm.take(rows) for under_arm in trial.as_planned]))
+    planned_means = row_means(fit, stacked([under_arm.take(rows) for under_arm in trial.as_planned]))
     completed_means, to_reported, exposure = None, np.ones(len(rows)), np.ones(len(rows))
     if follow_up is not None:
         completed = at_exposure(chosen(trial.as_followed, trial.arm), np.log(follow_up.completed))
-        completed_means = row_means(inference, completed.take(rows))
+        completed_means = row_means(fit, completed.take(rows))
         to_reported = (follow_up.reported / follow_up.planned)[rows]
         exposure = (follow_up.completed / follow_up.reported)[rows]
     everyone, in_arm = np.tile(totals_by_visit(np.ones(len(rows))), arms)[:, cells], totals_by_cell(trials * exposure)
     is_augmented = analysis.assumptions.estimator != "model"
-    events = completed_events(inference, trial, analysis.filling, is_asked & is_augmented)
+    events = completed_events(fit, trial, analysis.filling, is_asked & is_augmented)
     shifts = (np.clip(analysis.deltas, -LARGEST_DELTA, LARGEST_DELTA) + extra_deltas)[
         :, trial.arm
     ] * analysis.filling.can_shift
@@ -165,7 +163,7 @@ def jackknifed_means(analysis: TrialAnalysis, extra_deltas: Array, cells: Array)
     trial = analysis.trial
     cluster = np.empty(len(analysis.fit.data), dtype=np.intp)
     cluster[trial.fitted_row[trial.seen]] = trial.cluster[trial.seen]
-    jackknife = Jackknife(analysis.inference, cluster, trial.cluster_names, len(cells) * len(extra_deltas))
+    jackknife = Jackknife(analysis.fit, cluster, trial.cluster_names, len(cells) * len(extra_deltas))
     means, deviations = jackknife.replicates(_estimator(analysis, extra_deltas, cells))
     means, deviations = means.reshape(-1, len(cells)), deviations.reshape(len(deviations), -1, len(cells))
     add_warning(*jackknife.warnings)
@@ -178,9 +176,9 @@ def jackknifed_means(analysis: TrialAnalysis, extra_deltas: Array, cells: Array)
 
 def warn_of_imbalance(analysis: TrialAnalysis, cells: Array, errors: Array) -> None:
     """Warn of each covariate that is out of balance and moves one of these cells' means, whose `errors` are given."""
-    trial, inference, follow_up = analysis.trial, analysis.inference, analysis.trial.follow_up
+    trial, fit, follow_up = analysis.trial, analysis.fit, analysis.trial.follow_up
     for covariate in imbalanced(trial.covariates, trial.arm, trial.subject, trial.cluster):
-        means = np.array([row_means(inference, rows)(inference.point.psi) for rows in trial.as_planned])
+        means = np.array([row_means(fit, rows)(point_at_estimates(fit).psi) for rows in trial.as_planned])
         means *= 1 if follow_up is None else follow_up.reported / follow_up.planned
         by_cell = np.full(len(trial.groups), np.nan)
         by_cell[cells] = errors

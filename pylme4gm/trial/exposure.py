@@ -1,15 +1,14 @@
 """The exposure of a trial's rows: what was planned, what was followed, and what a mean is reported for."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from pylme4gm.arrays import Array
-from pylme4gm.errors import DataError, check_between
+from pylme4gm.errors import DataError
 from pylme4gm.model.column_roles import OffsetPart
-from pylme4gm.model.fitted import Fitted
+from pylme4gm.model.fitted import FittedModel
 from pylme4gm.model.model_rows import Change, Request, Rows, at_exposure, chosen, rows_at
 from pylme4gm.notices import add_note, add_warning
 
@@ -66,7 +65,7 @@ class FollowUp:
         return float(f"{self.reported[0]:.12g}") if is_one else None
 
 
-def _default_exposure(fit: Fitted) -> OffsetPart | None:
+def _default_exposure(fit: FittedModel) -> OffsetPart | None:
     """The exposure of a model for which none was asked. An offset that varies and is not one gets a warning."""
     model = fit.model
     if model.link_name not in ("log", "cloglog") or not fit.provenance.roles.offset:
@@ -79,7 +78,7 @@ def _default_exposure(fit: Fitted) -> OffsetPart | None:
         return None
 
 
-def exposure_request(fit: Fitted, per: Any, planned: Any) -> ExposureRequest | None:
+def exposure_request(fit: FittedModel, per: Any, planned: Any) -> ExposureRequest | None:
     """The checked arguments, or None for a model with no exposure."""
     given = {name: value for name, value in (("per", per), ("planned", planned)) if value is not None}
     is_risk = fit.model.family.is_binomial
@@ -87,11 +86,8 @@ def exposure_request(fit: Fitted, per: Any, planned: Any) -> ExposureRequest | N
         raise DataError(f"planned={planned!r} completes counts, and this model is binomial. Leave it out.")
     part = None if given else _default_exposure(fit)
     for name, value in given.items():
-        part = fit.provenance.roles.exposure(f"{name}={value!r}", fit.model.link_name)
-        if name == "per" or not isinstance(value, str):
-            given[name] = check_between(name, value, 0)
-        if len(part.columns) == 1 and math.isnan(part.column_value(1)):
-            add_warning(f"{name}={value!r} is taken as the value of {part.logged}, not of {part.columns[0]}.")
+        part = fit.provenance.roles.checked_exposure(name, value, fit.model.link_name, may_be_column=name == "planned")
+        given[name] = value if isinstance(value, str) else float(value)
     if part is None:
         return None
     if is_risk and "per" in given and given.setdefault("planned", given["per"]) != given["per"]:
@@ -179,7 +175,9 @@ def report_plan(follow_up: FollowUp, description: str, decides_who_left: bool) -
         )
 
 
-def rows_by_exposure(fit: Fitted, requests: list[Request], follow_up: FollowUp | None) -> tuple[list[Rows], list[Rows]]:
+def rows_by_exposure(
+    fit: FittedModel, requests: list[Request], follow_up: FollowUp | None
+) -> tuple[list[Rows], list[Rows]]:
     """For each request, its rows at the planned exposure, and as followed. An unseen row is followed as planned."""
     if follow_up is None:
         return (rows := rows_at(fit, requests, None, None)), rows

@@ -10,8 +10,8 @@ import pandas as pd
 from pylme4gm.arrays import Array
 from pylme4gm.data.columns import Column, label_text, spelling
 from pylme4gm.data.frames import find_column
-from pylme4gm.means.estimands.groups import fit_column
-from pylme4gm.model.fitted import Fitted
+from pylme4gm.model.fitted import FittedModel
+from pylme4gm.model.typed_columns import fit_column
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,7 +64,7 @@ def _placed(column: Column, fitted: Column, places: dict[Any, int], labels: list
 class KnownRows:
     """T rows: the `n_fitted` of the fit, then the dropped ones up to `n_data`, then the population's."""
 
-    def __init__(self, fit: Fitted, population: pd.DataFrame | None) -> None:
+    def __init__(self, fit: FittedModel, population: pd.DataFrame | None) -> None:
         self.fit, self.population = fit, population
         unused = fit.provenance.unused
         self.unused = fit.data.iloc[:0] if unused is None else unused

@@ -16,8 +16,7 @@ from pylme4gm.errors import DataError
 from pylme4gm.means.estimands.groups import Groups, check_group_count, label_table
 from pylme4gm.model.counterfactual import check_in_model, prove_own_arm, under_each_arm, undetermined
 from pylme4gm.model.derived_columns import made_from_arm
-from pylme4gm.model.fitted import Fitted
-from pylme4gm.model.integrated import Integrated
+from pylme4gm.model.fitted import FittedModel
 from pylme4gm.model.model_rows import Rows, log_exposures
 from pylme4gm.model.subject_factor import holds_sites
 from pylme4gm.notices import add_warning
@@ -119,7 +118,7 @@ def _trials_column(known: KnownRows) -> KnownColumn | None:
 
 
 def _cells(
-    fit: Fitted, targets: TargetRows, arm: KnownColumn, visit: KnownColumn | None
+    fit: FittedModel, targets: TargetRows, arm: KnownColumn, visit: KnownColumn | None
 ) -> tuple[Groups, Array, Array]:
     """The cells, each target row's arm, and the codes of the arms in their order."""
     texts, visits = arm.fitted.levels.texts, len(targets.visit_names)
@@ -179,7 +178,7 @@ def _covariates(known: KnownRows, targets: TargetRows, names: list[str]) -> list
     return covariates
 
 
-def _in_sites(fit: Fitted, columns: TrialColumns, subjects: Subjects) -> bool:
+def _in_sites(fit: FittedModel, columns: TrialColumns, subjects: Subjects) -> bool:
     """Whether the column that stands for the subject groups several. The user's arguments outrank any guess."""
     if columns.subject is not None or subjects.column is None:
         return False
@@ -224,7 +223,7 @@ def _rows_under_arms(
 
 
 def build_trial(
-    fit: Fitted, inference: Integrated, columns: TrialColumns, exposure: ExposureRequest | None, needs_dropout: bool
+    fit: FittedModel, columns: TrialColumns, exposure: ExposureRequest | None, needs_dropout: bool
 ) -> Trial:
     """The trial behind a fit. `needs_dropout` says whether the analysis must know who left, and when."""
     known, model = KnownRows(fit, columns.population), fit.model
@@ -255,7 +254,7 @@ def build_trial(
     exposures = _follow_up(known, targets, exposure)
     as_planned, as_followed = _rows_under_arms(known, targets, to_fill, arm, order, exposures)
     return Trial(
-        **vars(independent_units(known, targets, inference, cluster)),
+        **vars(independent_units(known, targets, cluster)),
         columns=columns,
         groups=groups,
         arms=[arm.fitted.levels.texts[code] for code in order],

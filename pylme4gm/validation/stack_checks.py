@@ -14,9 +14,13 @@ from pylme4gm.errors import DataError
 from pylme4gm.files.read_data import read_data
 from pylme4gm.fit import Fit, opened, public_fit
 from pylme4gm.fitting import fit_family
-from pylme4gm.means.estimands.groups import By, own_groups
+from pylme4gm.means.estimands.groups import By, observed_groups
 from pylme4gm.means.group_means import group_means
-from pylme4gm.model.structures import OneIntercept, inference_for
+from pylme4gm.model.fitted import SearchResult
+from pylme4gm.model.inference.at_estimates import exact_evaluation, likelihood_of, point_at_estimates
+from pylme4gm.model.inference.covariances import parameter_covariance
+from pylme4gm.model.inference.lme4_hessian import scripted_hessian
+from pylme4gm.notices import collected
 from pylme4gm.validation.check_result import REFERENCE, Check
 from pylme4gm.validation.peers import peer_checks
 
@@ -57,25 +61,21 @@ def reference_fit(file: str, plain: bool) -> Fit:
 def at_stored_estimates(file: str) -> Fit:
     """The fit at the script's own estimates, so that no optimiser stands between its formulas and ours."""
     case, fitted = reference_cases()[file], opened(reference_fit(file, plain=True))
-    ours = fitted.inference
-    assert isinstance(ours, OneIntercept)
     beta, theta, size = np.array(case["beta"]), np.array([case["sigma"]]), case["size"] or math.inf
-    point = ours.likelihood.at(ours.likelihood.parameters(beta, theta, size))
+    estimates = replace(fitted.estimates.without_derivatives(), beta=beta, theta=theta, size=size)
     # The script has lme4's modes, whose inner iteration stops a little short. So do these, carried to its estimates.
-    modes = ours.estimates.modes + theta * point.modes[0] - ours.sigma * ours.point.modes[0]
-    estimates = replace(ours.estimates.without_derivatives(), beta=beta, theta=theta, size=size, modes=modes)
-    inference = inference_for(ours.model, estimates, ours.free_size, ours.escape, ours.origin)
-    return public_fit(replace(fitted, inference=inference))
+    new_modes, old_modes = estimates.point_in(likelihood_of(fitted)).modes[0], point_at_estimates(fitted).modes[0]
+    modes = estimates.modes + theta * new_modes - fitted.estimates.theta * old_modes
+    return public_fit(replace(fitted, estimates=replace(estimates, modes=modes), search=SearchResult()))
 
 
 def authors_fit(file: str) -> Iterator[Check]:
     """Checks of the plain fit's parameters against the script's, with tolerances in standard errors."""
     case, fit = reference_cases()[file], reference_fit(file, plain=True)
-    stored = opened(at_stored_estimates(file)).inference
-    assert isinstance(stored, OneIntercept)
+    stored = opened(at_stored_estimates(file))
     names = [*(f"coefficient {name}" for name in fit.beta.index), "sigma", "1 / size"]
-    std_errors = np.sqrt(np.diag(stored.covariance("lme4").matrix))
-    std_errors[-1] = np.sum(stored.exact.scores[:, -1] ** 2) ** -0.5 if case["size"] else 0
+    std_errors = np.sqrt(np.diag(parameter_covariance(stored, "lme4").matrix))
+    std_errors[-1] = np.sum(exact_evaluation(stored).scores[:, -1] ** 2) ** -0.5 if case["size"] else 0
     expected = [*case["beta"], case["sigma"], *([1 / case["size"]] if case["size"] else [])]
     results = [*fit.beta, fit.sigma, 1 / (fit.size or math.inf)]
     for name, value, result, std_error in zip(names, expected, results, std_errors, strict=False):
@@ -111,15 +111,16 @@ def authors_figures(file: str) -> Iterator[Check]:
 
 def second_program(fit: Fit, by: By, case: str) -> Iterator[Check]:
     """Checks of the numpy code's means against those of r/group_means.R, on the same fit."""
-    inference = opened(fit).inference
-    if not isinstance(inference, OneIntercept):
+    fitted = opened(fit)
+    if not fitted.model.has_one_intercept:
         raise DataError("The R program covers the paper's model: one random intercept. Validate such a model.")
     if fit.n_obs > _MOST_DENSE_ROWS:
         raise DataError(
             f"The R program holds dense matrices and takes at most {_MOST_DENSE_ROWS:,} rows; the data have "
             f"{fit.n_obs:,}. Validate on a sample of the subjects."
         )
-    groups = own_groups(opened(fit), by, [])
+    with collected():  # group_means gives the same warnings below
+        groups = observed_groups(fitted, by)
     names = [groups.name(np.arange(len(groups)) == q).strip("'") for q in range(len(groups))]
     model = fit.to_r()
     methods: list[tuple[Any, Any]] = [
@@ -132,8 +133,8 @@ def second_program(fit: Fit, by: By, case: str) -> Iterator[Check]:
             "second_program",
             path=str(rbridge.r_folder() / "group_means.R"),
             model=model,
-            modes=inference.estimates.modes,
-            hessian=inference.hessian,
+            modes=fitted.estimates.modes,
+            hessian=scripted_hessian(fitted),
             group=groups.index,
             method=method,
             interval=interval,

@@ -19,6 +19,7 @@ from pylme4gm.likelihood.design.variance_parameters import VarianceParameters
 from pylme4gm.likelihood.quadrature import c_kernel
 from pylme4gm.likelihood.quadrature.marginal_likelihood import CompiledPoint, Likelihood, Point
 from pylme4gm.likelihood.quadrature.posterior_moments import WeightedSums
+from pylme4gm.model.inference.at_estimates import point_at_estimates
 
 KINDS = ["binary", "grouped", "poisson", "negative_binomial"]
 
@@ -130,7 +131,10 @@ def test_a_fit_is_the_same_with_identical_subjects_merged(family, response, nagq
     expected = fit_family(formula, trial, family, nagq=nagq)
     monkeypatch.setattr(identical_subjects, "FEWEST_ROWS", 0)
     fit = fit_family(formula, trial, family, nagq=nagq)
-    assert len(set(opened(fit).inference.likelihood.representatives)) <= 45 and fit.messages == expected.messages == ()
+    assert (
+        len(set(point_at_estimates(opened(fit)).likelihood.representatives)) <= 45
+        and fit.messages == expected.messages == ()
+    )
     assert_close([fit.loglik, *fit.beta], [expected.loglik, *expected.beta], rtol=1e-8)
     assert_close(fit.modes, expected.modes, rtol=0, atol=1e-6)
 
@@ -138,5 +142,5 @@ def test_a_fit_is_the_same_with_identical_subjects_merged(family, response, nagq
 def test_without_the_kernel_the_means_are_the_same(trial, binary_fit, count_fit, monkeypatch):
     monkeypatch.setattr(c_kernel, "library", lambda: None)
     for fit, expected in ((binomial(trial), binary_fit), (gm.glmer_nb(COUNT, trial), count_fit)):
-        assert type(opened(fit).inference.point) is Point and fit.nagq == expected.nagq
+        assert type(point_at_estimates(opened(fit))) is Point and fit.nagq == expected.nagq
         assert_close(numbers(fit), numbers(expected), rtol=1e-8)

@@ -8,6 +8,7 @@ from support import COUNT, assert_close, binomial, make_trial
 import pylme4gm as gm
 from pylme4gm.families import FAMILIES, rising_terms
 from pylme4gm.fit import opened
+from pylme4gm.model.inference.at_estimates import exact_evaluation, likelihood_of, point_at_estimates
 
 KINDS = ["logit", "probit", "cloglog", "poisson", "negative_binomial"]
 INVERSES = {"logit": stats.logistic.cdf, "probit": stats.norm.cdf, "cloglog": stats.gumbel_l.cdf}
@@ -24,7 +25,7 @@ def fit(request):
 
 
 def away_from_optimum(fit):
-    return opened(fit).inference.point.psi * 1.1 + np.append(np.full(len(fit.beta), 0.05), [0.1, 0])
+    return point_at_estimates(opened(fit)).psi * 1.1 + np.append(np.full(len(fit.beta), 0.05), [0.1, 0])
 
 
 def differences(function, psi):
@@ -33,7 +34,7 @@ def differences(function, psi):
 
 
 def test_loglik_is_the_integral_of_scipys_densities(fit):
-    model = opened(fit).inference.model
+    model = opened(fit).model
     eta = model.offset + fit.X @ fit.beta.to_numpy()
 
     def joint(b, rows):
@@ -49,18 +50,18 @@ def test_loglik_is_the_integral_of_scipys_densities(fit):
         np.log(integrate.quad(joint, -8, 8, args=(model.subjects == k,), points=[mode], epsabs=0, epsrel=1e-8)[0])
         for k, mode in enumerate(fit.modes[:6])
     ]
-    assert_close(opened(fit).inference.exact.logliks[:6], expected, rtol=0, atol=1e-5)
+    assert_close(exact_evaluation(opened(fit)).logliks[:6], expected, rtol=0, atol=1e-5)
 
 
 @pytest.mark.parametrize("nodes", [1, 2, 5, 19])
 def test_gradient_is_that_of_the_finite_rule(fit, nodes):
-    likelihood, psi = opened(fit).inference.likelihood, away_from_optimum(fit)
+    likelihood, psi = likelihood_of(opened(fit)), away_from_optimum(fit)
     expected = differences(lambda at: likelihood.at(at).evaluate(nodes).loglik, psi)
     assert_close(likelihood.at(psi).evaluate(nodes).gradient[: len(expected)], expected, atol=1e-6)
 
 
 def test_louis_information_and_fishers_scores(fit):
-    likelihood, psi = opened(fit).inference.likelihood, away_from_optimum(fit)
+    likelihood, psi = likelihood_of(opened(fit)), away_from_optimum(fit)
     found = likelihood.at(psi).evaluate(71, information=True, scores=True)
     hessian = differences(lambda at: likelihood.at(at).evaluate(71).gradient, psi)
     count = len(hessian)
@@ -69,7 +70,7 @@ def test_louis_information_and_fishers_scores(fit):
 
 
 def test_lme4s_modes_are_numpys(fit):
-    assert_close(fit.modes, fit.sigma * opened(fit).inference.point.modes[0], rtol=0, atol=1e-4)
+    assert_close(fit.modes, fit.sigma * point_at_estimates(opened(fit)).modes[0], rtol=0, atol=1e-4)
 
 
 @given(st.integers(0, 10**7), st.floats(1e-5, 10), st.floats(-3, 16))

@@ -8,6 +8,7 @@ from support import assert_close, binomial, make_trial
 import pylme4gm as gm
 from pylme4gm.fit import opened
 from pylme4gm.fitting import fit_family
+from pylme4gm.model.inference.at_estimates import point_at_estimates
 
 GROUPED = "cbind(events, trials - events) ~ arm + x"
 MODELS = {
@@ -27,9 +28,9 @@ def away(request):
     formula, family, options = MODELS[request.param]
     fit = fit_family(formula, make_trial(subjects=18), family, nagq=1, **options)
     assert not any("started cold" in text for text in fit.messages)  # so one node gave lme4's deviance
-    own = opened(fit).inference
-    cells = np.where(own.variance_parameters.diagonal, 0.5, 0.15)
-    return own.likelihood, np.concatenate([own.point.gamma + 0.05, cells, [0.3 * (family == "negative_binomial")]])
+    point = point_at_estimates(opened(fit))
+    cells = np.where(point.likelihood.variance_parameters.diagonal, 0.5, 0.15)
+    return point.likelihood, np.concatenate([point.gamma + 0.05, cells, [0.3 * (family == "negative_binomial")]])
 
 
 def differences(function, psi):

@@ -5,6 +5,7 @@ from support import NUMBERS, assert_close, binomial, make_trial, rscript
 import pylme4gm as gm
 from pylme4gm.fit import opened
 from pylme4gm.model.derived_columns import made_from_arm
+from pylme4gm.model.typed_columns import fit_column
 
 FORMULAS = [
     ("arm", "count ~ arm * poly(x, 2) + offset(log(days))"),
@@ -128,4 +129,4 @@ def test_no_false_alarm_on_public_data(name, response, arms, group):
     others = set(data) - {response, group, "kid", "mom", "woman"} - ({"trt"} if "ap" in arms else set())
     data["event"] = (data[response] == data[response].iloc[0]).astype(int)
     fitted = opened(binomial(data, f"event ~ {' + '.join(sorted(others))} + (1 | {group})", nagq=3))
-    assert [made_from_arm(fitted, fitted.column(arm, "")) for arm in arms] == [[]] * len(arms)
+    assert [made_from_arm(fitted, fit_column(fitted, arm, "")) for arm in arms] == [[]] * len(arms)

@@ -9,7 +9,7 @@ from support import BINARY, COUNT, assert_close, binomial, make_trial, numbers, 
 import pylme4gm as gm
 from pylme4gm.fit import opened
 from pylme4gm.model.diagnosis import diagnose
-from pylme4gm.model.structures import inference_for
+from pylme4gm.model.inference.covariances import coefficient_covariance, parameter_covariance
 
 
 @pytest.mark.parametrize(
@@ -119,15 +119,13 @@ def test_a_response_that_never_varies_within_a_subject(trial):
 
 
 def test_a_collapsed_hessian_is_reported_and_not_used(trial):
-    sound = opened(binomial(trial, nagq=1, warm_start=False)).inference
+    sound = opened(binomial(trial, nagq=1, warm_start=False))
     hessian = sound.estimates.hessian + np.diag(np.full(5, 3e4))  # as noise in the deviance does
-    broken = inference_for(
-        sound.model, dataclasses.replace(sound.estimates, hessian=hessian), False, None, sound.origin
-    )
-    assert any("has collapsed" in message for message in diagnose(broken, BINARY)[1])
-    assert sound.fit_covariance() is sound.covariance("lme4")
-    assert_close(broken.fit_covariance().matrix, sound.fit_covariance("observed").matrix, rtol=1e-12)
-    assert "too narrow" in broken.covariance("lme4").warnings[0]
+    broken = dataclasses.replace(sound, estimates=dataclasses.replace(sound.estimates, hessian=hessian))
+    assert any("has collapsed" in message for message in diagnose(broken)[1])
+    assert coefficient_covariance(sound) is parameter_covariance(sound, "lme4")
+    assert_close(coefficient_covariance(broken).matrix, coefficient_covariance(sound, "observed").matrix, rtol=1e-12)
+    assert "too narrow" in parameter_covariance(broken, "lme4").warnings[0]
 
 
 @pytest.mark.parametrize("random", ["(1 | id)", "(1 | id) + (1 | site)", "(x | id)"])

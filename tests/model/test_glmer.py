@@ -1,5 +1,6 @@
 import dataclasses
 import math
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,8 @@ from support import (
 )
 
 import pylme4gm as gm
+from pylme4gm.fit import opened
+from pylme4gm.model.inference.covariances import parameter_covariance
 from pylme4gm.study.designs import FORMULA, PAPER_DESIGNS
 from pylme4gm.study.replicate import replicate_rng
 
@@ -281,3 +284,13 @@ def test_no_fixed_effects(trial):
 def test_bad_arguments(trial, options, message):
     with pytest.raises(gm.DataError, match=message):
         gm.glmer(BINARY, trial, **{"family": "binomial", **options})
+
+
+def test_a_fit_remembers_results_that_its_copies_and_pickles_do_without(binary_fit):
+    fitted = opened(binary_fit)
+    covariance = parameter_covariance(fitted, "observed")
+    assert parameter_covariance(fitted, "observed") is covariance
+    assert parameter_covariance(fitted, "sandwich") is not covariance
+    unpickled = pickle.loads(pickle.dumps(fitted))
+    assert not dataclasses.replace(fitted)._memo and not unpickled._memo and unpickled.search.point is None
+    assert_close(parameter_covariance(unpickled, "observed").matrix, covariance.matrix)

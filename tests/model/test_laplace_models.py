@@ -9,6 +9,7 @@ import pylme4gm as gm
 from pylme4gm.fit import opened
 from pylme4gm.means.estimands.integral import exact_integral
 from pylme4gm.means.group_analysis import GroupAnalysis
+from pylme4gm.model.inference.covariances import parameter_covariance
 
 TERMS = {
     "slope": "(1 + x | id)",
@@ -52,7 +53,7 @@ def test_fits_match_lme4(fits, tmp_path):
     )
     for fit, line in zip(fits.values(), printed.splitlines(), strict=True):
         modes = np.concatenate([table.to_numpy().ravel(order="F") for table in fit.modes.values()])
-        random = fit.Z @ opened(fit).inference.estimates.modes
+        random = fit.Z @ opened(fit).estimates.modes
         ours = [
             fit.loglik,
             *fit.beta,
@@ -97,16 +98,16 @@ def test_marginal_means_match_monte_carlo(fits, name):
 
 def test_the_error_carries_every_variance_parameter():
     fit = binomial(rich_trial(), formula("slope"), warm_start=False)  # whose Hessian is in lme4's own theta
-    targets, inference = GroupAnalysis(opened(fit), "arm", "exact").targets, opened(fit).inference
+    targets, fitted = GroupAnalysis(opened(fit), "arm", "exact").targets, opened(fit)
 
     def mean(parameters):
         (a, b, c), X = parameters[3:], targets.rows.X
         variance = (a + b * X[:, 2]) ** 2 + (c * X[:, 2]) ** 2
-        return targets.average(exact_integral(inference.model.family.link, X @ parameters[:3], variance)[0])
+        return targets.average(exact_integral(fitted.model.family.link, X @ parameters[:3], variance)[0])
 
-    at = np.append(fit.beta, inference.estimates.theta)
+    at = np.append(fit.beta, fitted.estimates.theta)
     gradient = np.array([(mean(at + step) - mean(at - step)) / 2e-6 for step in 1e-6 * np.eye(6)])
-    covariance = inference.covariance("lme4").matrix[:6, :6]
+    covariance = parameter_covariance(fitted, "lme4").matrix[:6, :6]
     assert (np.diag(covariance) > 0).all()
     assert_close(gm.marginal_means(fit, "arm").vcov, gradient.T @ covariance @ gradient, rtol=1e-5)
 

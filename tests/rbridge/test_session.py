@@ -233,10 +233,11 @@ def test_r_prints_nothing_as_it_starts_or_at_exit(tmp_path):
 def leave_13_finalizers(more):
     code = f'for (k in 1:13) reg.finalizer(new.env(), function(e) warning("stray")); {more}; NULL'
     rbridge.call("eval", expr=rbridge.call("str2expression", text=code))
-notes = []
-rbridge.call("warning", notes, text="heard")
+from pylme4gm.notices import collected
+with collected() as notices:
+    rbridge.call_with_warnings("warning", text="heard")
 leave_13_finalizers("gc()")
-print(notes, binomial(make_trial()).converged, os.environ["LANG"], os.environ["LC_ALL"])
+print(notices.warnings, binomial(make_trial()).converged, os.environ["LANG"], os.environ["LC_ALL"])
 leave_13_finalizers("NULL")"""
     (tmp_path / "script.py").write_text(code)
     env = {"PYTHONPATH": os.pathsep.join(sys.path), "LANG": "xx_XX.UTF-8", "LC_ALL": ""}

@@ -13,8 +13,10 @@ from pylme4gm.arrays import Array
 from pylme4gm.data.columns import Column, check_labels
 from pylme4gm.errors import DataError, listing
 from pylme4gm.likelihood.quadrature.posterior_moments import summing_matrix
-from pylme4gm.model.fitted import Fitted
+from pylme4gm.model.fitted import FittedModel
 from pylme4gm.model.model_rows import Rows
+from pylme4gm.model.typed_columns import fit_column
+from pylme4gm.notices import add_warning
 
 By = str | Sequence[str] | None
 _RESULT_COLUMNS = {"n", "observed", "estimand", "estimate", "std_error", "conf_low", "conf_high"}
@@ -22,6 +24,8 @@ _RESULT_COLUMNS = {"n", "observed", "estimand", "estimate", "std_error", "conf_l
 
 @dataclass(frozen=True)
 class Groups:
+    """The Q groups of a result, and the fitted rows in each."""
+
     labels: pd.DataFrame
     """A row for each of the Q groups, with the `by` columns."""
     index: Array
@@ -31,10 +35,11 @@ class Groups:
         return len(self.labels)
 
     def total(self, values: Array) -> Array:
+        """(Q,) the sums of (N,) values by group."""
         return np.bincount(self.index + 1, values, minlength=len(self) + 1)[1:]
 
     def name(self, chosen: Array) -> str:
-        """Some of the groups, for a message."""
+        """The names of the groups that the (Q,) mask marks, for a message."""
         rows = self.labels[chosen].astype(str).itertuples(index=False)
         return listing([" / ".join(row) for row in rows], 4) if self.labels.shape[1] else "the data"
 
@@ -56,7 +61,7 @@ class Targets:
         return summing_matrix(self.group, self.share, self.count)
 
     def average(self, values: Array) -> Array:
-        """Of (M,) or (M, columns) values, by group."""
+        """The groups' weighted means of (M,) or (M, columns) values."""
         return (
             np.bincount(self.group, self.share * values, self.count) if values.ndim == 1 else self._averaging @ values
         )
@@ -69,11 +74,12 @@ class Targets:
             return self.average(values)[self.group]
 
         rows = self.rows
-        averaged = replace(rows, X=mean(rows.X), offset=mean(rows.offset), random=[mean(own) for own in rows.random])
+        averaged = replace(rows, X=mean(rows.X), offset=mean(rows.offset), random=[mean(z) for z in rows.random])
         return replace(self, rows=averaged)
 
 
-def by_columns(fit: Fitted, by: By, warnings: list[str]) -> list[Column]:
+def by_columns(fit: FittedModel, by: By) -> list[Column]:
+    """The checked columns that `by` names. Whatever was tidied in them is warned of."""
     names = [] if by is None else [by] if isinstance(by, str) else by
     if not isinstance(names, Sequence | pd.Index | np.ndarray) or not all(isinstance(name, str) for name in names):
         raise DataError(f"by={by!r} must be a column name, a list of them, or None.")
@@ -84,22 +90,12 @@ def by_columns(fit: Fitted, by: By, warnings: list[str]) -> list[Column]:
         if name in _RESULT_COLUMNS:
             raise DataError(f"by= names {name!r}, which is also a column of the results. Rename it in the data.")
         columns.append(fit_column(fit, name, "by="))
-        warnings += [*columns[-1].changes, *check_labels(columns[-1])]
+        add_warning(*columns[-1].changes, *check_labels(columns[-1]))
     return columns
 
 
-def fit_column(fit: Fitted, name: str, asked_by: str) -> Column:
-    try:
-        return fit.column(name, asked_by)
-    except DataError as error:
-        if fit.provenance.r_call is None:
-            raise
-        if not name.isidentifier() and (short := name.rpartition("$")[2]) in fit.data.columns:
-            raise DataError(f"{asked_by} names {name!r}. That column is called {short!r} here.") from None
-        raise DataError(f"{error} A model from R holds only its own variables: pass the table in data=.") from None
-
-
 def check_group_count(count: int, columns: Sequence[Column]) -> None:
+    """Raise DataError if the columns make too many groups."""
     if count > limits.GROUPS:
         widest = max(columns, key=lambda column: len(column.levels.values))
         raise DataError(
@@ -133,12 +129,13 @@ def label_table(columns: Sequence[Column], examples: Sequence[Array], count: int
     return pd.DataFrame(labels, index, copy=False)
 
 
-def usable_rows(fit: Fitted, columns: Sequence[Column], warnings: list[str]) -> Array:
+def usable_rows(fit: FittedModel, columns: Sequence[Column]) -> Array:
+    """(N,) whether a row has trials and a value of every column. Rows that lack a value are warned of."""
     missing = np.zeros(len(fit.data), dtype=bool)
     for column in columns:
         missing |= column.missing
         if column.missing.any():
-            warnings.append(
+            add_warning(
                 f"{column.missing.sum():,} rows have no value of {column.name!r}. They are in the fit but in no group."
             )
     usable = ~missing & (fit.model.trials > 0)
@@ -147,15 +144,15 @@ def usable_rows(fit: Fitted, columns: Sequence[Column], warnings: list[str]) -> 
     return usable
 
 
-def own_groups(fit: Fitted, by: By, warnings: list[str]) -> Groups:
-    """The paper's groups."""
-    columns = by_columns(fit, by, warnings)
-    index, example = combine(columns, usable_rows(fit, columns, warnings))
+def observed_groups(fit: FittedModel, by: By) -> Groups:
+    """The paper's groups: the combinations of the `by` columns that occur in the fitted rows."""
+    columns = by_columns(fit, by)
+    index, example = combine(columns, usable_rows(fit, columns))
     return Groups(label_table(columns, [example] * len(columns), len(example)), index)
 
 
-def own_targets(fit: Fitted, groups: Groups, rows: Rows) -> Targets:
-    """Each group is averaged over its own rows."""
+def observed_targets(fit: FittedModel, groups: Groups, rows: Rows) -> Targets:
+    """The targets that average each group over its own rows, weighted by their trials."""
     trials, group = fit.model.trials, np.maximum(groups.index, 0)
     share = np.where(groups.index < 0, 0, trials / groups.total(trials)[group])
     return Targets(rows=rows, group=group, share=share, count=len(groups), source=np.arange(len(group)))

@@ -18,7 +18,7 @@ _CHUNK = 16_384
 
 
 def _trapezoid(link: Link, eta: Array, variance: Array, parts: Callable[[Array], Sequence[Array]], count: int) -> Array:
-    """The means of the `count` functions in `parts`."""
+    """(count, M) the means over b of the `count` functions of eta + b that `parts` gives, by the trapezoid rule."""
     sd = np.sqrt(variance)
     widest = float(sd.max(initial=0))
     step = 1 / math.hypot(1 / _NORMAL_STEP, widest / _STEP[link.name])
@@ -37,12 +37,14 @@ def _trapezoid(link: Link, eta: Array, variance: Array, parts: Callable[[Array],
 
 
 def _attenuated(link: Link, eta: Array, variance: Array, rate: float) -> Triple:
+    """g^-1(eta / sqrt(1 + rate * variance)) and its two derivatives: exact for the probit, Zeger's for the logit."""
     c = 1 / np.sqrt(1 + rate * variance)
     mean, slope, _ = link.mean(c * eta)
     return mean, c * slope, -rate / 2 * c**3 * eta * slope
 
 
 def exact_integral(link: Link, eta: Array, variance: Array) -> Triple:
+    """The (M,) means on the response scale, and their derivatives in eta and in the variance."""
     if link.name == "log":
         mean = link.mean(eta + variance / 2)[0]
         return mean, mean, mean / 2
@@ -53,7 +55,7 @@ def exact_integral(link: Link, eta: Array, variance: Array) -> Triple:
 
 
 def exact_mean(link: Link, eta: Array, variance: Array) -> Array:
-    """The same without the derivatives."""
+    """The (M,) means of `exact_integral`, without the work of the derivatives."""
     if link.name not in _STEP:
         return exact_integral(link, eta, variance)[0]
     return _trapezoid(link, eta, variance, lambda at: [link.inverse(at)], 1)[0]

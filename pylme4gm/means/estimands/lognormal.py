@@ -51,16 +51,18 @@ def _monomials(g: Array, degree: int) -> Array:
 
 
 def _by_series(a: Array, g: Array, group: Array, count: int, order: int, width: int) -> Array:
+    """(Q, Q) the double sum, from `order` terms of the series. `width` is the number of monomials."""
     moments = np.zeros((count, width, g.shape[1]))
     members = np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group, minlength=count))[:-1])
-    for q, own in enumerate(members):
-        for rows in np.array_split(own, len(own) * width // _CHUNK + 1):
+    for q, group_rows in enumerate(members):
+        for rows in np.array_split(group_rows, len(group_rows) * width // _CHUNK + 1):
             moments[q] += _monomials(g[rows].T.copy(), order - 1) @ (a[rows, None] * g[rows])
     flat = moments.reshape(count, -1)
     return flat @ flat.T
 
 
 def _by_blocks(a: Array, g: Array, group: Array, count: int) -> Array:
+    """(Q, Q) the double sum itself, a block of rows at a time."""
     total = np.zeros((count, count))
     summing = summing_matrix(group, a, count)
     for rows in np.array_split(np.arange(len(a)), min(len(a), len(a) ** 2 // _CHUNK + 1)):
@@ -69,15 +71,18 @@ def _by_blocks(a: Array, g: Array, group: Array, count: int) -> Array:
 
 
 def lognormal_covariance(means: Array, gradients: Array, covariance: Array, group: Array, count: int) -> Array:
-    """Of the groups' sums of `means`, whose logs have these gradients in parameters with this covariance."""
+    """The (Q, Q) covariance of the groups' sums of the (M,) `means`.
+
+    Their logs have the (M, P) `gradients` in parameters with the (P, P) `covariance`.
+    """
     scale = np.sqrt(np.diag(covariance))
     free = scale > 0
     values, vectors = np.linalg.eigh(covariance[np.ix_(free, free)] / np.outer(scale[free], scale[free]))
     g = gradients[:, free] @ (scale[free, None] * vectors * np.sqrt(np.maximum(values, 0)))
     variance = np.einsum("ij,ij->i", g, g)
     # Under separation a row's log has a huge variance, and so its group has no finite one.
-    wild = variance > _LARGEST_LOG_VARIANCE
-    g[wild], variance[wild] = 0, 0
+    is_unbounded = variance > _LARGEST_LOG_VARIANCE
+    g[is_unbounded], variance[is_unbounded] = 0, 0
     a = means * np.exp(variance / 2)
     order = _series_order(a, g, group, count)
     rank = g.shape[1]
@@ -88,6 +93,6 @@ def lognormal_covariance(means: Array, gradients: Array, covariance: Array, grou
         # Few rows, or rows so uncertain that the series is slow. Repeated rows are merged first.
         distinct, which = np.unique(np.column_stack([group, g]), axis=0, return_inverse=True)
         result = _by_blocks(np.bincount(which.ravel(), a), distinct[:, 1:], distinct[:, 0].astype(np.intp), count)
-    lost = np.bincount(group, wild & (means > 0), count) > 0
-    result[lost], result[:, lost] = np.nan, np.nan
+    has_no_variance = np.bincount(group, is_unbounded & (means > 0), count) > 0
+    result[has_no_variance], result[:, has_no_variance] = np.nan, np.nan
     return result

@@ -10,18 +10,20 @@ from pylme4gm.means.estimands.conditional import at_modes, at_modes_as_scripted,
 from pylme4gm.means.estimands.groups import Targets
 from pylme4gm.means.estimands.integral import exact_integral, zeger_integral
 from pylme4gm.means.estimands.marginal import Integral
-from pylme4gm.model.inference import Inference
+from pylme4gm.model.fitted import FittedModel
 
 MethodName = Literal["exact", "paper", "authors"]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Method:
+    """What a value of `method=` chooses. docs/methods.md sets them side by side, under "The three methods"."""
+
     integral: Integral
     covariance: CovarianceKind
     lognormal_sum: bool
     """Whether a log-link mean's variance is that of a sum of lognormals, not the delta method's."""
-    conditional: Callable[[Inference, Targets], tuple[Array, Array]]
+    conditional: Callable[[FittedModel, Targets], tuple[Array, Array]]
     conditional_covariance: CovarianceKind | None
     needs_scores: tuple[str, ...]
     """The estimands that it defines only for a model that the numpy likelihood covers."""
@@ -30,9 +32,10 @@ class Method:
     needs_optimum: bool
     """Whether it rests on the exact likelihood, and so warns of a fit away from its maximum."""
 
-    def defines(self, estimand: str, inference: Inference) -> bool:
-        return inference.in_paper or (
-            not self.paper_only and (inference.has_scores or estimand not in self.needs_scores)
+    def defines(self, estimand: str, fit: FittedModel) -> bool:
+        """Whether it defines the "marginal" or the "conditional" mean for this model."""
+        return fit.structure.in_paper or (
+            not self.paper_only and (fit.structure.has_scores or estimand not in self.needs_scores)
         )
 
 

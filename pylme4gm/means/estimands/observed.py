@@ -12,17 +12,17 @@ from pylme4gm.means.estimands.groups import Groups
 
 
 def observed_mean(model: ModelArrays, groups: Groups, denominator: Array) -> Array:
-    """NaN for a group with no rows."""
+    """(Q,) each group's events over its denominator; NaN for a group with no rows."""
     with np.errstate(invalid="ignore"):
         return groups.total(model.y) / groups.total(denominator)
 
 
 def observed_error(model: ModelArrays, groups: Groups, denominator: Array) -> Array:
-    """The ratio estimator's, with K / (K - 1) for a group's K subjects. NaN if there is no spread to go by."""
+    """(Q,) the ratio estimator's standard error, with K / (K - 1) for a group's K subjects; NaN without spread."""
     mean, rows = observed_mean(model, groups, denominator), groups.index >= 0
     group, subjects = groups.index[rows], model.subjects.max() + 1
     cell, cells = pd.factorize(group * subjects + model.subjects[rows])
     residual = np.bincount(cell, model.y[rows] - mean[group] * denominator[rows])
-    squares, count = (np.bincount(cells // subjects, each, len(groups)) for each in (residual**2, None))
+    squares, count = (np.bincount(cells // subjects, weights, len(groups)) for weights in (residual**2, None))
     error = np.sqrt(squares * count / np.maximum(count - 1, 1)) / groups.total(denominator)
     return np.where((count > 1) & (squares > 1e-20), error, np.nan)

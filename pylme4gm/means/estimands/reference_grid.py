@@ -10,16 +10,21 @@ from pylme4gm import limits
 from pylme4gm.arrays import Array
 from pylme4gm.data.columns import Column
 from pylme4gm.errors import DataError, listing
-from pylme4gm.means.estimands.groups import Groups, check_group_count, fit_column, label_table
+from pylme4gm.likelihood.design.nesting import parents
+from pylme4gm.means.estimands.groups import Groups, check_group_count, label_table
 from pylme4gm.model.column_roles import Variable
-from pylme4gm.model.fitted import Fitted
+from pylme4gm.model.fitted import FittedModel
 from pylme4gm.model.model_rows import Change, Request, fixed_variables
+from pylme4gm.model.typed_columns import fit_column
+from pylme4gm.notices import add_note, add_warning
 
 _NO_LEVEL = -1
 
 
 @dataclass(frozen=True, kw_only=True)
 class ReferenceGrid:
+    """The M cells behind Q least-squares means."""
+
     cells: Request
     """M rows: the combinations of the factors, with the covariates at their means."""
     groups: Groups
@@ -28,8 +33,6 @@ class ReferenceGrid:
     """(Q, M) each row sums to one."""
     incomplete: Array
     """(Q,) whether the mean needs a cell in which a nested factor has no level."""
-    notes: list[str]
-    warnings: list[str]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -49,23 +52,16 @@ class _Factor:
         return np.unique(self.codes, return_index=True)[1]
 
 
-def _determines(inner: Array, outer: Array) -> bool:
-    """Whether each level of `inner` occurs with a single level of `outer`."""
-    last_seen = np.zeros(inner.max() + 1, dtype=outer.dtype)
-    last_seen[inner] = outer
-    return bool((last_seen[inner] == outer).all())
-
-
 def _has_levels(column: Column, variables: list[Variable]) -> bool:
     """Whether a column is a factor: labels, a number with two values, or one whose values a factor keeps apart."""
     if column.kind in ("text", "category", "logical") or len(column.levels.values) <= 2:
         return True
     factors = (variable.codes for variable in variables if column.name in variable.columns)
-    return any(codes is not None and _determines(codes, column.levels.codes) for codes in factors)
+    return any(codes is not None and parents(codes, column.levels.codes) is not None for codes in factors)
 
 
 def _factors_and_covariates(
-    fit: Fitted, by: list[Column], variables: list[Variable]
+    fit: FittedModel, by: list[Column], variables: list[Variable]
 ) -> tuple[list[_Factor], dict[str, float]]:
     """The grid's factors, those of `by` first, and the mean of each covariate."""
     predictors, by_names = fit.provenance.roles.predictors, [column.name for column in by]
@@ -91,27 +87,46 @@ def _factors_and_covariates(
     return factors, covariates
 
 
-def _nesting(factors: list[_Factor], by_count: int, variables: list[Variable]) -> dict[_Factor, list[_Factor]]:
-    """For each factor, those in which the data or the formula nest it. Every factor comes after those."""
+def _nested_pairs(factors: list[_Factor], by_count: int, variables: list[Variable]) -> list[tuple[_Factor, _Factor]]:
+    """The (inner, outer) pairs that the data show, and then those that the formula states, as `a / b` does."""
+    # A factor of one level would hold every other. A covariate in `by` would lie in any, if its values are distinct.
     candidates = [factor for factor in factors if factor.can_nest and factor.codes.max() > 0]
+    # Two factors with the same groups of rows nest both ways, and the first pair wins. The inner ones are taken from
+    # the last, so that a `by` column is the outer one.
+    pairs = [
+        (inner, outer)
+        for inner in candidates[::-1]
+        for outer in candidates
+        if inner is not outer and parents(inner.codes, outer.codes) is not None
+    ]
+    # The data do not show a nested factor whose labels are used again in each outer level. The formula names it, by
+    # its column or by a call such as factor(ward).
     by_name = {factor.name: factor for factor in candidates}
     by_position = {
         variable.position: by_name.get(variable.name) or by_name.get(variable.columns[0])
         for variable in variables
         if variable.name in by_name or len(variable.columns) == 1
     }
-    pairs = [(inner, outer) for inner in candidates[::-1] for outer in candidates]
-    pairs = [(inner, outer) for inner, outer in pairs if _determines(inner.codes, outer.codes)]
     for variable in variables:
         # A `by` column has its levels in every cell: they are not to be compared over different cells.
         if (nested := by_position.get(variable.position)) and nested not in factors[:by_count]:
             pairs += [(nested, holder) for place in variable.within if (holder := by_position.get(place))]
+    return pairs
+
+
+def _nesting(factors: list[_Factor], by_count: int, variables: list[Variable]) -> dict[_Factor, list[_Factor]]:
+    """For each factor, those that hold it, directly or not. Every factor comes after its holders.
+
+    Crossing a nested factor with its holder would make cells that cannot exist, such as a site in another region, and
+    the model has no prediction for those. As in emmeans, it is averaged within each level of its holders.
+    """
     holders: dict[_Factor, set[_Factor]] = {factor: set() for factor in factors}
-    for inner, outer in pairs:
-        if inner is not outer and inner not in holders[outer]:
+    for inner, outer in _nested_pairs(factors, by_count, variables):
+        if inner is not outer and inner not in holders[outer]:  # a pair that would close a circle is passed over
             for factor in factors:
                 if factor is inner or inner in holders[factor]:
                     holders[factor] |= {outer} | holders[outer]
+    # A factor has all its holder's holders and one more, so this order lets `_cells` add the holders first.
     ordered = sorted(factors, key=lambda factor: len(holders[factor]))
     return {inner: [outer for outer in factors if outer in holders[inner]] for inner in ordered}
 
@@ -148,7 +163,7 @@ def _groups(by: list[Column], factors: list[_Factor], cells: pd.DataFrame, n_row
     return Groups(label_table(by, examples, len(first)), key[len(cells) :]), key[: len(cells)]
 
 
-def _without_effect(fit: Fitted, by: list[Column], variables: list[Variable]) -> list[str]:
+def _without_effect(fit: FittedModel, by: list[Column], variables: list[Variable]) -> list[str]:
     """A warning for each `by` column that only a random term has."""
     for column in by:
         if column.name not in fit.provenance.roles.predictors:
@@ -177,10 +192,10 @@ def _notes(averaged: list[_Factor], nesting: dict[_Factor, list[_Factor]], covar
     ]
 
 
-def reference_grid(fit: Fitted, by: list[Column]) -> ReferenceGrid:
-    """The grid of emmeans, with a factor that the formula makes taken as if it were a column."""
+def reference_grid(fit: FittedModel, by: list[Column]) -> ReferenceGrid:
+    """The grid of emmeans, with a factor that the formula makes taken as a column. Its settings are noted."""
     variables = fixed_variables(fit)
-    warnings = _without_effect(fit, by, variables)
+    add_warning(*_without_effect(fit, by, variables))
     factors, covariates = _factors_and_covariates(fit, by, variables)
     for column in by:
         check_group_count(len(column.levels.values), by)
@@ -195,15 +210,11 @@ def reference_grid(fit: Fitted, by: list[Column]) -> ReferenceGrid:
     made = {factor.position: rows for factor, rows in sources.items() if factor.position is not None}
     weight = cells["weight"].to_numpy()
     in_terms = {name for variable in variables if not variable.in_offset for name in (variable.name, *variable.columns)}
+    averaged = [factor for factor in factors[len(by) :] if factor.name in in_terms]
+    add_note(*_notes(averaged, nesting, {name: mean for name, mean in covariates.items() if name in in_terms}))
     return ReferenceGrid(
         cells=Request(np.zeros(count, dtype=np.intp), changes, made),
         groups=groups,
         weights=sparse.csr_array((weight / np.bincount(group, weight)[group], (group, np.arange(count)))),
         incomplete=np.bincount(group, (levels == _NO_LEVEL).any(axis=1)) > 0,
-        notes=_notes(
-            [factor for factor in factors[len(by) :] if factor.name in in_terms],
-            nesting,
-            {name: mean for name, mean in covariates.items() if name in in_terms},
-        ),
-        warnings=warnings,
     )

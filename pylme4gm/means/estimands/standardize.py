@@ -17,22 +17,26 @@ from pylme4gm.means.estimands.groups import (
 from pylme4gm.model.column_roles import OffsetPart
 from pylme4gm.model.counterfactual import check_in_model, prove_own_arm, under_each_arm, undetermined
 from pylme4gm.model.derived_columns import made_from_arm
-from pylme4gm.model.fitted import Fitted
+from pylme4gm.model.fitted import FittedModel
 from pylme4gm.model.model_rows import Request, rows_at, stacked
+from pylme4gm.notices import add_warning
 
 
 def standardized_groups(
-    fit: Fitted, by: By, treatment: object, exposure: OffsetPart | None, per: float | None, warnings: list[str]
+    fit: FittedModel, by: By, treatment: object, exposure: OffsetPart | None, per: float | None
 ) -> tuple[Groups, Targets]:
-    """Each level of `treatment`, within the other `by` columns, is averaged over the rows of all levels."""
+    """The groups, and targets that average each level of `treatment` over the rows of all its levels.
+
+    The other `by` columns make strata, within which this is done. See "Standardization" in docs/methods.md.
+    """
     model = fit.model
-    columns = by_columns(fit, by, warnings)
+    columns = by_columns(fit, by)
     arm = next((column for column in columns if column.name == treatment), None)
     if arm is None:
         raise DataError(f"standardize={treatment!r} must be one of the by= columns. Add it to by=.")
     others = [column for column in columns if column is not arm]
-    stratum, stratum_row = combine(others, usable_rows(fit, columns, warnings))
-    own_arm, arm_row = combine([arm], ~arm.missing)
+    stratum, stratum_row = combine(others, usable_rows(fit, columns))
+    assigned_arm, arm_row = combine([arm], ~arm.missing)
     arms, strata = len(arm_row), len(stratum_row)
     check_group_count(arms * strata, columns)
     if arms * model.X.size > limits.CELLS:
@@ -46,7 +50,7 @@ def standardized_groups(
     order = np.lexsort([column.levels.codes[rows] for column, rows in zip(columns, examples, strict=True)][::-1])
     position = np.argsort(order).reshape(arms, strata)
     labels = label_table(columns, [rows[order] for rows in examples], len(order))
-    groups = Groups(labels, np.where(stratum < 0, -1, position[own_arm, stratum]))
+    groups = Groups(labels, np.where(stratum < 0, -1, position[assigned_arm, stratum]))
 
     rows = np.flatnonzero(stratum >= 0)
     share = model.trials[rows] / np.bincount(stratum[rows], model.trials[rows])[stratum[rows]]
@@ -54,8 +58,8 @@ def standardized_groups(
     requests = under_each_arm(Request(rows), arm.name, arm_row)
     built = rows_at(fit, requests, exposure, per)
     if per is None or not exposure or not exposure.elsewhere:
-        prove_own_arm(fit, built, rows, own_arm[rows], with_offset=per is None)
-    warnings += made_from_arm(fit, arm)
+        prove_own_arm(fit, built, rows, assigned_arm[rows], with_offset=per is None)
+    add_warning(*made_from_arm(fit, arm))
     targets = Targets(
         rows=stacked(built),
         group=position[:, stratum[rows]].ravel(),

@@ -18,6 +18,7 @@ def _direct(link: Link, estimate: Array, error: Array, z: Array | float) -> tupl
 
 
 def _inverse(link: Link, estimate: Array, error: Array, z: Array | float) -> tuple[Array, Array]:
+    """The Wald interval on the link scale, by the delta method, carried back."""
     eta = link.link(estimate)
     margin = z * error / link.mean(eta)[1]
     return link.mean(eta - margin)[0], link.mean(eta + margin)[0]
@@ -50,12 +51,13 @@ def critical_value(tail: float, df: Array | None) -> Array | float:
 def interval_limits(
     name: str, link: Link, estimate: Array, error: Array, level: float, df: Array | None = None
 ) -> tuple[Array, Array]:
-    """A mean of exactly 0 or 1 has no link-scale interval, and gets NaN."""
+    """The lower and upper limits of the named interval. A mean of exactly 0 or 1 has no link-scale one: NaN."""
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         return INTERVALS[name](link, estimate, error, critical_value((1 - level) / 2, df))
 
 
 def standard_errors(vcov: Array) -> Array:
+    """The roots of a covariance's diagonal; NaN where that is negative."""
     variance = np.diag(vcov)
     return np.sqrt(np.where(variance >= 0, variance, np.nan))
 

@@ -10,9 +10,14 @@ from pylme4gm.arrays import Array
 from pylme4gm.errors import DataError, listing
 from pylme4gm.likelihood.design.nesting import parents
 from pylme4gm.likelihood.estimation.delete_one import DeleteOneFits, delete_one_fits
-from pylme4gm.model.inference import Inference
-from pylme4gm.model.integrated import Integrated
-from pylme4gm.model.structures import WITH_SCORES
+from pylme4gm.model.fitted import FittedModel, per_fit
+from pylme4gm.model.inference.at_estimates import (
+    exact_node_count,
+    has_coarse_rule,
+    likelihood_of,
+    newton_search,
+    point_at_estimates,
+)
 from pylme4gm.progress import stages
 
 # From the likelihood's parameters to (K + 1, Q) estimates: without each unit's rows, and last with them all.
@@ -23,7 +28,7 @@ _STEP = 0.1  # of a parameter's typical change, for the estimates' derivative in
 
 @dataclass(frozen=True)
 class Freedom:
-    """Units fall into strata, such as arms, each of which gives up one degree of freedom."""
+    """The jackknife's degrees of freedom. Units fall into strata, such as arms, each of which gives up one."""
 
     stratum: Array
     """(Q,) that of each mean."""
@@ -32,7 +37,7 @@ class Freedom:
 
     @classmethod
     def of(cls, unit: Array, stratum: Array | None, count: int, by_mean: Array) -> "Freedom":
-        """Rows have a `unit` and a `stratum`. Unless each unit keeps to one stratum, all are taken as one."""
+        """The freedom of `count` units, from each row's unit and stratum. If a unit spans strata, all are one."""
         parent = None if stratum is None else parents(unit, stratum)
         if parent is None:
             return cls(np.zeros(len(by_mean), dtype=np.intp), np.array([count]))
@@ -40,16 +45,12 @@ class Freedom:
 
     @property
     def of_means(self) -> Array:
+        """(Q,) each mean's degrees of freedom."""
         return self.units[self.stratum] - 1
 
     def across(self, means: Sequence[int] | Array) -> int:
+        """The degrees of freedom of a contrast among these means."""
         return int(sum(self.units[stratum] - 1 for stratum in set(self.stratum[means].tolist())))
-
-
-def with_scores(inference: Inference, asked_by: str) -> Integrated:
-    if not isinstance(inference, Integrated):
-        raise DataError(f"{asked_by} needs a model with no random term, or with {WITH_SCORES}. Simplify the model.")
-    return inference
 
 
 def without_each(numerator: Array, denominator: Array) -> Array:
@@ -61,68 +62,75 @@ def without_each(numerator: Array, denominator: Array) -> Array:
 
 
 def unit_totals(unit: Array, cell: Array, values: Array, units: int, cells: int) -> Array:
+    """(units, cells) the sums of the rows' values."""
     return np.bincount(unit * cells + cell, values, units * cells).reshape(units, cells)
 
 
-class Jackknife:
-    """`cluster` (N,) gives each fitted row's unit among `names`. A unit with no fitted row leaves the fit as it is."""
+@per_fit
+def _refits(fit: FittedModel, clusters: bytes) -> DeleteOneFits:
+    """The parameters without each cluster, which every estimate shares. `clusters` has each unit's, as intp's bytes."""
+    with stages() as stage:
+        stage("Jackknife")
+        return delete_one_fits(
+            newton_search(fit),
+            point_at_estimates(fit),
+            fit.nodes,
+            np.frombuffer(clusters, np.intp),
+            lambda done, total: stage(f"Jackknife: refit {done + 1} of {total}"),
+            exact_nodes=None if has_coarse_rule(fit) else exact_node_count(fit),
+        )
 
-    def __init__(self, inference: Integrated, cluster: Array, names: Sequence[object], width: int) -> None:
+
+class Jackknife:
+    """The delete-one jackknife of `width` estimates from a fit with scores.
+
+    `cluster` (N,) gives each fitted row's unit among `names`. A unit with no fitted row leaves the fit as it is.
+    """
+
+    def __init__(self, fit: FittedModel, cluster: Array, names: Sequence[object], width: int) -> None:
         if len(names) * width > limits.CELLS:
             raise DataError(
                 f"The jackknife of {width:,} means over {len(names):,} units needs over {limits.CELLS:,} cells. Ask "
                 "for fewer means."
             )
-        self.inference, self.names = inference, names
+        self.fit, self.names = fit, names
         self._present, place = np.unique(cluster, return_inverse=True)
-        of_unit = parents(inference.nesting.unit, place)
-        assert of_unit is not None
-        self._deletions = self._refits(of_unit) if len(self._present) > 1 else None
-
-    def _refits(self, of_unit: Array) -> DeleteOneFits:
-        inference, key = self.inference, of_unit.tobytes()
-        if key not in inference.deletions:
-            with stages() as stage:
-                stage("Jackknife")
-                inference.deletions[key] = delete_one_fits(
-                    inference.search,
-                    inference.point,
-                    inference.own_nodes,
-                    of_unit,
-                    lambda done, total: stage(f"Jackknife: refit {done + 1} of {total}"),
-                    exact_nodes=None if inference.is_coarse else inference.nodes,
-                )
-        return inference.deletions[key]
+        cluster_of_unit = parents(likelihood_of(fit).nesting.unit, place)
+        assert cluster_of_unit is not None
+        self._refits = _refits(fit, cluster_of_unit.tobytes()) if len(self._present) > 1 else None
 
     @property
     def warnings(self) -> list[str]:
-        if self._deletions is None or not self._deletions.failed:
+        if self._refits is None or not self._refits.failed:
             return []
-        names = listing(self.names[self._present[unit]] for unit in self._deletions.failed)
+        names = listing(self.names[self._present[unit]] for unit in self._refits.failed)
         return [
             f"The jackknife's refit did not converge without {names}. Those replicates are kept where the search "
             "stopped, so the standard errors may be off. Simplify the model."
         ]
 
     def replicates(self, estimator: Estimator) -> tuple[Array, Array]:
-        """The (Q,) estimates, and (K, Q) deviations whose cross product is their covariance."""
-        whole, found, search = estimator(self.inference.point.psi), self._deletions, self.inference.search
-        if found is None:
+        """The (Q,) estimates, and (K, Q) deviations whose cross product is their covariance.
+
+        The estimator is evaluated at each long step of the parameters. Over the short ones it is taken as linear.
+        """
+        whole, refits, search = estimator(point_at_estimates(self.fit).psi), self._refits, newton_search(self.fit)
+        if refits is None:
             return whole[-1], np.full(whole[:-1].shape, np.nan)
         values = whole[:-1].copy()
 
         def at(step: Array) -> Array:
-            return estimator(search.to_psi(np.maximum(found.centre + step, search.lower)))
+            return estimator(search.to_psi(np.maximum(refits.centre + step, search.lower)))
 
-        stepped = np.setdiff1d(np.arange(len(found.steps)), found.long)
+        stepped = np.setdiff1d(np.arange(len(refits.steps)), refits.long)
         with stages() as stage:
-            for done, unit in enumerate(found.long):
-                stage(f"Jackknife: replicate {done + 1} of {len(found.long)}")
-                values[self._present[unit]] = at(found.steps[unit])[self._present[unit]]
+            for done, unit in enumerate(refits.long):
+                stage(f"Jackknife: replicate {done + 1} of {len(refits.long)}")
+                values[self._present[unit]] = at(refits.steps[unit])[self._present[unit]]
             if len(stepped):
-                rows, steps = self._present[stepped], found.steps[stepped]
-                inside = np.array_equal(search.to_x(self.inference.point.psi), found.centre)
-                centre = (whole if inside else at(np.zeros(len(found.centre))))[rows]
+                rows, steps = self._present[stepped], refits.steps[stepped]
+                is_interior = np.array_equal(search.to_x(point_at_estimates(self.fit).psi), refits.centre)
+                centre = (whole if is_interior else at(np.zeros(len(refits.centre))))[rows]
                 for k, size in enumerate(_STEP * np.sqrt(np.mean(steps**2, axis=0))):
                     stage(f"Jackknife: parameter {k + 1} of {steps.shape[1]}")
                     if size > 0:

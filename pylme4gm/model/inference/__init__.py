@@ -1,0 +1,1 @@
+"""What is computed from a FittedModel on demand, once for each fit: its likelihood, covariances and convergence."""
