@@ -17,23 +17,34 @@ from pylme4gm.means.group_analysis import boundary_warnings, fit_warnings, undet
 from pylme4gm.means.result_details import details_of
 from pylme4gm.means.results import GroupMeans, with_columns
 from pylme4gm.means.uncertainty.intervals import interval_columns, standard_errors
-from pylme4gm.model.column_roles import OffsetPart
+from pylme4gm.model.column_roles import EXPOSURE_LINKS
 from pylme4gm.model.fitted import FittedModel
 from pylme4gm.model.inference.covariances import coefficient_covariance, default_coefficient_kind
 from pylme4gm.model.model_rows import at_exposure, log_exposures, rows_at
 from pylme4gm.notices import add_note, add_warning, collected
 
 
-def _grid_means(
-    fit: FittedModel, grid: ReferenceGrid, exposure: OffsetPart | None, per: float | None, kind: CovarianceKind
-) -> tuple[Array, Array]:
+def _exposure_note(name: str, log_exposures: Array) -> str:
+    """The sentence that states the exposure at which the grid has put the means."""
+    low, high = (f"{np.exp(extreme):.6g}" for extreme in (log_exposures.min(), log_exposures.max()))
+    amount = low if low == high else f"{low} to {high}, by group"
+    return f"The means are for an exposure ({name}) of {amount}, set as a covariate is. For another, give per=."
+
+
+def _grid_means(fit: FittedModel, grid: ReferenceGrid, per: float | None, kind: CovarianceKind) -> tuple[Array, Array]:
     """The (Q,) inverse links of the grid's average rows, and their (Q, Q) covariance by the delta method."""
+    parts = [part for part in fit.provenance.roles.offset if part.is_exposure and fit.model.link_name in EXPOSURE_LINKS]
+    exposure = parts[0] if len(parts) == 1 else None
     # `per` sets the offset alone: where the exposure is a covariate too, that stays at its mean.
     cells, rows = rows_at(fit, [grid.cells, replace(grid.cells, averaging=grid.weights)], exposure, None)
     if per is not None:
         rows = at_exposure(rows, np.full(len(grid.groups), np.log(per)))
     X, unknown = rows.X, ~rows.known | grid.incomplete
     mean, slope, _ = fit.model.family.link.mean(np.where(unknown, np.nan, X @ fit.estimates.beta + rows.offset))
+    if per is None and parts and not unknown.all():
+        # With several logs in the offset, none of them alone is the exposure.
+        name = "exp(offset)" if exposure is None else exposure.logged or f"exp({exposure.text})"
+        add_note(_exposure_note(name, (rows.offset if rows.log_exposure is None else rows.log_exposure)[~unknown]))
     has_separated_cell = grid.weights @ separated(cells.X, fit.escape).astype(float) > 0
     withheld: Array = (has_separated_cell | separated(X, fit.escape)) & ~unknown
     parameters, gradient = coefficient_covariance(fit, kind), X * np.where(withheld, np.nan, slope)[:, None]
@@ -76,7 +87,7 @@ def ls_means(
         add_warning(*fit_warnings(fitted, needs_optimum=False))
         exposure = None if per is None else fitted.provenance.roles.checked_exposure("per", per, model.link_name)
         grid = reference_grid(fitted, by_columns(fitted, by))
-        mean, vcov = _grid_means(fitted, grid, exposure, per, covariance)
+        mean, vcov = _grid_means(fitted, grid, per, covariance)
     groups = grid.groups
     followed = None if exposure is None or model.family.is_binomial else np.exp(log_exposures(fitted, exposure))
     seen = {

@@ -46,6 +46,23 @@ def test_its_contrast_is_the_subject_specific_ratio(binary_fit, trial):
         gm.ls_means(binary_fit, "site")
 
 
+@pytest.mark.parametrize(
+    ("offset", "name", "average"),
+    [
+        ("log(days)", "days", np.mean),
+        ("log(days) + x / 10", "days", np.mean),
+        ("log_days", "exp(log_days)", lambda days: np.exp(np.log(days).mean())),
+    ],
+)
+def test_without_per_the_exposure_used_is_noted(trial, offset, name, average):
+    data, used = trial.assign(log_days=np.log(trial["days"])), float(average(trial["days"]))
+    fit = gm.glmer(f"count ~ arm + offset({offset})", data, family="poisson")
+    means, given = gm.ls_means(fit, "arm"), gm.ls_means(fit, "arm", per=used)
+    assert f"an exposure ({name}) of {used:.6g}," in " ".join(means.notes)
+    assert "exposure" not in " ".join(given.notes)
+    assert_close(means.table[NUMBERS], given.table[NUMBERS])
+
+
 def covariates():
     """Sites are nested in regions of unequal size, and so are wards, whose labels are used again in each region."""
     trial = make_trial(subjects=72)
