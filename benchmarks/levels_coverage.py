@@ -15,7 +15,7 @@ from pieces import replicates  # noqa: E402
 import pylme4gm as gm  # noqa: E402
 from pylme4gm.families import default_family  # noqa: E402
 from pylme4gm.fitting import fit_family  # noqa: E402
-from pylme4gm.means.estimands.integral import exact_mean  # noqa: E402
+from pylme4gm.likelihood.quadrature.marginal_integral import exact_mean  # noqa: E402
 
 DESIGNS = {
     "nested binary": ("sites", "binomial", 960, 2.5),  # 40 sites of 6 subjects

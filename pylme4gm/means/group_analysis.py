@@ -13,8 +13,8 @@ from pylme4gm.errors import DataError, check_choice
 from pylme4gm.likelihood.design.nesting import parents
 from pylme4gm.likelihood.estimation.covariance import Covariance, CovarianceKind
 from pylme4gm.likelihood.estimation.glm import separated
+from pylme4gm.likelihood.quadrature.marginal_integral import zeger_integral
 from pylme4gm.means.estimands.groups import By, Groups, Targets, observed_groups, observed_targets
-from pylme4gm.means.estimands.integral import zeger_integral
 from pylme4gm.means.estimands.marginal import marginal_mean, row_means
 from pylme4gm.means.estimands.methods import METHODS
 from pylme4gm.means.estimands.normality import normality_warning

@@ -7,12 +7,12 @@ import pandas as pd
 
 from pylme4gm.errors import check_choice, check_flag
 from pylme4gm.fit import Fit, opened
+from pylme4gm.intervals import IntervalName, check_interval
 from pylme4gm.means.estimands.groups import By
 from pylme4gm.means.estimands.methods import MethodName
 from pylme4gm.means.group_analysis import GroupAnalysis, MeansCovariance
 from pylme4gm.means.result_tables import group_result, long_table
 from pylme4gm.means.results import GroupMeans
-from pylme4gm.means.uncertainty.intervals import IntervalName, check_interval
 from pylme4gm.means.unused_arguments import covariate_warnings
 from pylme4gm.notices import Notices
 

@@ -8,6 +8,7 @@ import numpy as np
 from pylme4gm.arrays import Array
 from pylme4gm.errors import check_between, check_choice
 from pylme4gm.fit import Fit, opened
+from pylme4gm.intervals import interval_columns, standard_errors
 from pylme4gm.likelihood.estimation.covariance import CovarianceKind
 from pylme4gm.likelihood.estimation.glm import separated
 from pylme4gm.means.estimands.groups import By, by_columns
@@ -16,7 +17,6 @@ from pylme4gm.means.estimands.reference_grid import ReferenceGrid, reference_gri
 from pylme4gm.means.group_analysis import boundary_warnings, fit_warnings, undetermined_warnings
 from pylme4gm.means.result_details import details_of
 from pylme4gm.means.results import GroupMeans, with_columns
-from pylme4gm.means.uncertainty.intervals import interval_columns, standard_errors
 from pylme4gm.model.column_roles import EXPOSURE_LINKS
 from pylme4gm.model.fitted import FittedModel
 from pylme4gm.model.inference.covariances import coefficient_covariance, default_coefficient_kind

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from pylme4gm.arrays import Array
+from pylme4gm.intervals import interval_columns, standard_errors, unless_lognormal
 from pylme4gm.means.estimands.observed import observed_error
 from pylme4gm.means.group_analysis import Estimate, GroupAnalysis
 from pylme4gm.means.result_details import details_of
 from pylme4gm.means.results import GroupMeans, with_columns
-from pylme4gm.means.uncertainty.intervals import interval_columns, standard_errors, unless_lognormal
 from pylme4gm.model.structures import WITH_SCORES
 from pylme4gm.notices import Notices
 

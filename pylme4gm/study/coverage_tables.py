@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from pylme4gm.means.uncertainty.intervals import INTERVALS, interval_limits
+from pylme4gm.intervals import INTERVALS, interval_limits
 from pylme4gm.rounding import fixed
 from pylme4gm.study import trial_table
 from pylme4gm.study.designs import CELLS, PAPER_DESIGNS, Design

@@ -11,11 +11,11 @@ from pylme4gm.arrays import Array
 from pylme4gm.errors import DataError, FitError, muted
 from pylme4gm.fit import Fit, opened
 from pylme4gm.fitting import fit_family
+from pylme4gm.intervals import standard_errors
+from pylme4gm.likelihood.quadrature.marginal_integral import exact_mean
 from pylme4gm.means.contrasts.contrast import contrast
-from pylme4gm.means.estimands.integral import exact_mean
 from pylme4gm.means.group_analysis import Estimate, GroupAnalysis
 from pylme4gm.means.group_means import marginal_means
-from pylme4gm.means.uncertainty.intervals import standard_errors
 from pylme4gm.model.inference.lme4_hessian import stored_hessian_fault
 from pylme4gm.study.designs import CELLS, FORMULA, Design
 from pylme4gm.study.simulate_trial import fixed_predictor, has_exposure, population_means, simulate_trial

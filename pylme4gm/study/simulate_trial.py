@@ -9,7 +9,7 @@ from scipy import special
 
 from pylme4gm.arrays import Array
 from pylme4gm.errors import DataError, check_whole, warn
-from pylme4gm.means.estimands.integral import exact_mean
+from pylme4gm.likelihood.quadrature.marginal_integral import exact_mean
 from pylme4gm.study.designs import CELLS, Design, DesignSpec, resolve
 from pylme4gm.study.unused_settings import design_warnings
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from pylme4gm.means.uncertainty.intervals import interval_limits
+from pylme4gm.intervals import interval_limits
 from pylme4gm.study.designs import Design, subject_count
 from pylme4gm.study.replicate import Record
 from pylme4gm.study.simulate_trial import population_means

@@ -10,9 +10,9 @@ import pandas as pd
 from pylme4gm.arrays import Array
 from pylme4gm.data.frames import SOURCE
 from pylme4gm.fit import Fit, opened
+from pylme4gm.intervals import IntervalName, check_interval, interval_columns, standard_errors
 from pylme4gm.means.result_details import TrialDetails, details_of
 from pylme4gm.means.results import GroupMeans, with_columns
-from pylme4gm.means.uncertainty.intervals import IntervalName, check_interval, interval_columns, standard_errors
 from pylme4gm.notices import add_note, add_warning, collected
 from pylme4gm.trial.assumptions import SCENARIOS, Assumptions, EstimatorName, ScenarioName
 from pylme4gm.trial.estimate import TrialAnalysis, analyse, jackknifed_means, warn_of_imbalance

@@ -6,8 +6,8 @@ from scipy import integrate, stats
 from support import assert_close
 
 from pylme4gm.families import LINKS
+from pylme4gm.likelihood.quadrature.marginal_integral import exact_integral, zeger_integral
 from pylme4gm.means.estimands import lognormal
-from pylme4gm.means.estimands.integral import exact_integral, zeger_integral
 
 INVERSES = {
     "logit": stats.logistic.cdf,

@@ -7,7 +7,7 @@ from support import assert_close, binomial, make_trial, rscript
 
 import pylme4gm as gm
 from pylme4gm.fit import opened
-from pylme4gm.means.estimands.integral import exact_integral
+from pylme4gm.likelihood.quadrature.marginal_integral import exact_integral
 from pylme4gm.means.group_analysis import GroupAnalysis
 from pylme4gm.model.inference.covariances import parameter_covariance
 

@@ -5,7 +5,7 @@ from support import BINARY, COUNT, binomial, cli, make_trial, rscript
 
 import pylme4gm as gm
 from pylme4gm import rbridge
-from pylme4gm.means.estimands import integral
+from pylme4gm.likelihood.quadrature import marginal_integral
 from pylme4gm.validation import stack_checks
 
 
@@ -48,7 +48,7 @@ def test_a_wrong_formula_fails_validation(tmp_path, monkeypatch, constant):
         name: case for name, case in stack_checks.reference_cases().items() if name == "logistic_uniform_time_wide.csv"
     }
     monkeypatch.setattr(stack_checks, "reference_cases", lambda: first)
-    monkeypatch.setattr(integral, "ZEGER", constant)
+    monkeypatch.setattr(marginal_integral, "ZEGER", constant)
     monkeypatch.setattr(stack_checks, "peer_checks", lambda *_: ([], []))
     cli("validate", "--out", tmp_path / "record.json", status=1)
     record = json.loads((tmp_path / "record.json").read_text())

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from pylme4gm.arrays import Array
-from pylme4gm.means.uncertainty.intervals import critical_value
+from pylme4gm.intervals import critical_value
 
 _DIRECTIONS = 2**16
 _BATCH = 2**11

@@ -11,8 +11,8 @@ from scipy import sparse
 from pylme4gm.arrays import Array
 from pylme4gm.families import Link, Triple
 from pylme4gm.likelihood.estimation.covariance import Covariance
+from pylme4gm.likelihood.quadrature.marginal_integral import exact_integral, exact_mean
 from pylme4gm.means.estimands.groups import Targets
-from pylme4gm.means.estimands.integral import exact_integral, exact_mean
 from pylme4gm.means.estimands.lognormal import lognormal_covariance
 from pylme4gm.model.fitted import FittedModel
 from pylme4gm.model.inference.at_estimates import exact_evaluation, likelihood_of

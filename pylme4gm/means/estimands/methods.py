@@ -6,9 +6,9 @@ from typing import Literal
 
 from pylme4gm.arrays import Array
 from pylme4gm.likelihood.estimation.covariance import CovarianceKind
+from pylme4gm.likelihood.quadrature.marginal_integral import exact_integral, zeger_integral
 from pylme4gm.means.estimands.conditional import at_modes, at_modes_as_scripted, posterior_mean
 from pylme4gm.means.estimands.groups import Targets
-from pylme4gm.means.estimands.integral import exact_integral, zeger_integral
 from pylme4gm.means.estimands.marginal import Integral
 from pylme4gm.model.fitted import FittedModel
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from pylme4gm.arrays import Array
 from pylme4gm.likelihood.design.nesting import Block
+from pylme4gm.likelihood.quadrature.marginal_integral import exact_mean
 from pylme4gm.likelihood.quadrature.marginal_likelihood import Likelihood, Point
-from pylme4gm.means.estimands.integral import exact_mean
 from pylme4gm.model.fitted import FittedModel
 from pylme4gm.model.inference.at_estimates import exact_node_count, point_at_estimates
 from pylme4gm.model.inference.random_effects import whitened_parameters

@@ -1,1 +1,1 @@
-"""Intervals, and the delete-one jackknife."""
+"""The delete-one jackknife of the means."""

@@ -9,12 +9,12 @@ import pandas as pd
 
 from pylme4gm.errors import check_choice, warn
 from pylme4gm.fit import Fit, opened
+from pylme4gm.intervals import unless_lognormal
 from pylme4gm.means.contrasts.contrast import contrast
 from pylme4gm.means.group_analysis import GroupAnalysis
 from pylme4gm.means.group_means import marginal_means
 from pylme4gm.means.result_tables import conditional_left_out, group_result, long_table
 from pylme4gm.means.results import Contrasts, GroupMeans
-from pylme4gm.means.uncertainty.intervals import unless_lognormal
 from pylme4gm.report.efficacy.result_labels import means_of
 from pylme4gm.report.text.wording import details
 from pylme4gm.trial.assumptions import SCENARIOS
