@@ -29,7 +29,9 @@ _MOST_INFORMATION = 1e9  # in one subject; rounding then costs a standard error 
 _FEW_ROWS, _LARGE_SD = 10, 1.0
 _RANDOM_INTERCEPT = re.compile(r" \+ \(1 \| [^()]*\)|\(1 \| [^()]*\) \+ ")
 
-# Each check yields its warning, or nothing. These are for every fit.
+_Check = Callable[[FittedModel], Iterator[str]]  # it yields its warning, or nothing
+
+# The checks of every fit.
 
 
 def _rank_deficiency(fit: FittedModel) -> Iterator[str]:
@@ -96,7 +98,7 @@ def _nonconvergence(fit: FittedModel) -> Iterator[str]:
         )
 
 
-# These are for the structures that name them.
+# The checks that a structure may name.
 
 
 def _unidentified_variance(fit: FittedModel) -> Iterator[str]:
@@ -154,7 +156,7 @@ def _poor_laplace(fit: FittedModel) -> Iterator[str]:
         )
 
 
-_STRUCTURE_CHECKS: dict[FitCheck, Callable[[FittedModel], Iterator[str]]] = {
+_STRUCTURE_CHECKS: dict[FitCheck, _Check] = {
     "identified": _unidentified_variance,
     "size": _missed_size,
     "hessian": _no_sound_hessian,
@@ -165,7 +167,7 @@ _STRUCTURE_CHECKS: dict[FitCheck, Callable[[FittedModel], Iterator[str]]] = {
 
 def diagnose(fit: FittedModel, doubted_by_r: bool = False) -> tuple[bool, list[str]]:
     """Whether the fit converged, and the warnings that its estimates call for."""
-    checks = [_rank_deficiency, _separation, _huge_counts, _faulty_stored_hessian]
+    checks: list[_Check] = [_rank_deficiency, _separation, _huge_counts, _faulty_stored_hessian]
     checks += [_STRUCTURE_CHECKS[name] for name in fit.structure.checks]
     checks += [_poisson_lognormal, _nonconvergence]
     warnings = [text for check in checks for text in check(fit)]

@@ -13,7 +13,7 @@ from pylme4gm.data.columns import row_name
 from pylme4gm.data.exposure_checks import exposure_fault
 from pylme4gm.data.formula import Formula, parse_formula
 from pylme4gm.data.frames import find_column, own_frame
-from pylme4gm.data.recipe import Prepared, prepare
+from pylme4gm.data.recipe import Prepared, prepare_recipe
 from pylme4gm.errors import DataError, FormulaError
 from pylme4gm.families import Family
 from pylme4gm.likelihood.design.model_arrays import ModelArrays
@@ -27,7 +27,7 @@ from pylme4gm.model.response_checks import model_from_r
 from pylme4gm.model.settings import Settings, check_against_model
 from pylme4gm.model.structures import structure_of
 from pylme4gm.model.versions import versions
-from pylme4gm.notices import add_warning, collected
+from pylme4gm.notices import collected
 from pylme4gm.progress import stages
 
 _LIMITS = {"columns": limits.COLUMNS, "cells": limits.CELLS, "random_columns": limits.RANDOM_COLUMNS}
@@ -82,9 +82,7 @@ def fit_model(
     with stages() as stage, collected() as notices:
         stage("Building the model")
         formula = parse_formula(text)
-        tidied: list[str] = []
-        prepared = prepare(formula, frame, family, event, weights, tidied)
-        add_warning(*tidied)
+        prepared = prepare_recipe(formula, frame, family, event, weights)
         used = frame if len(prepared.rows) == len(frame) else frame.iloc[prepared.rows]
         try:
             model, roles = _build_in_r(key, formula, prepared, family, used)
