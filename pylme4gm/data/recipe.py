@@ -17,7 +17,7 @@ from pylme4gm.data.incomplete import complete_rows, lost_levels
 from pylme4gm.data.response import event_levels
 from pylme4gm.errors import DataError, FormulaError
 from pylme4gm.families import Family
-from pylme4gm.notices import add_warning, collected
+from pylme4gm.notices import add_warning
 
 # Text that is all whole numbers may be codes for sites or visits, up to this many.
 _MOST_CODES = 20
@@ -225,13 +225,3 @@ def prepare_recipe(formula: Formula, frame: pd.DataFrame, family: Family, event:
         else:
             data.append(_checked_for_r(column, {"number"}, frame))
     return Prepared(Recipe(formula.text, data, family.name, family.link.name, weights), rows, event_text, lost)
-
-
-def prepare(
-    formula: Formula, frame: pd.DataFrame, family: Family, event: object, weights: object, notes: list[str]
-) -> Prepared:
-    """`prepare_recipe`, for a caller that keeps its warnings in a list."""
-    with collected() as notices:
-        prepared = prepare_recipe(formula, frame, family, event, weights)
-    notes += notices.warnings
-    return prepared
