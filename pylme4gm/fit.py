@@ -3,7 +3,7 @@
 import math
 import os
 from dataclasses import dataclass, field
-from typing import Any, get_args
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -175,6 +175,77 @@ class Fit:
     @property
     def bic(self) -> float:
         return self._fitted.bic
+
+    def predict(
+        self,
+        data: Any = None,
+        *,
+        effects: Literal["conditional", "marginal", "modes", "zero"] = "conditional",
+        scale: Literal["response", "link"] = "response",
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """estimate, std_error, conf_low and conf_high for each row of `data`, or for the fitted rows.
+
+        `effects="conditional"` is the posterior mean for a known level, and integrates over a new one; "marginal"
+        integrates over all; "modes" and "zero" plug in, and may be on the link `scale`.
+        """
+        from pylme4gm.postfit.prediction import predict
+
+        return predict(self._fitted, data, effects, scale, level)
+
+    def confint(
+        self,
+        *,
+        method: Literal["wald", "profile", "bootstrap"] = "wald",
+        level: float = 0.95,
+        exponentiate: bool = False,
+        replicates: int = 1000,
+        rng: np.random.Generator | int | None = None,
+    ) -> pd.DataFrame:
+        """estimate, conf_low and conf_high of every parameter, by lme4's names.
+
+        `exponentiate` turns the fixed effects into odds or rate ratios. `replicates` and `rng` are for the bootstrap.
+        """
+        from pylme4gm.postfit.confidence_intervals import confint
+
+        return confint(self._fitted, method, level, exponentiate, replicates, rng)
+
+    def random_effects(self) -> pd.DataFrame:
+        """group, level, term, estimate and std_error: the conditional modes and their conditional SDs."""
+        from pylme4gm.postfit.random_effects import random_effects
+
+        return random_effects(self._fitted)
+
+    def icc(self, *, scale: Literal["latent", "response"] = "latent") -> pd.Series:
+        """The correlation of two rows that share a level, by grouping factor."""
+        from pylme4gm.postfit.intraclass_correlation import icc
+
+        return icc(self._fitted, scale)
+
+    def residuals(
+        self,
+        kind: Literal["response", "pearson", "deviance", "quantile"] = "pearson",
+        *,
+        rng: np.random.Generator | int | None = None,
+    ) -> pd.Series:
+        """The residuals, by the index of the rows used. "quantile" ones are randomized, and uniform under the model."""
+        from pylme4gm.postfit.residuals import residuals
+
+        return residuals(self._fitted, kind, rng)
+
+    def simulate(
+        self, replicates: int = 1, *, rng: np.random.Generator | int, effects: Literal["new", "modes"] = "new"
+    ) -> pd.DataFrame:
+        """Responses drawn from the model, a column for each replicate, with new random effects or at the modes."""
+        from pylme4gm.postfit.simulation import simulate
+
+        return simulate(self._fitted, replicates, rng, effects)
+
+    def update(self, formula: str | None = None, data: Any = None, **options: Any) -> "Fit":
+        """The model fitted again with a changed formula, such as "~ . - x", other data, or options of `glmer`."""
+        from pylme4gm.postfit.update import update
+
+        return public_fit(update(self._fitted, formula, data, options))
 
     def summary(self) -> str:
         """The fit as text, laid out as lme4 does."""

@@ -1,0 +1,1 @@
+"""Public functions that compare or check fits."""
