@@ -1,17 +1,19 @@
 """The estimates for a model frame that R holds, by the quickest route that applies (docs/methods.md, "Fitting").
 
-As a rule numpy finds the optimum, and lme4 confirms it: see `_confirmed_by_lme4`. lme4 fits alone where the quadrature
-does not cover the model, where the settings ask for it, and where the confirmation fails.
+As a rule numpy finds the optimum, and lme4 confirms it: see `_confirmed_by_lme4`. lme4 fits alone where the settings
+ask for it, where only a sparse factor suits the model, and where the search or its confirmation fails.
 """
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pylme4gm import rbridge
+from pylme4gm.arrays import Array
 from pylme4gm.errors import FitError
 from pylme4gm.likelihood.design.model_arrays import ModelArrays
 from pylme4gm.likelihood.design.nesting import Nesting
@@ -19,13 +21,16 @@ from pylme4gm.likelihood.design.variance_parameters import VarianceParameters
 from pylme4gm.likelihood.estimation.glm import GlmFit
 from pylme4gm.likelihood.estimation.maximum_likelihood import Optimum, find_optimum
 from pylme4gm.likelihood.estimation.node_count import NODE_SHIFT
-from pylme4gm.likelihood.quadrature.marginal_likelihood import Likelihood, Point, saturated_loglik
+from pylme4gm.likelihood.laplace.capacity import check_memory, suits_blocked_factor
+from pylme4gm.likelihood.quadrature.marginal_likelihood import Likelihood, saturated_loglik
 from pylme4gm.model.estimates import Estimates
 from pylme4gm.model.fitted import SearchResult
 from pylme4gm.model.settings import Settings
 from pylme4gm.notices import add_warning
 
 _FIRST_STEP = 0.005  # of lme4's optimiser, in standard errors
+# From this many rows lme4 evaluates its deviance once, and numpy's gradient tests the optimum in place of bobyqa.
+_MANY_ROWS = 20_000
 
 
 @dataclass(frozen=True)
@@ -42,9 +47,13 @@ def find_estimates(frame: OpenFrame, glm: GlmFit, stage: Callable[[str], None]) 
     """The estimates, and what the numpy search knows of them. It starts from `glm`; `stage` shows the progress."""
     model, settings = frame.model, frame.settings
     is_plain_laplace = settings.nagq == 1 and not settings.warm_start
-    if frame.nesting is None or is_plain_laplace or (settings.handing_to_lme4 and not model.has_one_intercept):
+    if frame.nesting is None:
+        check_memory(model.terms)
+    if is_plain_laplace or (settings.handing_to_lme4 and not model.has_one_intercept):
         stage("Fitting with lme4")
-        return _laplace_by_lme4(frame, warm=not settings.handing_to_lme4), SearchResult()
+        return _laplace_by_lme4(frame, warm=False), SearchResult()
+    if frame.nesting is None:
+        return _crossed_estimates(frame, glm, stage), SearchResult()
     stage("Finding the optimum and the number of nodes")
     likelihood = Likelihood(model, frame.nesting, VarianceParameters.whitened(model.terms))
     optimum = find_optimum(likelihood, glm, settings.size, settings.nagq)
@@ -75,6 +84,65 @@ def _cold_on_failure(model: ModelArrays) -> Iterator[None]:
     except FitError as error:
         laplace = "" if model.has_one_intercept or not model.terms else ", with Laplace's approximation"
         add_warning(f"The warm start failed, so lme4 started cold{laplace}. ({error})")
+
+
+def _crossed_estimates(frame: OpenFrame, glm: GlmFit, stage: Callable[[str], None]) -> Estimates:
+    """The Laplace fit of a model that the quadrature does not cover."""
+    if suits_blocked_factor(frame.model.terms):
+        with _cold_on_failure(frame.model):
+            stage("Finding the optimum")
+            estimates, random = _laplace_optimum(frame, glm)
+            stage("Checking the fit with lme4")
+            return _with_lme4_deviance(frame, estimates, random)
+    stage("Fitting with lme4")
+    return _laplace_by_lme4(frame, warm=True)
+
+
+def _laplace_optimum(frame: OpenFrame, glm: GlmFit) -> tuple[Estimates, Array]:
+    """numpy's Laplace estimates with their derivatives, and the (N,) Z b at the modes. FitError if the search fails."""
+    # These load scipy.linalg, which is slow to import, and which other fits do without.
+    from pylme4gm.likelihood.laplace.likelihood import LaplaceLikelihood
+    from pylme4gm.likelihood.laplace.lme4_derivatives import lme4_derivatives
+    from pylme4gm.likelihood.laplace.search import find_laplace_maximum, settled_maximum
+
+    size = frame.settings.size
+    try:
+        maximum = settled_maximum(find_laplace_maximum(LaplaceLikelihood(frame.model), glm, size), size)
+    except np.linalg.LinAlgError as error:
+        raise FitError(f"The search for the optimum broke down: {error}") from error
+    if not maximum.converged:
+        raise FitError("The search for the optimum did not converge.")
+    point = maximum.point
+    gradient, hessian = lme4_derivatives(point, maximum.information, point.theta)
+    estimates = Estimates(
+        beta=point.beta,
+        theta=point.theta,
+        size=point.size if size is None else size,
+        modes=np.concatenate([modes.ravel() for modes in point.term_modes()]),
+        nagq=1,
+        deviance=-2 * point.loglik,
+        evaluations=maximum.evaluations,
+        code=0,
+        gradient=gradient,
+        hessian=hessian,
+    )
+    return estimates, point.random_part()
+
+
+def _with_lme4_deviance(frame: OpenFrame, estimates: Estimates, random: Array) -> Estimates:
+    """The estimates with lme4's deviance and modes there. FitError if that deviance is not numpy's."""
+    reply = rbridge.call_with_warnings(
+        "laplace_at",
+        key=frame.key,
+        response=frame.model.response_for_r(),
+        size=estimates.size,
+        theta=estimates.theta,
+        beta=estimates.beta,
+        random=random,
+    )
+    deviance = float(reply["deviance"][0])
+    _check_agreement(deviance, -estimates.deviance / 2)
+    return replace(estimates, deviance=deviance, modes=reply["modes"].ravel())
 
 
 def _laplace_by_lme4(frame: OpenFrame, warm: bool) -> Estimates:
@@ -141,26 +209,29 @@ def _confirmed_by_lme4(frame: OpenFrame, optimum: Optimum) -> tuple[Estimates, S
     assert search.point is not None
     if optimum.nagq == optimum.exact_nodes:
         search.point.evaluate(optimum.nagq, information=True, scores=True)  # needed next, and serves here too
-    _check_agreement(estimates, search.point, nodes_in_r)
+    # With more than one node, some versions of lme4 leave out the saturated term.
+    saturated = partial(saturated_loglik, frame.model, 1 / estimates.size) if nodes_in_r > 1 else float
+    _check_agreement(estimates.deviance, search.point.loglik(nodes_in_r), saturated)
     if nodes_in_r != optimum.nagq:
         estimates = replace(estimates, deviance=-2 * search.point.loglik(optimum.nagq))
     return estimates, search
 
 
 def _start_lme4_at(optimum: Optimum, frame: OpenFrame, nodes_in_r: int) -> Estimates:
-    """R's estimates from that start. It optimises only if `nodes_in_r` is the optimum's own node count."""
+    """R's estimates from that start. It optimises only if `nodes_in_r` is the optimum's own count: see `_MANY_ROWS`."""
     model, representatives = frame.model, optimum.point.likelihood.representatives
     response = model.response_for_r()
     if representatives is not None:
         response["alike"] = (representatives + 1).astype(np.int32)
     shared = {"key": frame.key, "response": response, "size": _size_at(optimum, frame.settings)}
     if model.terms:
+        is_settled = len(model.y) >= _MANY_ROWS and optimum.reached and optimum.remaining_step() < _FIRST_STEP
         reply = rbridge.call_with_warnings(
             "fit_from_start",
             **shared,
             nagq=nodes_in_r,
             start=np.append(optimum.theta, optimum.beta),
-            scale=optimum.scale(_FIRST_STEP) if nodes_in_r == optimum.nagq else None,
+            scale=optimum.scale(_FIRST_STEP) if nodes_in_r == optimum.nagq and not is_settled else None,
             random=optimum.point.random_part(),
         )
     else:
@@ -170,11 +241,13 @@ def _start_lme4_at(optimum: Optimum, frame: OpenFrame, nodes_in_r: int) -> Estim
     return replace(estimates, theta=VarianceParameters.of_lme4(model.terms).to_theta(estimates.theta))
 
 
-def _check_agreement(estimates: Estimates, point: Point, nodes: int) -> None:
-    """Raise FitError unless R's deviance and the numpy likelihood, which are separate programs, agree at the answer."""
-    loglik = point.loglik(nodes)
-    gap, allowed = abs(estimates.deviance + 2 * loglik), 0.01 + 1e-6 * abs(loglik)
-    if nodes > 1 and not gap < allowed:  # some versions of lme4 leave out the saturated term
-        gap = abs(estimates.deviance + 2 * (loglik - saturated_loglik(point.likelihood.model, 1 / estimates.size)))
+def _check_agreement(deviance: float, loglik: float, left_out: Callable[[], float] = float) -> None:
+    """Raise FitError unless R's deviance and the numpy log-likelihood, which are separate programs, agree.
+
+    `left_out` gives a term of the log-likelihood that the deviance may lack.
+    """
+    gap, allowed = abs(deviance + 2 * loglik), 0.01 + 1e-6 * abs(loglik)
+    if not gap < allowed:
+        gap = abs(deviance + 2 * (loglik - left_out()))
     if not gap < allowed:
         raise FitError(f"lme4's deviance differs from the numpy likelihood's by {gap:.3g}.")

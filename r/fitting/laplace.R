@@ -120,6 +120,15 @@ fit_general <- function(key, response, size) {
          modes = model$modes(), evaluations = minimum$evaluations, code = minimum$code), derivatives)
 }
 
+# lme4's Laplace deviance and modes at these estimates. `random` is Z b at the modes, so one pass is exact.
+laplace_at <- function(key, response, size, theta, beta, random) {
+  frame <- held_frames[[key]]
+  family <- frame_family(frame, size)
+  eta <- frame_offset(frame$fr) + as.double(frame$X %*% beta)
+  block <- whole_block(frame$reTrms, response, family, theta, eta, random)
+  block_deviance(block, theta, eta, modifyList(deviance_setting(family, 1), list(passes = 0)))
+}
+
 # The gradient and Hessian with the last parameter profiled out, so that its uncertainty stays in the rest.
 profile_out_last <- function(derivatives) {
   last <- length(derivatives$gradient)

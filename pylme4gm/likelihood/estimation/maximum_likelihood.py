@@ -11,7 +11,7 @@ import numpy as np
 
 from pylme4gm.arrays import Array
 from pylme4gm.likelihood.estimation.glm import GlmFit
-from pylme4gm.likelihood.estimation.newton import Maximum, NewtonSearch, Nodes, positive_part
+from pylme4gm.likelihood.estimation.newton import Derivatives, Maximum, NewtonSearch, Nodes, positive_part
 from pylme4gm.likelihood.estimation.node_count import (
     LINK_SCALE,
     NODE_COUNTS,
@@ -37,6 +37,7 @@ class Optimum:
     nagq: int
     information: Array
     """(P, P) in the search's x, accurate enough to measure distances by."""
+    free_size: bool
     reached: bool
     """Whether the search converged."""
     exact_nodes: int | None
@@ -53,6 +54,13 @@ class Optimum:
     def theta(self) -> Array:
         """(t,) lme4's variance parameters."""
         return self.point.likelihood.variance_parameters.to_theta(self.point.cells)
+
+    def remaining_step(self) -> float:
+        """The length of Newton's step from the point, in standard errors, by the exact gradient of its rule."""
+        likelihood = self.point.likelihood
+        search = NewtonSearch(likelihood, self.free_size, unidentified(likelihood))
+        point = search.inside(self.point)
+        return search.step(point, Derivatives(search.gradient(point, self.nagq), self.information))[1]
 
     def scale(self, step: float) -> Array:
         """(t + p, t + p) a square root of the covariance of lme4's (theta, beta), to scale its optimiser's steps.
@@ -185,6 +193,7 @@ def find_optimum(likelihood: Likelihood, glm: GlmFit, size: float | None, nagq: 
         point=likelihood.at(search.final_psi(maximum.point, maximum.step), maximum.point.modes),
         nagq=nagq,
         information=maximum.derivatives.information,
+        free_size=size is None,
         reached=maximum.converged,
         exact_nodes=exact,
         node_shift=node_shift,

@@ -24,6 +24,7 @@ _FAR = 3.0  # after a step this long, the scoring information at the new point i
 _SCORING_STEPS = 4
 _STALE_STEPS = 5  # that leave the step over 0.3 of what it was
 _DIFFERENCE_STEP = 1e-4
+_RESTARTS = 4
 
 
 class LaplaceMaximum(NamedTuple):
@@ -31,7 +32,7 @@ class LaplaceMaximum(NamedTuple):
 
     point: LaplacePoint
     information: Array
-    """(P, P) in phi: rough, but a good `guess` for a search nearby."""
+    """(P, P) in phi: rough until `settled_maximum`, but a good `guess` for a search nearby."""
     converged: bool
     evaluations: int
 
@@ -166,3 +167,20 @@ def find_laplace_maximum(likelihood: LaplaceLikelihood, glm: GlmFit, size: float
     cells = (0.7 * scale if family.is_binomial else 0.4) * parameters.diagonal * np.where(parameters.cells[1], 0.5, 1)
     start = likelihood.at(np.concatenate([scale * glm.gamma, cells, [0.2 if size is None else 1 / size]]))
     return LaplaceSearch(likelihood, size).maximise(start)
+
+
+def settled_maximum(maximum: LaplaceMaximum, size: float | None) -> LaplaceMaximum:
+    """The maximum with its observed information, and converged only if Newton's step by that information is short.
+
+    BFGS can overrate the curvature along a ridge, and stop early. The search then goes on.
+    """
+    search = LaplaceSearch(maximum.point.likelihood, size)
+    for _ in range(_RESTARTS):
+        if not maximum.converged:
+            break
+        information = observed_information(maximum.point, size is None)
+        if search.distance(maximum.point, information) < 10 * TOLERANCE:
+            return maximum._replace(information=information)
+        resumed = search.maximise(maximum.point, information)
+        maximum = resumed._replace(evaluations=maximum.evaluations + resumed.evaluations)
+    return maximum._replace(converged=False)

@@ -7,6 +7,7 @@ from pylme4gm.arrays import Array
 from pylme4gm.likelihood.design.variance_parameters import VarianceParameters
 from pylme4gm.likelihood.estimation.covariance import Covariance, hessian_covariance, hessian_fault
 from pylme4gm.likelihood.estimation.newton import SINGULAR
+from pylme4gm.likelihood.laplace.capacity import suits_blocked_factor
 from pylme4gm.model.fitted import FittedModel, origin_for_r, per_fit
 from pylme4gm.model.inference.random_effects import henderson_equations, random_part, whitened_parameters
 
@@ -31,11 +32,28 @@ def _differenced_in_r(fit: FittedModel) -> tuple[Array, Array]:
     return reply["gradient"], reply["hessian"]
 
 
+@per_fit
+def _differenced_in_numpy(fit: FittedModel) -> tuple[Array, Array] | None:
+    """The same from numpy's exact Laplace gradient, at the fit's size. None if the modes cannot be found."""
+    # These load scipy.linalg, which is slow to import, and which other fits do without.
+    from pylme4gm.likelihood.laplace.likelihood import LaplaceLikelihood
+    from pylme4gm.likelihood.laplace.lme4_derivatives import lme4_derivatives
+    from pylme4gm.likelihood.laplace.search import observed_information
+
+    likelihood, estimates = LaplaceLikelihood(fit.model, whitened_parameters(fit)), fit.estimates
+    try:
+        point = likelihood.at(likelihood.parameters(estimates.beta, estimates.theta, estimates.size))
+        return lme4_derivatives(point, observed_information(point, free_size=False), estimates.theta)
+    except np.linalg.LinAlgError:
+        return None
+
+
 def deviance_derivatives(fit: FittedModel) -> tuple[Array, Array]:
-    """The (t + p,) gradient and the Hessian: those that lme4 stored if they are sound, and else taken afresh."""
+    """The (t + p,) gradient and the Hessian: the estimates' own if they are sound, and else taken afresh."""
     estimates = fit.estimates
     if estimates.gradient is None or estimates.hessian is None or stored_hessian_fault(fit):
-        return _differenced_in_r(fit)
+        is_covered = fit.nodes == 1 and suits_blocked_factor(fit.model.terms)
+        return (is_covered and _differenced_in_numpy(fit)) or _differenced_in_r(fit)
     return estimates.gradient, estimates.hessian
 
 
