@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from pylme4gm.files.read_data import read_data
     from pylme4gm.fit import Fit
     from pylme4gm.fitting import from_r, glmer, glmer_nb, read_rds
+    from pylme4gm.means.contrasts.average import average
     from pylme4gm.means.contrasts.contrast import contrast
     from pylme4gm.means.contrasts.joint_test import joint_test
     from pylme4gm.means.group_means import conditional_means, group_means, marginal_means
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "files.read_data": ["read_data"],
     "means.group_means": ["conditional_means", "group_means", "marginal_means"],
+    "means.contrasts.average": ["average"],
     "means.contrasts.contrast": ["contrast"],
     "means.contrasts.joint_test": ["joint_test"],
     "means.least_squares": ["ls_means"],
@@ -57,9 +59,9 @@ _ELSEWHERE = {
 
 __all__ = [
     "Contrasts", "DataError", "Design", "Error", "Fit", "FitError", "FitWarning", "FormulaError",
-    "GroupMeans", "SetupError", "Study", "TippingPoint", "__version__", "conditional_means", "contrast", "from_r",
-    "glmer", "glmer_nb", "group_means", "joint_test", "ls_means", "marginal_means", "plot", "read_data", "read_rds",
-    "run_study", "simulate_trial", "tipping_point", "trial_means", "write_report",
+    "GroupMeans", "SetupError", "Study", "TippingPoint", "__version__", "average", "conditional_means", "contrast",
+    "from_r", "glmer", "glmer_nb", "group_means", "joint_test", "ls_means", "marginal_means", "plot", "read_data",
+    "read_rds", "run_study", "simulate_trial", "tipping_point", "trial_means", "write_report",
 ]  # fmt: skip
 
 

@@ -214,8 +214,8 @@ class GroupAnalysis:
         def totals(values: Array) -> Array:
             return unit_totals(unit[targets.source], targets.group, values, len(names), targets.count)
 
-        shares = totals(targets.share)
-        values, deviations = jackknife.replicates(lambda psi: without_each(totals(targets.share * means(psi)), shares))
+        mean_of = without_each(totals(targets.share))
+        values, deviations = jackknife.replicates(lambda psi: mean_of(totals(targets.share * means(psi))))
         add_warning(*jackknife.warnings)
         # A unit whose rows have no trials was never seen, and counts as little as if its rows were absent.
         seen = np.bincount(unit, self.model.trials, len(names)) > 0

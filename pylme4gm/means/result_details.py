@@ -10,6 +10,7 @@ from pylme4gm.arrays import Array
 from pylme4gm.data.frames import SOURCE
 from pylme4gm.means.estimands.groups import Groups
 from pylme4gm.means.uncertainty.jackknife import Freedom
+from pylme4gm.means.uncertainty.wilson import Proportions
 from pylme4gm.model.fitted import FittedModel
 from pylme4gm.model.subject_factor import holds_sites
 from pylme4gm.model.summary import approximation, beyond_lme4, group_counts
@@ -25,8 +26,15 @@ class TrialDetails:
     in_sites: bool
     """Whether that column's levels are groups of subjects."""
     estimator: str
+    subgroups: Sequence[str]
     missing: str
-    """As it was asked for."""
+    """As it was asked for, or "by_reason"."""
+    reason: str | None
+    by_reason: Mapping[str, str]
+    """The scenario of each reason for leaving."""
+    delta_column: str | None
+    assumption: str
+    """What filled in the unseen rows, for a title."""
     reference: str | None
     delta: Mapping[str, float]
     """The shifts that reached some row, by arm."""
@@ -85,6 +93,9 @@ class ResultDetails:
     """(Q,) a trial's rows, or binomial trials, seen or not."""
     per_by_mean: Array | None = None
     """(Q,) the exposure that each rate is for, where that differs between visits."""
+    proportions: Proportions | None = None
+    periods: Mapping[str, Mapping[str, Sequence[str]]] = field(default_factory=dict)
+    """For each column that was averaged over, the levels behind each of its labels."""
 
 
 def details_of(

@@ -1,7 +1,7 @@
 """The records that hold means and contrasts."""
 
 import html
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -10,8 +10,11 @@ import pandas as pd
 
 from pylme4gm.arrays import Array
 from pylme4gm.errors import DataError
+from pylme4gm.families import Link
+from pylme4gm.intervals import critical_value, interval_columns, standard_errors
 from pylme4gm.means.estimands.methods import METHODS
 from pylme4gm.means.result_details import ResultDetails
+from pylme4gm.means.uncertainty.wilson import wilson_limits
 from pylme4gm.rounding import fixed, significant
 
 Measure = Literal["difference", "ratio", "odds_ratio"]
@@ -150,17 +153,18 @@ def across_visits(means: GroupMeans) -> GroupMeans:
     )
 
 
-def scenario_text(scenarios: Sequence[str]) -> str:
-    """The names of these scenarios. Missing at random is understood beside any other."""
-    departures = [name for name in scenarios if name != "at_random"]
-    return " and ".join(SCENARIO_NAMES[name] for name in departures or scenarios)
-
-
-def assumption_text(scenarios: Sequence[str], delta: Mapping[str, float]) -> str:
-    """What filled in a trial's unseen rows, as in "jump to reference, delta -1 in active"."""
-    names = scenario_text(scenarios) or "nothing filled in"
-    shifts = ", ".join(f"{value:+g} in {arm}" for arm, value in delta.items())
-    return names + (f", delta {shifts}" if shifts else "")
+def mean_columns(
+    estimates: Array, vcov: Array, interval: str, link: Link, level: float, details: ResultDetails | None
+) -> dict[str, Array]:
+    """The columns with which a table of means ends. A proportion on the boundary gets Wilson's limits."""
+    df = details.freedom.of_means if details and details.freedom else None
+    columns = interval_columns(interval, link, estimates, standard_errors(vcov), level, df)
+    if details and details.proportions and (rows := details.proportions.on_boundary).any():
+        limits = wilson_limits(
+            estimates[rows], details.proportions.subjects[rows], critical_value((1 - level) / 2, None)
+        )
+        columns["conf_low"][rows], columns["conf_high"][rows] = limits
+    return columns
 
 
 def quantity(means: GroupMeans) -> str:
@@ -168,16 +172,16 @@ def quantity(means: GroupMeans) -> str:
     noun = "means" if means.per is None else f"rates per {means.per:g}"
     if means.per is not None and means.family == "binomial":
         noun = f"risks by {means.per:g}"
+    averaged = "".join(f" averaged over {name}" for name in (means.details.periods if means.details else ()))
     if means.estimand == "ls_mean":
-        return f"least-squares {noun}"
+        return f"least-squares {noun}{averaged}"
     if means.details is not None and (trial := means.details.trial) is not None:
         if trial.per_planned:
             amount = "" if means.per is None else f" of {means.per:g}"
             noun = f"{'risks by the' if means.family == 'binomial' else 'rates per'} planned exposure{amount}"
-        by_model = trial.estimator == "model"
-        return f"trial {noun}, {'by the model alone' if by_model else assumption_text(trial.scenarios, trial.delta)}"
+        return f"trial {noun}{averaged}, {trial.assumption}"
     kind, _, at_mean = means.estimand.partition("_")
-    text = f"{kind} {noun}" + (" at the mean covariates" if at_mean else "")
+    text = f"{kind} {noun}{averaged}" + (" at the mean covariates" if at_mean else "")
     return text + (f", standardized over {means.standardize}" if means.standardize else "")
 
 

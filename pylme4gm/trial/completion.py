@@ -63,40 +63,50 @@ def posterior_means(
 ) -> Prediction:
     """The function that gives the `wanted` rows' means under `predicted`, given the `given` rows under `learnt`."""
     as_fitted, model = likelihood_of(fit), fit.model
-    is_needed = np.zeros(trial.unit.max() + 1, bool)
-    is_needed[trial.unit[wanted]] = True
-    # A row that is not given is there only to give its group a place: it has no trials and no exposure.
-    rows = np.flatnonzero(is_needed[trial.unit] & (given | wanted))
-    given, learnt, predicted = given[rows], learnt.take(rows), predicted.take(rows)
+    # The block has the given rows of the units concerned. A group with none gets a place through one of its wanted
+    # rows, which there has no trials and no exposure.
+    is_needed, has_given = np.bincount(trial.unit, wanted) > 0, np.bincount(trial.group, given) > 0
+    stand_ins = np.flatnonzero(wanted & ~has_given[trial.group])
+    rows = np.append(
+        np.flatnonzero(given & is_needed[trial.unit]),
+        stand_ins[np.unique(trial.group[stand_ins], return_index=True)[1]],
+    )
+    is_given, learnt = given[rows], learnt.take(rows)
     block = sorted_block(
         group=trial.group[rows],
         unit=trial.unit[rows],
-        X=learnt.X * given[:, None],
+        X=learnt.X * is_given[:, None],
         Z=as_fitted.whitened(learnt.random, len(rows)),
-        y=trial.y[rows] * given,
-        trials=trial.trials[rows] * given,
-        offset=np.where(given, learnt.offset, 0 if model.family.is_binomial else _NO_EXPOSURE),
+        y=trial.y[rows] * is_given,
+        trials=trial.trials[rows] * is_given,
+        offset=np.where(is_given, learnt.offset, 0 if model.family.is_binomial else _NO_EXPOSURE),
         basis=model.basis,
     )
     likelihood = Likelihood(model, as_fitted.nesting, as_fitted.variance_parameters, block)
-    X, Z = predicted.X @ model.basis, as_fitted.whitened(predicted.random, len(rows))
-    is_wanted, place, link = wanted[rows], np.cumsum(wanted)[rows] - 1, model.family.link
+    block_group, block_row = np.empty(len(has_given), dtype=np.intp), np.empty(len(given), dtype=np.intp)
+    block_group[trial.group[rows[block.rows]]], block_row[rows[block.rows]] = block.group, np.arange(len(rows))
+    order = np.argsort(block_group[trial.group[wanted]], kind="stable")
+    targets = np.flatnonzero(wanted)[order]
+    group, predicted = block_group[trial.group[targets]], predicted.take(targets)
+    X, Z, link = predicted.X @ model.basis, as_fitted.whitened(predicted.random, len(targets)), model.family.link
     start = likelihood.at(point_at_estimates(fit).psi)
 
     def at(psi: Array, shifts: Array) -> Array:
         point = start if psi is start.psi else likelihood.at(psi, start.modes)
         fixed, loadings = predicted.offset + X @ point.gamma, point.factor.T @ Z
-        means = np.empty((len(shifts), wanted.sum()))
+        means, groups_done, rows_done = np.empty((len(shifts), len(targets))), 0, 0
         for posterior in point.posteriors(exact_node_count(fit)):
-            in_block = np.flatnonzero(is_wanted[posterior.block.rows])
-            here, group = posterior.block.rows[in_block], posterior.block.group[in_block]
-            eta, weights = posterior.predictor(fixed[here], loadings[:, here], group), posterior.weights[group]
-            if point.alpha > 0 and given[here].any():
+            here = slice(*np.searchsorted(group, [groups_done, groups_done + len(posterior.block.unit)]))
+            eta = posterior.predictor(fixed[here], loadings[:, here], group[here] - groups_done)
+            weights = posterior.weights[group[here] - groups_done]
+            if point.alpha > 0 and (is_short := given[targets[here]]).any():
                 # The posterior mean of a negative binomial row's own gamma multiplier, given its count so far.
-                so_far = link.inverse(posterior.adapted_nodes.eta[:, in_block].T @ posterior.rule.z)
-                weights = weights * (1 + point.alpha * posterior.block.y[in_block, None]) / (1 + point.alpha * so_far)
-            for k, shift in enumerate(shifts[:, rows[here]]):
-                means[k, place[here]] = np.einsum("nm,nm->n", link.inverse(eta + shift[:, None]), weights)
+                short = block_row[targets[here][is_short]] - rows_done
+                so_far = link.inverse(posterior.adapted_nodes.eta[:, short].T @ posterior.rule.z)
+                weights[is_short] *= (1 + point.alpha * posterior.block.y[short, None]) / (1 + point.alpha * so_far)
+            for k, shift in enumerate(shifts[:, targets[here]]):
+                means[k, order[here]] = np.einsum("nm,nm->n", link.inverse(eta + shift[:, None]), weights)
+            groups_done, rows_done = groups_done + len(posterior.block.unit), rows_done + len(posterior.block.y)
         return means
 
     return at

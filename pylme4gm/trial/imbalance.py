@@ -74,13 +74,15 @@ def _explained(covariate: Covariate, rows: Array, means: Array) -> Array:
     return centred * (centred @ means) / max(centred @ centred, 1e-300)
 
 
-def warn_if_it_moves_a_mean(covariate: Covariate, row_means: Array, arm: Array, visit: Array, errors: Array) -> None:
-    """Warn if standardizing over this covariate moves some arm's mean at some visit.
+def warn_if_it_moves_a_mean(covariate: Covariate, row_means: Array, arm: Array, stratum: Array, errors: Array) -> None:
+    """Warn if standardizing over this covariate moves some arm's mean in some stratum.
 
-    `row_means` (A, M) are the model's under each arm, and `errors` (A, V) the standard errors of the trial means.
+    `row_means` (A, M) are the model's under each arm, and `errors` (A, strata) the standard errors of the trial means.
     """
     for (own_arm, at), error in np.ndenumerate(errors):
-        rows = np.flatnonzero(visit == at)
+        if np.isnan(error):
+            continue
+        rows = np.flatnonzero(stratum == at)
         explained = _explained(covariate, rows, row_means[own_arm, rows])
         if abs(explained.mean() - explained[arm[rows] == own_arm].mean()) > _SHIFT * error:
             add_warning(

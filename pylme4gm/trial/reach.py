@@ -7,8 +7,11 @@ import numpy as np
 from pylme4gm.arrays import Array
 from pylme4gm.means.results import SCENARIO_NAMES
 from pylme4gm.notices import add_warning
-from pylme4gm.trial.assumptions import SCENARIOS
+from pylme4gm.rounding import signed
+from pylme4gm.trial.assumptions import SCENARIOS, Assumptions
 from pylme4gm.trial.completion import Filling
+from pylme4gm.trial.reasons import scenario_by_reason
+from pylme4gm.trial.sequential import FEWEST_SUBJECTS, regressed_rows
 from pylme4gm.trial.trial_rows import Trial
 
 
@@ -20,6 +23,10 @@ class Reach:
     """Those that filled in some row."""
     delta: dict[str, float]
     """The shifts that moved some row, by arm."""
+    delta_column: str | None
+    """The column of shifts by subject, if it moved some row."""
+    summary: str
+    """For a title, as in "jump to reference, delta -1 in active"."""
     sentences: tuple[str, ...]
 
 
@@ -54,27 +61,93 @@ def _why_no_row(trial: Trial, filling: Filling, nobody: str) -> str:
     return f"{nobody} had left."
 
 
-def reach_of(trial: Trial, filling: Filling, missing: str, deltas: Array, estimator: str) -> Reach:
-    """The reach of the scenario `missing`, and of the (A,) `deltas`."""
-    rows = {name: filled for name, filled in _rows_by_scenario(trial, filling).items() if filled.any()}
+def _filling_sentences(trial: Trial, rows_by_scenario: dict[str, Array], estimator: str, regressed: Array) -> list[str]:
+    rows = {
+        f"Filled in as {SCENARIO_NAMES[name].removeprefix('missing as ')}": filled
+        for name, filled in rows_by_scenario.items()
+    }
     if estimator == "model":
-        sentences = [f"Not seen, and left to the model: {amounts(trial, filled)}." for filled in rows.values()]
-    else:
-        sentences = [
-            f"Filled in as {SCENARIO_NAMES[name].removeprefix('missing as ')}: {amounts(trial, rows[name])}."
-            for name in rows
-        ]
-    if missing not in (*rows, "at_random"):
-        why = _why_no_row(trial, filling, "nobody outside the reference arm")
-        add_warning(f"missing={missing!r} has no effect, because {why}")
-    shifted = filling.can_shift & (deltas[trial.arm] != 0)
+        rows = dict(zip(["Not seen, and left to the model"], rows.values(), strict=False))
+    elif regressed.any():
+        start, filled = rows.popitem()
+        rows = {f"{start}, by sequential regression": regressed, f"{start}, by the posterior mean": filled & ~regressed}
+    return [f"{start}: {amounts(trial, filled)}." for start, filled in rows.items() if filled.any()]
+
+
+def _reason_sentences(trial: Trial, filling: Filling, assumptions: Assumptions) -> list[str]:
+    """A count of the subjects with each reason, and of their unseen rows."""
+    if assumptions.reason is None:
+        return []
+    codes, scenarios = trial.subject_columns[assumptions.reason].codes, scenario_by_reason(trial, assumptions)
+    by_reason = [(code, repr(text), name) for code, (text, name) in enumerate(scenarios.items())]
+    by_reason.append((-1, "not given", assumptions.missing if isinstance(assumptions.missing, str) else "at_random"))
+    sentences = []
+    for code, text, name in by_reason:
+        if (rows := codes == code).any():
+            filled = rows & filling.is_open
+            unseen = amounts(trial, filled, np.unique(trial.arm[filled]).tolist()) if filled.any() else "none"
+            count = _counted(len(np.unique(trial.subject[rows])), "subject")
+            sentences.append(f"{assumptions.reason} {text} ({SCENARIO_NAMES[name]}): {count}. Unseen: {unseen}.")
+    return sentences
+
+
+def _applied_deltas(trial: Trial, filling: Filling, shifts: Array) -> dict[str, float]:
+    """The shifts by arm that reach some row. The others are warned of."""
     applied = {}
-    for code in np.flatnonzero(deltas):
-        if shifted[trial.arm == code].any():
-            applied[trial.arms[code]] = float(deltas[code])
+    for code in np.unique(trial.arm[shifts != 0]):
+        if filling.can_shift[trial.arm == code].any():
+            applied[trial.arms[code]] = float(shifts[trial.arm == code][0])
         else:
             why = _why_no_row(trial, filling, "nobody in that arm")
             add_warning(f"delta= has no effect in {trial.arms[code]}, because {why}")
-    if applied:
+    return applied
+
+
+def _scenarios_text(scenarios: list[str], filling: Filling, reason: str | None) -> str:
+    """The scenarios that filled in some row, for a title. Gaps are understood to be at random."""
+    departures = [name for name in scenarios if name != "at_random"]
+    text = " and ".join(SCENARIO_NAMES[name] for name in departures or scenarios) or "nothing filled in"
+    dropouts_differ = len(np.unique(filling.scenario[filling.after_dropout])) > 1
+    return f"{text} by {reason}" if departures and dropouts_differ else text
+
+
+def _warn_of_idle_choices(trial: Trial, filling: Filling, assumptions: Assumptions, scenarios: list[str]) -> None:
+    nobody = "nobody whom it would change"
+    for name in (name for name in assumptions.departures if name not in scenarios):
+        add_warning(f"missing={name!r} has no effect, because {_why_no_row(trial, filling, nobody)}")
+    if assumptions.estimator == "sequential" and not regressed_rows(trial).any():
+        add_warning(
+            f"estimator='sequential' has no effect, because nobody left an arm that kept {FEWEST_SUBJECTS} subjects to "
+            "regress on."
+        )
+
+
+def reach_of(trial: Trial, filling: Filling, assumptions: Assumptions, shifts: Array) -> Reach:
+    """The reach of the scenarios, of the (M,) shifts and of the sequential regressions."""
+    rows = {name: filled for name, filled in _rows_by_scenario(trial, filling).items() if filled.any()}
+    _warn_of_idle_choices(trial, filling, assumptions, list(rows))
+    regressed = filling.is_open & (assumptions.estimator == "sequential" and regressed_rows(trial))
+    sentences = _filling_sentences(trial, rows, assumptions.estimator, regressed) or ["Nothing was filled in."]
+    terms = [
+        _scenarios_text(list(rows), filling, assumptions.reason),
+        *["by sequential regression"] * bool(regressed.any()),
+    ]
+    shifted, delta, column = filling.can_shift & (shifts != 0), {}, None
+    if not isinstance(assumptions.delta, str):
+        delta = _applied_deltas(trial, filling, shifts)
+    elif shifted.any():
+        column = assumptions.delta
+    else:
+        why = _why_no_row(trial, filling, "nobody with a shift")
+        add_warning(f"delta={assumptions.delta!r} has no effect, because {why}")
+    if shifted.any():
         sentences.append(f"Shifted by delta: {amounts(trial, shifted)}.")
-    return Reach(scenarios=tuple(rows), delta=applied, sentences=tuple(sentences or ["Nothing was filled in."]))
+        by_arm = ", ".join(f"{signed(value)} in {arm}" for arm, value in delta.items())
+        terms.append(f"delta by {column}" if column else f"delta {by_arm}")
+    return Reach(
+        scenarios=tuple(rows),
+        delta=delta,
+        delta_column=column,
+        summary="by the model alone" if assumptions.estimator == "model" else ", ".join(terms),
+        sentences=(*sentences, *_reason_sentences(trial, filling, assumptions)),
+    )

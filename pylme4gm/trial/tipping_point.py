@@ -15,20 +15,14 @@ from pylme4gm.errors import DataError, check_between, listing
 from pylme4gm.fit import Fit, opened
 from pylme4gm.means.contrasts.linear_combinations import Question, compare
 from pylme4gm.means.contrasts.strata import level_code, weight_matrix
-from pylme4gm.means.results import Adjustment, Alternative, Measure, Shown, assumption_text, null_value, percent
-from pylme4gm.means.uncertainty.jackknife import Freedom
+from pylme4gm.means.results import Adjustment, Alternative, Measure, Shown, null_value, percent
 from pylme4gm.notices import add_note, add_warning, collected
 from pylme4gm.progress import stages
 from pylme4gm.trial.assumptions import Assumptions, ScenarioName
-from pylme4gm.trial.estimate import (
-    LARGEST_DELTA,
-    TrialAnalysis,
-    analyse,
-    arm_code,
-    jackknifed_means,
-    warn_of_imbalance,
-)
+from pylme4gm.trial.estimate import jackknifed_means, warn_of_imbalance
+from pylme4gm.trial.preparation import TrialAnalysis, prepare
 from pylme4gm.trial.reach import amounts
+from pylme4gm.trial.reasons import LARGEST_DELTA
 from pylme4gm.trial.tipping_search import ShiftCurve, clearance, nearest_crossings
 from pylme4gm.trial.trial_rows import Trial, TrialColumns
 
@@ -114,13 +108,13 @@ class _ShiftedContrast:
         means, deviations = jackknifed_means(analysis, np.outer(knots, np.ones(len(trial.arms))), self.cells)
         # Row 0 is the mean, and the others its jackknife deviations.
         self.curve = ShiftCurve.through(link, np.concatenate([means[:, None], deviations.swapaxes(0, 1)], axis=1))
-        self.freedom = analysis.freedom
+        self.freedom, self.proportions = analysis.freedom, analysis.proportions
         warn_of_imbalance(analysis, self.cells, np.linalg.norm(deviations[:, np.argmin(abs(knots))], axis=0))
 
     def _compared(self, results: Array, cells: Array, pairs: Array) -> dict[str, Array]:
         weights = weight_matrix([{first: 1.0, second: -1.0} for first, second in pairs], len(cells))
-        freedom = Freedom(self.freedom.stratum[cells], self.freedom.units)
-        return compare(results[0], results[1:].T @ results[1:], freedom, weights, self.question)
+        freedom, proportions = self.freedom.take(cells), self.proportions and self.proportions.take(cells)
+        return compare(results[0], results[1:].T @ results[1:], weights, self.question, freedom, proportions)
 
     def _adjusted(self, delta: float, reference_delta: float) -> dict[str, Array]:
         results = self.curve.at(np.array([delta, reference_delta, 0]))
@@ -158,10 +152,10 @@ def _grids(trial: Trial, reference: int, active: object, deltas: object, step: f
     if isinstance(deltas, Mapping):
         default = np.zeros(1)
         for label, shifts in deltas.items():
-            by_arm[arm_code(trial, "In deltas=, ", label)] = _checked_shifts(shifts, f"deltas[{label!r}]")
+            by_arm[trial.arm_code("In deltas=, ", label)] = _checked_shifts(shifts, f"deltas[{label!r}]")
     elif deltas is not None:
         default = _checked_shifts(deltas, "deltas")
-    named = [] if active is None else [arm_code(trial, "active=", active)]
+    named = [] if active is None else [trial.arm_code("active=", active)]
     if reference in named:
         raise DataError(f"active={active!r} is the reference arm. Name another.")
     candidates = {*by_arm, *named} - {reference} or set(range(len(trial.arms))) - {reference}
@@ -235,8 +229,9 @@ def tipping_point(
     subject: str | None = None,
     cluster: str | None = None,
     population: Any = None,
-    missing: ScenarioName = "at_random",
-    delta: Mapping[Any, float] | None = None,
+    missing: ScenarioName | Mapping[Any, ScenarioName] = "at_random",
+    reason: str | None = None,
+    delta: Mapping[Any, float] | str | None = None,
     per: float | None = None,
     planned: float | str | None = None,
     level: float = 0.95,
@@ -267,9 +262,9 @@ def tipping_point(
     question.check(fitted.model.family_name)
     if reference is None or (at is not None and visit is None):
         raise DataError("Give reference=, the arm to compare with." if reference is None else "at= needs visit=.")
-    assumptions = Assumptions(missing=missing, reference=reference, delta=delta, searches_delta=True)
+    assumptions = Assumptions(missing=missing, reason=reason, reference=reference, delta=delta, searches_delta=True)
     with collected() as notices, stages() as stage:
-        analysis = analyse(fitted, columns, assumptions, per, planned)
+        analysis = prepare(fitted, columns, assumptions, per, planned)
         trial, control = analysis.trial, analysis.filling.reference or 0
         visits = [] if visit is None else [label_text(label) for label in trial.groups.labels[visit][: trial.visits]]
         place = trial.visits - 1 if at is None else level_code(visits, str(visit), "at=", at)
@@ -303,13 +298,13 @@ def tipping_point(
         margin=margin,
         alternative=alternative,
         adjust=adjust,
-        missing=missing,
+        missing=missing if isinstance(missing, str) else "by_reason",
+        assumption=filled.summary,
         planned=planned,
         scenarios=filled.scenarios,
         filled=filled.sentences,
         reach=reach,
         warnings=tuple(notices.warnings),
-        assumption=assumption_text(filled.scenarios, filled.delta),
         level=level,
         link=fitted.model.link_name,
         notes=notices.issue(),

@@ -5,53 +5,61 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from pylme4gm.arrays import Array
 from pylme4gm.data.frames import SOURCE
 from pylme4gm.fit import Fit, opened
-from pylme4gm.intervals import IntervalName, check_interval, interval_columns, standard_errors
-from pylme4gm.means.result_details import TrialDetails, details_of
-from pylme4gm.means.results import GroupMeans, with_columns
+from pylme4gm.intervals import IntervalName, check_interval, standard_errors
+from pylme4gm.means.estimands.groups import By
+from pylme4gm.means.result_details import ResultDetails, TrialDetails, details_of
+from pylme4gm.means.results import GroupMeans, mean_columns, with_columns
 from pylme4gm.notices import add_note, add_warning, collected
-from pylme4gm.trial.assumptions import SCENARIOS, Assumptions, EstimatorName, ScenarioName
-from pylme4gm.trial.estimate import TrialAnalysis, analyse, jackknifed_means, warn_of_imbalance
+from pylme4gm.trial.assumptions import Assumptions, EstimatorName, ScenarioName, uses_reference
+from pylme4gm.trial.boundary import distinct_by_cell
+from pylme4gm.trial.estimate import jackknifed_means, warn_of_imbalance
+from pylme4gm.trial.preparation import TrialAnalysis, prepare
 from pylme4gm.trial.reach import Reach
+from pylme4gm.trial.reasons import scenario_by_reason
 from pylme4gm.trial.trial_rows import Trial, TrialColumns
-
-
-def _subjects_by_cell(trial: Trial, rows: Array) -> Array:
-    count = trial.subject.max() + 1
-    return np.bincount(pd.unique((trial.cell * count + trial.subject)[rows]) // count, minlength=len(trial.groups))
 
 
 def _count_columns(trial: Trial) -> dict[str, Array]:
     """What was seen in each cell. An observed rate is total events over total exposure."""
     events, trials, follow_up = trial.by_cell(trial.y), trial.by_cell(trial.trials * trial.seen), trial.follow_up
     counts = {
-        "subjects": _subjects_by_cell(trial, np.ones(len(trial.y), bool)),
-        "seen": _subjects_by_cell(trial, trial.seen),
+        "subjects": distinct_by_cell(trial, trial.subject, np.ones(len(trial.y), bool)),
+        "seen": distinct_by_cell(trial, trial.subject, trial.seen),
         "events": np.rint(events).astype(np.int64),
     }
     denominator = trials
     if follow_up is not None:
         counts["exposure"] = trial.by_cell(follow_up.seen * trial.trials)
         denominator = trials if follow_up.request.is_risk else trial.by_cell(follow_up.seen / follow_up.reported)
-    return {**counts, "n": np.rint(trials).astype(np.int64), "observed": events / denominator}
+    return {
+        **counts,
+        "n": np.rint(trials).astype(np.int64),
+        "observed": events / np.where(denominator > 0, denominator, np.nan),
+    }
 
 
 def _trial_details(analysis: TrialAnalysis, reach: Reach) -> TrialDetails:
     trial, columns, reference = analysis.trial, analysis.trial.columns, analysis.filling.reference
+    assumptions = analysis.assumptions
     arm_of_subject = trial.arm[np.unique(trial.subject, return_index=True)[1]]
     source = None if columns.population is None else columns.population.attrs.get(SOURCE)
     exposure = trial.follow_up and trial.follow_up.request
     return TrialDetails(
         arm=columns.arm,
         visit=columns.visit,
-        subject=trial.subject_column,
+        subject=trial.subjects.column,
+        subgroups=columns.by,
+        estimator=analysis.estimator,
+        missing=assumptions.missing if isinstance(assumptions.missing, str) else "by_reason",
+        reason=assumptions.reason,
+        by_reason=scenario_by_reason(trial, assumptions),
+        delta_column=reach.delta_column,
+        assumption=reach.summary,
         in_sites=trial.in_sites,
-        estimator=analysis.assumptions.estimator,
-        missing=analysis.assumptions.missing,
         reference=None if reference is None else trial.arms[reference],
         delta=reach.delta,
         planned=exposure.planned if exposure else None,
@@ -66,6 +74,27 @@ def _trial_details(analysis: TrialAnalysis, reach: Reach) -> TrialDetails:
         population_given=columns.population is not None,
         unseen=int(analysis.filling.is_open.sum()),
         sources=[source] if source else [],
+    )
+
+
+def _details(analysis: TrialAnalysis, reach: Reach, counts: dict[str, Array], warnings: list[str]) -> ResultDetails:
+    trial, follow_up, per_by_mean = analysis.trial, analysis.trial.follow_up, None
+    if follow_up is not None and follow_up.per is None and not follow_up.request.is_risk:
+        per_by_mean = np.tile(trial.by_stratum(follow_up.reported) / trial.by_stratum(trial.trials), len(trial.arms))
+    return replace(
+        details_of(
+            analysis.fit,
+            trial.groups,
+            counts["events"],
+            counts.get("exposure"),
+            warnings,
+            analysis.freedom,
+            _trial_details(analysis, reach),
+        ),
+        subjects=trial.in_fitted_rows(trial.subject),
+        assigned=trial.by_cell(trial.trials),
+        per_by_mean=per_by_mean,
+        proportions=analysis.proportions,
     )
 
 
@@ -88,13 +117,15 @@ def trial_means(
     arm: str,
     *,
     visit: str | None = None,
+    by: By = None,
     subject: str | None = None,
     cluster: str | None = None,
     population: Any = None,
     estimator: EstimatorName = "augmented",
-    missing: ScenarioName = "at_random",
+    missing: ScenarioName | Mapping[Any, ScenarioName] = "at_random",
+    reason: str | None = None,
     reference: Any = None,
-    delta: Mapping[Any, float] | None = None,
+    delta: Mapping[Any, float] | str | None = None,
     per: float | None = None,
     planned: float | str | None = None,
     interval: IntervalName = "inverse",
@@ -108,14 +139,17 @@ def trial_means(
         fit: A model with no random term, one grouping factor, or two nested ones.
         arm: The column of the randomized arm, which must be in the model and constant within a subject.
         visit: The column of visits. Every subject then counts at every visit, seen or not.
+        by: Columns of subgroups, each constant within a subject, in the model or not.
         subject: The column of subjects. By default the finest grouping factor.
         cluster: The column of independent units. By default the outermost grouping factor.
         population: A table with a row for each subject to include. By default, everyone in the fit's data.
-        estimator: "augmented", or "model" for the model's mean with no correction by the responses.
+        estimator: "augmented"; "sequential", which fills in dropouts by regressions on those who stayed; or "model",
+            the model's mean with no correction by the responses.
         missing: For rows after a subject's last seen visit: "at_random", "jump_to_reference", "copy_reference"
-            or "no_event".
+            or "no_event". With `reason`, it may map reasons to those; other subjects are then at random.
+        reason: The column of reasons for leaving, constant within a subject.
         reference: The arm that the two reference scenarios follow.
-        delta: By arm, a shift of the linear predictor in those rows.
+        delta: A shift of the linear predictor in those rows: a mapping from arms, or a column with one a subject.
         per: Give rates for this much exposure, in place of the planned one. It rescales, and does nothing else.
             A cloglog model's risk cannot be rescaled, so there it is another name for `planned`.
         planned: The exposure to which each row is completed: a number or a column. By default the upper quartile
@@ -133,29 +167,17 @@ def trial_means(
     fitted = opened(fit)
     model = fitted.model
     check_interval(interval, level, model.link_name == "log")
-    columns = TrialColumns.checked(arm=arm, visit=visit, subject=subject, cluster=cluster, population=population)
-    assumptions = Assumptions(estimator=estimator, missing=missing, reference=reference, delta=delta)
+    columns = TrialColumns.checked(arm=arm, visit=visit, subject=subject, cluster=cluster, population=population, by=by)
+    assumptions = Assumptions(estimator=estimator, missing=missing, reason=reason, reference=reference, delta=delta)
     with collected() as notices:
-        analysis = analyse(fitted, columns, assumptions, per, planned)
+        analysis = prepare(fitted, columns, assumptions, per, planned)
         reach = analysis.report_reach()
         means, vcov = _means_and_covariance(analysis)
-        if reference is not None and not SCENARIOS[missing].predicts_reference:
+        if reference is not None and not uses_reference(missing):
             add_note(f"reference={reference!r} has no effect under missing={missing!r}. contrast() compares the arms.")
-    trial, freedom, counts = analysis.trial, analysis.freedom, _count_columns(analysis.trial)
-    numbers = interval_columns(interval, model.family.link, means, standard_errors(vcov), level, freedom.of_means)
-    details = details_of(
-        fitted,
-        trial.groups,
-        counts["events"],
-        counts.get("exposure"),
-        notices.warnings,
-        freedom,
-        _trial_details(analysis, reach),
-    )
-    details = replace(details, assigned=trial.by_cell(trial.trials))
-    if trial.follow_up is not None and trial.follow_up.per is None and not trial.follow_up.request.is_risk:
-        per_by_mean = trial.by_cell(trial.follow_up.reported) / trial.by_cell(np.ones(len(trial.y)))
-        details = replace(details, per_by_mean=per_by_mean)
+    trial, counts = analysis.trial, _count_columns(analysis.trial)
+    details = _details(analysis, reach, counts, notices.warnings)
+    numbers = mean_columns(means, vcov, interval, model.family.link, level, details)
     return GroupMeans(
         table=with_columns(trial.groups.labels, counts | numbers),
         vcov=vcov,

@@ -6,24 +6,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pylme4gm import limits
 from pylme4gm.arrays import Array
-from pylme4gm.data.adam import companion_order
 from pylme4gm.data.column_names import names_sites
-from pylme4gm.data.columns import Column
 from pylme4gm.data.frames import own_frame
 from pylme4gm.errors import DataError
-from pylme4gm.means.estimands.groups import Groups, check_group_count, label_table
+from pylme4gm.means.contrasts.strata import level_code
+from pylme4gm.means.estimands.groups import By, by_names
 from pylme4gm.model.counterfactual import check_in_model, prove_own_arm, under_each_arm, undetermined
 from pylme4gm.model.derived_columns import made_from_arm
 from pylme4gm.model.fitted import FittedModel
 from pylme4gm.model.model_rows import Rows, log_exposures
 from pylme4gm.model.subject_factor import holds_sites
 from pylme4gm.notices import add_warning
+from pylme4gm.trial.assumptions import Assumptions
+from pylme4gm.trial.cells import Cells, arm_order, lay_out_cells
 from pylme4gm.trial.clusters import Units, check_clusters_are_given, grouping_columns, independent_units
 from pylme4gm.trial.exposure import ExposureRequest, FollowUp, follow_up, rows_by_exposure
 from pylme4gm.trial.imbalance import Covariate
 from pylme4gm.trial.known_rows import KnownColumn, KnownRows
+from pylme4gm.trial.subject_columns import SubjectColumn, subject_column
 from pylme4gm.trial.subjects import Subjects, check_arms, find_subjects
 from pylme4gm.trial.target_rows import (
     TargetRows,
@@ -47,35 +48,34 @@ class TrialColumns:
     subject: str | None
     cluster: str | None
     population: pd.DataFrame | None
+    by: tuple[str, ...] = ()
 
     @classmethod
-    def checked(cls, *, population: object, **names: Any) -> "TrialColumns":
+    def checked(cls, *, population: object, by: By = None, **names: Any) -> "TrialColumns":
         for argument, name in names.items():
             if not isinstance(name, str) and (name is not None or argument == "arm"):
                 raise DataError(f"{argument}={name!r} must be the name of one column.")
         for argument in ("visit", "subject"):
             if names["arm"] == names[argument]:
                 raise DataError(f"arm={names['arm']!r} is also given as the {argument}. Name another.")
+        subgroups = by_names(by)
+        for argument in ("arm", "visit"):
+            if names[argument] in subgroups:
+                raise DataError(f"by= names {names[argument]!r}, which is the {argument}. Name the subgroups alone.")
         try:
-            return cls(**names, population=None if population is None else own_frame(population))
+            return cls(**names, by=tuple(subgroups), population=None if population is None else own_frame(population))
         except DataError as error:
             raise DataError(str(error).replace("data=", "population=")) from None
 
 
 @dataclass(frozen=True, kw_only=True)
-class Trial(Units):
-    """M target rows in A arms at V visits. An array is (M,) unless it says otherwise."""
+class Trial(Cells, Units):
+    """M target rows in their cells and units. An array is (M,) unless it says otherwise."""
 
     columns: TrialColumns
-    groups: Groups
-    """The cells: arm * V + visit."""
-    arms: list[str]
-    visit_names: list[str]
-    subject_column: str | None
+    subjects: Subjects
     in_sites: bool
     """Whether the subject's column, taken from the model, in fact groups several subjects."""
-    arm: Array
-    visit: Array
     subject: Array
     fitted_row: Array
     """-1 for a row that was not seen."""
@@ -88,21 +88,24 @@ class Trial(Units):
     as_followed: list[Rows]
     """Under each arm, at each seen row's own exposure."""
     covariates: list[Covariate]
-
-    @property
-    def visits(self) -> int:
-        return len(self.visit_names)
+    subject_columns: dict[str, SubjectColumn]
+    """Those of the reasons for leaving and of the shifts."""
 
     @property
     def seen(self) -> Array:
         return self.fitted_row >= 0
 
-    @property
-    def cell(self) -> Array:
-        return self.arm * self.visits + self.visit
+    def in_fitted_rows(self, codes: Array) -> Array:
+        """(N,) the codes of the seen rows, in the fit's order."""
+        return codes[self.seen][np.argsort(self.fitted_row[self.seen])]
 
-    def by_cell(self, values: Array) -> Array:
-        return np.bincount(self.cell, values, len(self.groups))
+    def arm_code(self, argument: str, label: object) -> int:
+        """The place among the arms of the label that `argument` gave."""
+        return level_code(self.arms, self.columns.arm, argument, label)
+
+    def subject_names(self, rows: Array) -> str:
+        """The subjects of the marked rows, for a message."""
+        return self.subjects.names(np.bincount(self.subject, rows, len(self.subjects.labels)) > 0)
 
 
 def _trials_column(known: KnownRows) -> KnownColumn | None:
@@ -115,42 +118,6 @@ def _trials_column(known: KnownRows) -> KnownColumn | None:
         if column and column.fitted.kind == "number" and np.array_equal(column.fitted.numbers, fit.model.trials):
             return column
     return known.of_fitted_rows(_TRIALS, fit.model.trials)
-
-
-def _cells(
-    fit: FittedModel, targets: TargetRows, arm: KnownColumn, visit: KnownColumn | None
-) -> tuple[Groups, Array, Array]:
-    """The cells, each target row's arm, and the codes of the arms in their order."""
-    texts, visits = arm.fitted.levels.texts, len(targets.visit_names)
-    order = np.array([texts.index(text) for text in companion_order(fit.data, arm.name) or texts])
-    by = [arm.fitted, *([visit.fitted] if visit else [])]
-    check_group_count(len(order) * visits, by)
-    if len(order) * len(targets.row) * len(fit.model.names) > limits.CELLS:
-        raise DataError(
-            f"{len(targets.row):,} rows under each of {len(order):,} arms need over {limits.CELLS:,} cells. Use fewer."
-        )
-    row_arm = np.argsort(order)[targets.codes[arm.name]]
-    cell = np.empty(len(fit.data), dtype=np.intp)
-    cell[targets.row[targets.seen]] = (row_arm * visits + targets.visit)[targets.seen]
-    examples = [np.repeat(arm.examples[order], visits), np.tile(targets.visit_rows, len(order))][: len(by)]
-    groups = Groups(_labels(by, examples), cell)
-    if (is_empty := groups.total(fit.model.trials) == 0).any():
-        raise DataError(
-            f"Nobody was seen in {groups.name(is_empty)} of {' and '.join(repr(column.name) for column in by)}, so the "
-            f"trial says nothing of it. Leave that {'visit' if visit else 'arm'} out of the data."
-        )
-    return groups, row_arm, order
-
-
-def _labels(by: list[Column], examples: list[Array]) -> pd.DataFrame:
-    """The cells' labels. Text out of its sorted order becomes categorical, so that contrasts and plots keep it."""
-    labels = label_table(by, examples, len(examples[0]))
-    for column, rows in zip(by, examples, strict=True):
-        codes = pd.unique(column.levels.codes[rows])
-        if (np.diff(codes) < 0).any():
-            values = [column.levels.values[code] for code in codes]
-            labels[column.name] = pd.Categorical(labels[column.name].tolist(), values, ordered=True)
-    return labels
 
 
 def _follow_up(known: KnownRows, targets: TargetRows, exposure: ExposureRequest | None) -> FollowUp | None:
@@ -205,13 +172,15 @@ def _rows_under_arms(
     targets: TargetRows,
     predictors: list[str],
     arm: KnownColumn,
-    order: Array,
+    cells: Cells,
     follow_up: FollowUp | None,
 ) -> tuple[list[Rows], list[Rows]]:
     """The model's rows under each arm, as planned and as followed. The seen ones must reproduce the fit."""
-    requests = under_each_arm(request_for(known, targets, predictors), arm.name, arm.examples[order])
+    requests = under_each_arm(
+        request_for(known, targets, predictors), arm.name, arm.examples[arm_order(known.fit, arm)]
+    )
     as_planned, as_followed = rows_by_exposure(known.fit, requests, follow_up)
-    prove_own_arm(known.fit, as_followed, targets.fitted_row, np.argsort(order)[targets.codes[arm.name]])
+    prove_own_arm(known.fit, as_followed, targets.fitted_row, cells.arm)
     add_warning(*made_from_arm(known.fit, arm.fitted))
     for rows in as_planned:
         if not rows.known.all():
@@ -223,9 +192,12 @@ def _rows_under_arms(
 
 
 def build_trial(
-    fit: FittedModel, columns: TrialColumns, exposure: ExposureRequest | None, needs_dropout: bool
+    fit: FittedModel,
+    columns: TrialColumns,
+    exposure: ExposureRequest | None,
+    assumptions: Assumptions,
 ) -> Trial:
-    """The trial behind a fit. `needs_dropout` says whether the analysis must know who left, and when."""
+    """The trial behind a fit."""
     known, model = KnownRows(fit, columns.population), fit.model
     arm = known.column(columns.arm, "arm=")
     visit = None if columns.visit is None else known.column(columns.visit, "visit=")
@@ -237,7 +209,7 @@ def build_trial(
     check_arms(known, subjects, arm)
     if cluster is not None:
         check_clusters_are_given(cluster, arm)
-    targets = lay_out(known, subjects, visit, needs_dropout)
+    targets = lay_out(known, subjects, visit, assumptions.needs_dropout)
 
     # An unseen row needs a value of every column of the model, but for the exposure, which is as planned.
     predictors = [name for name in fit.provenance.roles.predictors if not (exposure and name in exposure.part.columns)]
@@ -249,20 +221,19 @@ def build_trial(
     warn_of_unused_rows(known, targets)
     warn_of_subjects_with_no_row(targets)
 
-    groups, row_arm, order = _cells(fit, targets, arm, visit)
-    _check_visits(known, targets, visit is not None, needs_dropout)
+    cells = lay_out_cells(
+        fit, targets, arm, visit, [subject_column(known, targets, name, "by=") for name in columns.by]
+    )
+    _check_visits(known, targets, visit is not None, assumptions.needs_dropout)
+    described = {"reason=": assumptions.reason, "delta=": assumptions.delta}
     exposures = _follow_up(known, targets, exposure)
-    as_planned, as_followed = _rows_under_arms(known, targets, to_fill, arm, order, exposures)
+    as_planned, as_followed = _rows_under_arms(known, targets, to_fill, arm, cells, exposures)
     return Trial(
+        **vars(cells),
         **vars(independent_units(known, targets, cluster)),
         columns=columns,
-        groups=groups,
-        arms=[arm.fitted.levels.texts[code] for code in order],
-        visit_names=targets.visit_names,
-        subject_column=subjects.column,
+        subjects=subjects,
         in_sites=in_sites,
-        arm=row_arm,
-        visit=targets.visit,
         subject=targets.subject,
         fitted_row=targets.fitted_row,
         y=np.where(targets.seen, model.y[targets.fitted_row], 0),
@@ -273,4 +244,9 @@ def build_trial(
         as_planned=as_planned,
         as_followed=as_followed,
         covariates=_covariates(known, targets, [name for name in predictors if name not in (arm.name, columns.visit)]),
+        subject_columns={
+            name: subject_column(known, targets, name, argument)
+            for argument, name in described.items()
+            if isinstance(name, str)
+        },
     )

@@ -148,8 +148,9 @@ def contrast(
         code = None if reference is None else level_code(levels.texts, factor, "reference=", reference)
         coefficients = None if weights is None else _coefficients(levels, factor, weights, code)
         rows = _comparisons(strata, factor, code, coefficients)
-        values, freedom = compared.table["estimate"].to_numpy(), means.details.freedom if means.details else None
-        columns = compare(values, compared.vcov, freedom, weight_matrix(rows, len(values)), asked)
+        freedom, proportions = (means.details.freedom, means.details.proportions) if means.details else (None, None)
+        values = compared.table["estimate"].to_numpy()
+        columns = compare(values, compared.vcov, weight_matrix(rows, len(values)), asked, freedom, proportions)
         _remark_on_tests(columns["p_value"], asked, weights is not None)
     by_level = None if coefficients is None else {levels.texts[code]: weight for code, weight in coefficients.items()}
     return Contrasts(

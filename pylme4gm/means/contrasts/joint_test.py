@@ -58,8 +58,9 @@ def _wald(means: GroupMeans, rows: list[Combination]) -> dict[str, float]:
 def joint_test(means: GroupMeans, factor: str, *, interaction: bool = False) -> pd.DataFrame:
     """The Wald test that the levels of one `by` column agree, within each combination of the others.
 
-    With `interaction`, the one test that their differences are the same in all those combinations. The table has
-    `statistic`, `num_df` and `p_value`. The statistic is chi-squared or, if the means have a `df`, F.
+    With `interaction`, the one test that their differences are the same in all those combinations; for a trial's
+    subgroups, one at each visit. The table has `statistic`, `num_df` and `p_value`. The statistic is chi-squared or, if
+    the means have a `df`, F.
 
     >>> import pylme4gm as gm
     >>> data = gm.read_data("MASS::bacteria")
@@ -73,11 +74,19 @@ def joint_test(means: GroupMeans, factor: str, *, interaction: bool = False) -> 
     testable = [stratum for stratum in strata if len(stratum) > 1]
     if not testable:
         raise DataError(f"No two levels of {factor!r} occur together within the other by= columns: nothing to test.")
-    means = across_visits(means) if interaction or factor == visit_column(means) else means
+    visit, trial = visit_column(means), means.details and means.details.trial
+    within = [visit] if interaction and trial and trial.subgroups and visit and visit != factor else []
+    means = across_visits(means) if (interaction and not within) or factor == visit else means
     with collected() as notices:
         warn_if_conditional(means, factor)
         if interaction:
-            tests, labelled_by = [_interaction(strata, factor, len(levels.values))], []
+            families: dict[tuple[object, ...], list[Stratum]] = {}
+            for stratum in strata:
+                families.setdefault(tuple(means.table[within].iloc[min(stratum.values())]), []).append(stratum)
+            tests, labelled_by = (
+                [_interaction(family, factor, len(levels.values)) for family in families.values()],
+                within,
+            )
         else:
             tests, labelled_by = list(map(_differences, testable)), [name for name in means.by if name != factor]
             if skipped := len(strata) - len(testable):

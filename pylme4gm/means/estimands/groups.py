@@ -78,17 +78,23 @@ class Targets:
         return replace(self, rows=averaged)
 
 
-def by_columns(fit: FittedModel, by: By) -> list[Column]:
-    """The checked columns that `by` names. Whatever was tidied in them is warned of."""
+def by_names(by: By) -> list[str]:
+    """The checked names in `by`."""
     names = [] if by is None else [by] if isinstance(by, str) else by
     if not isinstance(names, Sequence | pd.Index | np.ndarray) or not all(isinstance(name, str) for name in names):
         raise DataError(f"by={by!r} must be a column name, a list of them, or None.")
-    columns = []
     for name in names:
         if list(names).count(name) > 1:
             raise DataError(f"by= names {name!r} twice. Name it once.")
         if name in _RESULT_COLUMNS:
             raise DataError(f"by= names {name!r}, which is also a column of the results. Rename it in the data.")
+    return list(names)
+
+
+def by_columns(fit: FittedModel, by: By) -> list[Column]:
+    """The checked columns that `by` names. Whatever was tidied in them is warned of."""
+    columns = []
+    for name in by_names(by):
         columns.append(fit_column(fit, name, "by="))
         add_warning(*columns[-1].changes, *check_labels(columns[-1]))
     return columns

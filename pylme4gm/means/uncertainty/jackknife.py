@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from pylme4gm import limits
 from pylme4gm.arrays import Array
@@ -30,35 +31,59 @@ _STEP = 0.1  # of a parameter's typical change, for the estimates' derivative in
 class Freedom:
     """The jackknife's degrees of freedom. Units fall into strata, such as arms, each of which gives up one."""
 
-    stratum: Array
-    """(Q,) that of each mean."""
+    strata: Array
+    """(Q, strata) whether a mean rests on each."""
     units: Array
     """How many units each stratum has."""
 
     @classmethod
+    def within(cls, unit: Array, stratum: Array, by_mean: Array) -> "Freedom | None":
+        """From the rows' units and strata, and each mean's stratum. None unless each unit keeps to one stratum."""
+        if (parent := parents(unit, stratum)) is None:
+            return None
+        units = np.bincount(parent[np.unique(unit)], minlength=by_mean.max() + 1)
+        return cls(by_mean[:, None] == np.arange(len(units)), units)
+
+    @classmethod
     def of(cls, unit: Array, stratum: Array | None, count: int, by_mean: Array) -> "Freedom":
-        """The freedom of `count` units, from each row's unit and stratum. If a unit spans strata, all are one."""
-        parent = None if stratum is None else parents(unit, stratum)
-        if parent is None:
-            return cls(np.zeros(len(by_mean), dtype=np.intp), np.array([count]))
-        return cls(by_mean, np.bincount(parent[np.unique(unit)], minlength=by_mean.max() + 1))
+        """As `within`, or failing that with all `count` units as one stratum."""
+        stratified = None if stratum is None else cls.within(unit, stratum, by_mean)
+        return stratified or cls(np.ones((len(by_mean), 1), bool), np.array([count]))
+
+    def take(self, means: Array) -> "Freedom":
+        return Freedom(self.strata[means], self.units)
+
+    def combined(self, members: sparse.csr_array) -> "Freedom":
+        """That of combinations of the means, each a row of `members`."""
+        return Freedom(abs(members) @ self.strata.astype(float) > 0, self.units)
 
     @property
     def of_means(self) -> Array:
         """(Q,) each mean's degrees of freedom."""
-        return self.units[self.stratum] - 1
+        return self.strata @ np.maximum(self.units - 1, 0)
 
     def across(self, means: Sequence[int] | Array) -> int:
         """The degrees of freedom of a contrast among these means."""
-        return int(sum(self.units[stratum] - 1 for stratum in set(self.stratum[means].tolist())))
+        return int(self.strata[means].any(axis=0) @ np.maximum(self.units - 1, 0))
+
+    def are_independent(self, means: Array) -> bool:
+        """Whether no two of these means rest on the same units."""
+        return bool(self.strata[means].sum(axis=0).max() == 1)
 
 
-def without_each(numerator: Array, denominator: Array) -> Array:
-    """From (K, Q) totals by unit to the (K + 1, Q) ratios that an Estimator returns."""
-    top, bottom = numerator.sum(axis=0), denominator.sum(axis=0)
-    rest = bottom - denominator
-    with np.errstate(invalid="ignore", divide="ignore"):
-        return np.concatenate([(top - numerator) / np.where(rest > 1e-9 * bottom, rest, np.nan), [top / bottom]])
+def without_each(denominator: Array) -> Callable[..., Array]:
+    """The function from a numerator's (K, Q) totals by unit to the (K + 1, Q) ratios that an Estimator returns.
+
+    `denominator` has the same shape. The function's second argument is added to the numerators.
+    """
+
+    def leaving_out(totals: Array) -> Array:
+        whole = totals.sum(axis=0)
+        return np.concatenate([whole - totals, [whole]])
+
+    rest = leaving_out(denominator)
+    rest[rest <= 1e-9 * rest[-1]] = np.nan
+    return lambda numerator, added=0: (leaving_out(numerator) + added) / rest
 
 
 def unit_totals(unit: Array, cell: Array, values: Array, units: int, cells: int) -> Array:
@@ -109,10 +134,11 @@ class Jackknife:
             "stopped, so the standard errors may be off. Simplify the model."
         ]
 
-    def replicates(self, estimator: Estimator) -> tuple[Array, Array]:
+    def replicates(self, estimator: Estimator, is_linear: bool = True) -> tuple[Array, Array]:
         """The (Q,) estimates, and (K, Q) deviations whose cross product is their covariance.
 
-        The estimator is evaluated at each long step of the parameters. Over the short ones it is taken as linear.
+        The estimator is evaluated at each long step of the parameters. Over the short ones it is taken as linear,
+        unless `is_linear` is False.
         """
         whole, refits, search = estimator(point_at_estimates(self.fit).psi), self._refits, newton_search(self.fit)
         if refits is None:
@@ -122,10 +148,11 @@ class Jackknife:
         def at(step: Array) -> Array:
             return estimator(search.to_psi(np.maximum(refits.centre + step, search.lower)))
 
-        stepped = np.setdiff1d(np.arange(len(refits.steps)), refits.long)
+        long = refits.long if is_linear else list(range(len(refits.steps)))
+        stepped = np.setdiff1d(np.arange(len(refits.steps)), long)
         with stages() as stage:
-            for done, unit in enumerate(refits.long):
-                stage(f"Jackknife: replicate {done + 1} of {len(refits.long)}")
+            for done, unit in enumerate(long):
+                stage(f"Jackknife: replicate {done + 1} of {len(long)}")
                 values[self._present[unit]] = at(refits.steps[unit])[self._present[unit]]
             if len(stepped):
                 rows, steps = self._present[stepped], refits.steps[stepped]

@@ -43,18 +43,26 @@ def fraction_text(events: int, total: int) -> str:
     return f"{events}/{total} ({share})"
 
 
+def _by_row(columns: dict[str, list[Any]]) -> list[dict[str, str]]:
+    return [dict(zip(columns, map(str, row), strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
 def observed_cells(section: Section, in_sites: bool) -> list[dict[str, str]]:
     """What was counted in each group. With `in_sites`, the table's `subjects` and `seen` count sites."""
     means = section.means
     analysis, table = details(means), means.table
     by_subject = analysis.trial is not None and not in_sites
     events, n = [round(count) for count in analysis.events], table["n"].tolist()
+    columns = (
+        {"Subjects": table["subjects"].tolist()} if by_subject and analysis.trial and analysis.trial.subgroups else {}
+    )
     if means.family == "binomial":
         name = "Observed, n/N (%)"
-        if analysis.trial and analysis.assigned is not None and "no_event" in analysis.trial.scenarios:
+        if analysis.trial and analysis.assigned is not None and analysis.trial.scenarios == ("no_event",):
             name, n = "With missing as no event, n/N (%)", [round(count) for count in analysis.assigned]
-        return [{name: fraction_text(*counts)} for counts in zip(events, n, strict=True)]
-    columns = {"Subjects observed": table["seen"].tolist()} if by_subject else {"Observations": n}
+        columns[name] = [fraction_text(*counts) for counts in zip(events, n, strict=True)]
+        return _by_row(columns)
+    columns |= {"Subjects observed": table["seen"].tolist()} if by_subject else {"Observations": n}
     columns["Events"] = events
     if analysis.exposure is not None:
         name = f"Exposure ({wording.labelled(means, analysis.exposure_name or '')})"
@@ -62,7 +70,7 @@ def observed_cells(section: Section, in_sites: bool) -> list[dict[str, str]]:
         columns[name] = [fixed(exposure, decimals) for exposure in analysis.exposure]
     scale = _scale(section)
     columns[f"Observed {wording.quantity(means)}"] = [_number(mean, *scale) for mean in table["observed"]]
-    return [{name: str(column[k]) for name, column in columns.items()} for k in range(len(table))]
+    return _by_row(columns)
 
 
 def mean_cells(section: Section) -> list[dict[str, str]]:

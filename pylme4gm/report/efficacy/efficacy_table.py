@@ -13,7 +13,7 @@ from pylme4gm.report.efficacy import cell_text, footnotes
 from pylme4gm.report.efficacy.footnotes import Footnote
 from pylme4gm.report.efficacy.result_labels import LabelledTippingPoint, Result, Section, sections_of, tipping_points_of
 from pylme4gm.report.efficacy.subject_counts import headcount
-from pylme4gm.report.text import wording
+from pylme4gm.report.text import contrast_wording, wording
 from pylme4gm.report.text.plain_tables import label_cells
 from pylme4gm.report.text.wording import details, label
 
@@ -58,7 +58,8 @@ def _levels(means: GroupMeans, name: str) -> list[str]:
     """The labels of a `by` column, in the order of its numeric companion if it has one."""
     present = list(dict.fromkeys(map(label_text, means.table[name])))
     data = details(means).data
-    return [text for text in (name in data.columns and companion_order(data, name)) or present if text in present]
+    order = companion_order(data, name) if name in data.columns and name not in details(means).periods else None
+    return [text for text in order if text in present] if order and set(present) <= set(order) else present
 
 
 def _arm_column(section: Section) -> str | None:
@@ -135,6 +136,12 @@ def _blocks(section: Section, arm: str | None, columns: list[Column], with_count
     return [_block(heading, rows, columns) for heading, rows in headed]
 
 
+def _interaction_blocks(means: GroupMeans, columns: list[Column]) -> list[Block]:
+    """For a trial's subgroups, the tests of interaction. They belong to no arm, so they stand in the rows' labels."""
+    tests = contrast_wording.interaction_tests(means)
+    return [_block(contrast_wording.INTERACTION, {text: {} for text in tests}, columns)] if tests else []
+
+
 def _tipping_blocks(
     points: list[LabelledTippingPoint], arm: str | None, columns: list[Column], means: GroupMeans
 ) -> list[Block]:
@@ -170,6 +177,7 @@ def _analysis_blocks(sections: list[Section], arm: str | None, columns: list[Col
             and _observed(section, arm) == primary_counts
         )
         section_blocks = _blocks(section, arm, columns, with_counts=not counted_above)
+        section_blocks += _interaction_blocks(means, columns)
         if (section_sizes := headcount(means, arm).by_level) != sizes:
             row: dict[Column, str] = {level: str(section_sizes.get(level, 0)) for level in arms}
             section_blocks.insert(0, _block("", {"N in this analysis": row}, columns))

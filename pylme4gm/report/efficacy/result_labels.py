@@ -9,7 +9,7 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 from pylme4gm.errors import DataError
-from pylme4gm.means.results import Contrasts, GroupMeans, percent
+from pylme4gm.means.results import SCENARIO_NAMES, Contrasts, GroupMeans, percent
 from pylme4gm.report.efficacy.subject_counts import headcount
 from pylme4gm.report.text import contrast_wording, method_wording, wording
 from pylme4gm.report.text.decimals import shared_decimals
@@ -62,6 +62,25 @@ def _planned_text(planned: float | str | None) -> str:
     )
 
 
+def _visits_text(means: GroupMeans) -> str:
+    """Whether a trial's means are by visit, by period or over all rows."""
+    analysis = details(means)
+    if analysis.periods:
+        return "averaged as " + ", ".join(period for periods in analysis.periods.values() for period in periods)
+    return f"by {label(means, analysis.trial.visit)}" if analysis.trial and analysis.trial.visit else "over all rows"
+
+
+def _role(means: GroupMeans, primary: GroupMeans) -> str:
+    """What kind of analysis of a trial this is, beside the first."""
+    trial, first = details(means).trial, details(primary).trial
+    if means is primary or trial is None or first is None:
+        return "Primary"
+    if trial.subgroups != first.subgroups:
+        return "Subgroup" if trial.subgroups else "Overall"
+    is_alike = trial.assumption == first.assumption and details(means).periods != details(primary).periods
+    return "Supplementary" if is_alike else "Sensitivity"
+
+
 def _means_settings(means: GroupMeans) -> Settings:
     analysis = details(means)
     settings = {
@@ -82,7 +101,16 @@ def _means_settings(means: GroupMeans) -> Settings:
             "covariates": "random covariates" if means.random_covariates else "fixed covariates",
         }
     return settings | {
-        "reference": f"reference arm {trial.reference}" if trial.missing in method_wording.REFERENCE_BASED else "",
+        "reference": f"reference arm {trial.reference}" if method_wording.variance_caveat(trial.scenarios) else "",
+        "by": _visits_text(means),
+        "subgroups": f"by {' and '.join(label(means, name) for name in trial.subgroups)}"
+        if trial.subgroups
+        else "all subjects",
+        "reasons": "; ".join(
+            f"{reason} as {SCENARIO_NAMES[name]}" for reason, name in trial.by_reason.items() if name != "at_random"
+        )
+        if trial.missing == "by_reason"
+        else "",
         "planned": _planned_text(trial.planned),
         "population": f"population of {headcount(means, None).total:,}",
         "cluster": f"jackknife over {label(means, trial.cluster) if trial.cluster else 'rows'}",
@@ -213,7 +241,7 @@ def sections_of(results: Sequence[Result]) -> list[Section]:
     sections = []
     for (means, contrasts), name, outcome in zip(groups, _numbered(names, outcomes), outcomes, strict=True):
         if details(means).trial and details(primary).trial and outcome == outcomes[0]:
-            title = f"{'Primary' if means is primary else 'Sensitivity'} analysis: {name}"
+            title = f"{_role(means, primary)} analysis: {name}"
         else:
             title = name if len(set(outcomes)) > 1 else name[0].upper() + name[1:]
         labelled = _labelled_contrasts(contrasts, all_contrasts)

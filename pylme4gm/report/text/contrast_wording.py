@@ -3,10 +3,12 @@
 import math
 
 from pylme4gm.data.columns import label_text
-from pylme4gm.means.results import Contrasts, null_value
+from pylme4gm.errors import muted
+from pylme4gm.means.contrasts.joint_test import joint_test
+from pylme4gm.means.results import Contrasts, GroupMeans, null_value
 from pylme4gm.report.text.method_wording import variance_caveat
 from pylme4gm.report.text.wording import BINOMIAL_MODELS, SCALES, details, is_adjusted, label
-from pylme4gm.rounding import significant
+from pylme4gm.rounding import p_text, significant
 from pylme4gm.trial.tipping_point import TippingPoint
 
 _ADJUSTMENTS = {
@@ -19,6 +21,7 @@ ADJUSTMENT_NAMES: dict[str | None, str] = {
     "bonferroni": "Bonferroni-adjusted",
     "single-step": "single-step adjusted",
 }
+INTERACTION = "Test that the differences between the arms are the same in all subgroups"
 _MOST_LISTED = 12
 
 
@@ -132,3 +135,15 @@ def tipping(result: TippingPoint) -> str:
         f"{SCALES[result.link]} scale, with the reference arm unshifted, until the {p_value} crosses "
         f"{significant(alpha)}. {result.reach}{variance_caveat(result.scenarios)}"
     )
+
+
+def interaction_tests(means: GroupMeans) -> list[str]:
+    """For a trial's subgroups, a line with the p-value of the arm's interaction with them at each visit."""
+    trial = details(means).trial
+    if trial is None or not trial.subgroups or len(means.table[list(trial.subgroups)].drop_duplicates()) < 2:
+        return []
+    with muted():  # a test with no p-value shows as such
+        tests = joint_test(means, trial.arm, interaction=True)
+    visits = tests[trial.visit] if trial.visit else [None]
+    places = ["" if visit is None else f"{label(means, str(trial.visit))} {label_text(visit)}: " for visit in visits]
+    return [f"{place}p-value {p_text(p) or 'NE'}" for place, p in zip(places, tests["p_value"], strict=True)]

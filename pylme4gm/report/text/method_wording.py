@@ -20,6 +20,10 @@ _COVARIANCES = {
     "lme4": "the Hessian of the fitted deviance",
 }
 REFERENCE_BASED = [name for name, scenario in SCENARIOS.items() if scenario.predicts_reference]
+_SEQUENTIAL = (
+    "Missing responses are taken to be missing at random. After dropout they are predicted by sequential regressions, "
+    "within the arm, on the subjects who stayed longer; otherwise by their expectation under the model."
+)
 _NOT_RUBINS = (
     " The variance is that of the reference-based estimate in repeated trials. It is not Rubin's, which multiple "
     "imputation reports and which is usually larger."
@@ -31,12 +35,12 @@ def estimand(means: GroupMeans) -> str:
     what, trial, mixed = quantity(means), details(means).trial, bool(details(means).levels)
     at_mean = " Covariates are set to each group's means." * means.estimand.endswith("at_mean")
     if trial is not None:
-        correction = (
-            "then corrected by the arm's own responses" if trial.estimator == "augmented" else "with no correction"
-        )
+        correction = "with no correction" if trial.estimator == "model" else "then corrected by the arm's own responses"
         return (
-            f"The {what} if every subject in the population had been assigned to that arm. Model predictions are "
-            f"averaged over all those subjects{' and over the random effects' * mixed}, {correction}."
+            f"The {what} if every subject in the {'subgroup' if trial.subgroups else 'population'} had been assigned "
+            f"to that arm. Model predictions are averaged over all those subjects"
+            f"{' and over the random effects' * mixed}, {correction}."
+            f"{' All subgroups share one fit.' * bool(trial.subgroups)}"
         )
     if means.estimand == "ls_mean":
         return (
@@ -92,6 +96,21 @@ def _scenario(trial: TrialDetails, name: str) -> str:
     }[name]
 
 
+def _scenarios(means: GroupMeans, trial: TrialDetails) -> list[str]:
+    """A sentence for each scenario that filled in some row, after the reasons that it is for."""
+    departures = [name for name in trial.scenarios if name != "at_random"]
+    if trial.estimator == "sequential":
+        return [_SEQUENTIAL]
+    if trial.missing != "by_reason" or not departures:
+        return [_scenario(trial, name) for name in departures or trial.scenarios]
+    sentences = []
+    for name in departures:
+        reasons = " or ".join(reason for reason, scenario in trial.by_reason.items() if scenario == name)
+        sentence = _scenario(trial, name)
+        sentences.append(f"Where {label(means, str(trial.reason))} is {reasons}, {sentence[0].lower()}{sentence[1:]}")
+    return [*sentences, "Other subjects' responses are missing at random."]
+
+
 def missing_data(means: GroupMeans) -> str:
     """The footnote on what was assumed of the unseen responses, and how many each assumption filled in."""
     trial = details(means).trial
@@ -103,12 +122,14 @@ def missing_data(means: GroupMeans) -> str:
             "The model is fitted to the observed responses, which assumes that the others are missing at random."
         )
     elif trial.unseen:
-        departures = [name for name in trial.scenarios if name != "at_random"]
-        sentences += [_scenario(trial, name) for name in departures or trial.scenarios]
+        sentences += _scenarios(means, trial)
         sentences += ["The rest of a shorter follow-up counts as missing."] * trial.completes_rows
     if trial.delta:
         shifts = " and ".join(f"{signed(value)} in {arm}" for arm, value in trial.delta.items())
         sentences.append(f"After dropout, the prediction is shifted on the {SCALES[means.link]} scale by {shifts}.")
+    if trial.delta_column:
+        shift = f"each subject's {label(means, trial.delta_column)}"
+        sentences.append(f"After dropout, the prediction is shifted on the {SCALES[means.link]} scale by {shift}.")
     return " ".join([*sentences, *trial.reach])
 
 

@@ -4,8 +4,8 @@ import re
 
 from pylme4gm.errors import DataError
 from pylme4gm.means.result_details import ResultDetails
-from pylme4gm.means.results import Contrasts, GroupMeans, interval_kind, percent, scenario_text
-from pylme4gm.rounding import signed, significant
+from pylme4gm.means.results import Contrasts, GroupMeans, interval_kind, percent
+from pylme4gm.rounding import significant
 
 BINOMIAL_MODELS = {"logit": "logistic", "probit": "probit", "cloglog": "complementary log-log"}
 SCALES = {"logit": "logit", "probit": "probit", "cloglog": "complementary log-log", "log": "log"}
@@ -64,11 +64,11 @@ def assumption(means: GroupMeans) -> str:
     """What trial means assume of missing responses, in a few words for a heading."""
     trial = details(means).trial
     assert trial is not None
-    if trial.estimator == "model":
-        return "model alone"
-    shifts = "".join(f", shift of {signed(value)} in {arm}" for arm, value in trial.delta.items())
-    name = (scenario_text(trial.scenarios) if trial.scenarios else "nothing filled in") + shifts
-    return name + " (the scenario asked for reached no row)" * (trial.missing not in ("at_random", *trial.scenarios))
+    is_idle = trial.missing not in ("at_random", "by_reason", *trial.scenarios)
+    name = (
+        trial.assumption.removeprefix("by the ").replace(", delta by", ", shift by").replace(", delta ", ", shift of ")
+    )
+    return name + " (the scenario asked for reached no row)" * is_idle
 
 
 def interval_name(result: GroupMeans | Contrasts) -> str:
