@@ -10,22 +10,28 @@ from pylme4gm.cli.console import flag
 from pylme4gm.errors import DataError, suggestion, warn
 from pylme4gm.files.toml import read_toml
 
-_PATHS = ("source", "data", "population", "report", "plot", "tipping_plot")
-_OUTPUTS = ("output_format", "report", "plot", "tipping_plot")
+_PATHS = ("source", "data", "population", "report", "plot", "tipping_plot", "forest")
+_OUTPUTS = ("output_format", "report", "plot", "tipping_plot", "forest")
 # Text on the command line, which TOML may give as numbers.
 _NUMBERS = ("nagq", "reference", "event", "sheet", "at", "planned")
+_PAIRS = ("delta", "missing", "periods")
 
 
 def _text(value: object) -> str | None:
     return str(value) if isinstance(value, str | int | float) and not isinstance(value, bool) else None
 
 
+def _pair_texts(table: dict[str, Any]) -> list[str]:
+    return [f"{key}={','.join(map(str, value)) if isinstance(value, list) else value}" for key, value in table.items()]
+
+
 def _converted(name: str, value: Any, parameter: inspect.Parameter) -> Any:
     """A plan's value as the command line would give it, or None if it is of the wrong type."""
     annotation = str(get_args(parameter.annotation)[0])
+    if name in _PAIRS:  # a table stands for its LABEL=VALUE texts, alone or among others in a list
+        parts = value if isinstance(value, list) else [value]
+        value = [text for part in parts for text in (_pair_texts(part) if isinstance(part, dict) else [part])]
     if isinstance(value, dict):
-        if name == "delta":
-            return [f"{arm}={shift}" for arm, shift in value.items()]
         return json.dumps(value, default=str) if name == "control" else None
     if "list" in annotation:
         texts = list(map(_text, value if isinstance(value, list) else [value]))

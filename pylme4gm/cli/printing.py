@@ -23,30 +23,34 @@ class Outputs:
     title: str | None
     population: str | None
     tipping_plot: str | None = None
+    forest: str | None = None
     other_inputs: tuple[str, ...] = ()
     """Files that the report must name, and that its results do not know of."""
 
     def check(self, inputs: list[str | None]) -> None:
         """Refuse what could not be delivered, before any work is done."""
         check_format(self.format)
-        check_outputs(inputs, self.plot, self.report, self.tipping_plot)
+        check_outputs(inputs, self.plot, self.report, self.tipping_plot, self.forest)
         if self.report is None and (self.title or self.population):
             raise DataError(f"{'--title' if self.title else '--population-name'} is for the report. Give --report too.")
         if self.report and self.report.lower().endswith(".rtf"):
             require("rtflite", "rtf", "An RTF report")
-        for path in filter(None, [self.plot, self.tipping_plot]):
+        for path in filter(None, [self.plot, self.tipping_plot, self.forest]):
             from pylme4gm.report.plots.plot import check_plot_file
 
             check_plot_file(path)
 
     def _save_plots(self, results: "CommandResults") -> None:
-        if self.plot or self.tipping_plot:
+        if self.plot or self.tipping_plot or self.forest:
             from pylme4gm.report.plots.plot import save_plot
+            from pylme4gm.report.plots.subgroup_forest import Forest
 
             if self.plot:
                 save_plot([results.asked_for[0], *results.contrasts[:1]], self.plot)
             if self.tipping_plot:
                 save_plot(results.tipping, self.tipping_plot)
+            if self.forest:
+                save_plot([Forest(tuple(results.forest))], self.forest)
 
     def _save_report(self, output: "CommandOutput", path: str) -> None:
         from pylme4gm.files.source.loading import described
@@ -61,12 +65,12 @@ class Outputs:
     def deliver(self, source: str, results: "CommandResults", steps: list[str]) -> None:
         """Save the plots and the report, and then print the results."""
         from pylme4gm.report.commands.command_output import CommandOutput
-        from pylme4gm.report.commands.command_results import by_scenario
+        from pylme4gm.report.commands.command_results import stacked_tables
         from pylme4gm.report.text.plain_tables import csv_text, json_text
 
         table = None
         if self.format != "table":  # building the table may warn, so it comes before the warnings are listed
-            table = by_scenario(results.contrasts) if results.contrasts and self.format == "csv" else results.table
+            table = stacked_tables(results.contrasts) if results.contrasts and self.format == "csv" else results.table
         warnings = list(dict.fromkeys([*map(in_flags, results.fit.messages), *heard.get().messages]))
         output = CommandOutput(source=source, results=results, warnings=warnings, steps=steps, reword=in_flags)
         self._save_plots(results)

@@ -5,6 +5,7 @@ from typing import Annotated
 import typer
 
 from pylme4gm import rbridge
+from pylme4gm.cli import trial_options
 from pylme4gm.cli.options import (
     SOURCE_HELP,
     Adjust,
@@ -26,35 +27,6 @@ from pylme4gm.cli.printing import Outputs
 from pylme4gm.errors import DataError
 
 
-def _number(text: str, flag: str, form: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        raise DataError(f"{flag} has {text!r} where a number should be. Write it as {form}.") from None
-
-
-def _number_or_column(text: str | None) -> float | str | None:
-    try:
-        return None if text is None else float(text)
-    except ValueError:
-        return text
-
-
-def _shifts(texts: list[str]) -> dict[str, float]:
-    """The shift for each arm, from ARM=SHIFT texts with commas between. An arm's label may hold = or a comma."""
-    shifts, pending = {}, ""
-    for part in (part for text in texts for part in text.split(",")):
-        arm, sign, value = (pending + part).rpartition("=")
-        pending = "" if sign else f"{pending}{part},"
-        if sign and arm.strip() in shifts:
-            raise DataError(f"--delta names {arm.strip()!r} twice. Name it once.")
-        if sign:
-            shifts[arm.strip()] = _number(value, "--delta", "--delta Active=-1")
-    if pending:
-        raise DataError(f"--delta {pending[:-1]!r} names no arm. Write it as --delta Active=-1.")
-    return shifts
-
-
 @with_model_options
 def trial(
     source: Annotated[str | None, typer.Argument(metavar="[DATA]", help=SOURCE_HELP, show_default=False)] = None,
@@ -67,11 +39,24 @@ def trial(
     population: Annotated[str | None, option("A table with a row for each subject.", metavar="FILE")] = None,
     population_where: Annotated[str | None, option("The R condition that says who of them is analysed.")] = None,
     reference: Annotated[str | None, option("The arm to compare with. Default: all pairs.")] = None,
-    estimator: Annotated[str | None, option("augmented (default) or model.")] = None,
+    estimator: Annotated[str | None, option("augmented (default), sequential or model.")] = None,
     missing: Annotated[
-        list[str] | None, option("at_random (default), jump_to_reference, copy_reference, no_event; or several.")
+        list[str] | None,
+        option("at_random (default), jump_to_reference, copy_reference, no_event; or several. Or REASON=SCENARIO."),
     ] = None,
-    delta: Annotated[list[str] | None, option("Shift an arm's dropouts. May be repeated.", metavar="ARM=SHIFT")] = None,
+    reason: Annotated[str | None, option("The column of reasons for leaving.")] = None,
+    delta: Annotated[
+        list[str] | None, option("Shift an arm's dropouts, or name a column of shifts.", metavar="ARM=SHIFT")
+    ] = None,
+    by: Annotated[list[str] | None, option("Give every result within each combination of these columns.")] = None,
+    subgroups: Annotated[list[str] | None, option("Add a subgroup analysis for each of these columns.")] = None,
+    average: Annotated[bool, option("Add the average over all visits.", "--average")] = False,
+    periods: Annotated[
+        list[str] | None, option("Add an average over visits. May be repeated.", metavar="LABEL=VISITS")
+    ] = None,
+    forest: Annotated[
+        str | None, option("Save a forest plot of the comparisons and subgroups.", metavar="FILE")
+    ] = None,
     per: Per = None,
     planned: Annotated[str | None, option("Complete each row to this exposure: a number or a column.")] = None,
     interval: Annotated[str | None, option("inverse (default), direct or lognormal.")] = None,
@@ -81,7 +66,7 @@ def trial(
     margin: Margin = None,
     alternative: Alternative = None,
     tipping_plot: Annotated[str | None, option("Find the tipping point, and save its plot.", metavar="FILE")] = None,
-    at: Annotated[str | None, option("The tipping point's visit. Default: the last.")] = None,
+    at: Annotated[str | None, option("The visit of the tipping point and the forest plot. Default: the last.")] = None,
     deltas: Annotated[list[str] | None, option("The tipping point's shifts, with commas between.")] = None,
     output_format: Annotated[str | None, option("table (default), csv or json.", "--format")] = None,
     plot: Plot = None,
@@ -96,8 +81,20 @@ def trial(
         (arm is None, "Give --arm, the column of the randomized arm."),
         (population_where and not population, "--population-where needs --population, the table of subjects."),
         (tipping_plot and reference is None, "--tipping-plot needs --reference, the arm to compare with."),
-        (tipping_plot and estimator == "model", "--tipping-plot needs the augmented estimator. Leave --estimator out."),
-        ((at or deltas) and not tipping_plot, "--at and --deltas are for the tipping point. Give --tipping-plot too."),
+        (
+            tipping_plot and estimator in ("model", "sequential"),
+            "--tipping-plot needs the augmented estimator. Leave --estimator out.",
+        ),
+        (
+            by and (tipping_plot or subgroups),
+            "--by puts every result within subgroups. Beside overall ones, use --subgroups.",
+        ),
+        ((average or periods) and visit is None, "--average and --periods are over visits. Give --visit."),
+        (average and periods, "--average is one period of all visits. Add that to --periods, or leave one out."),
+        (
+            (deltas or (at and not forest)) and not tipping_plot,
+            "--at and --deltas are for the tipping point. Give --tipping-plot too.",
+        ),
     ):
         if is_wrong:
             raise DataError(remedy)
@@ -107,27 +104,31 @@ def trial(
         command=command_text,
         plot=plot,
         tipping_plot=tipping_plot,
+        forest=forest,
         report=report,
         title=title,
         population=population_name,
         other_inputs=tuple(filter(None, [plan, None if model.formula else source])),
     )
     outputs.check([source, model.data, population, plan])
-    shifts = _shifts(delta or []) or None
-    grid = [_number(text, "--deltas", "--deltas=-2,-1,0") for text in split_names(deltas)] or None
-    planned_exposure = _number_or_column(planned)
+    shifts, planned_exposure = trial_options.shifts(delta or []), trial_options.number_or_column(planned)
+    grid = [trial_options.number(text, "--deltas", "--deltas=-2,-1,0") for text in split_names(deltas)] or None
+    visits_by_period = trial_options.periods(periods or [])
     rbridge.warm_up()  # R loads lme4 while Python loads pandas
     from pylme4gm.cli.load_model import Subjects, load
-    from pylme4gm.report.commands.command_results import analyse_trial
+    from pylme4gm.report.commands.command_results import TrialPlan, analyse_trial
     from pylme4gm.report.documents.write_report import check_report_file
+    from pylme4gm.trial.assumptions import SCENARIOS
 
     if report:  # `means` is not so strict: programs rely on its writing HTML under any name
         check_report_file(report)
-    planned_column = planned_exposure if isinstance(planned_exposure, str) else None
     subjects = Subjects(column=subject, population=population, where=population_where)
-    loaded = load(model, source, list(filter(None, [arm, visit, subject, cluster, planned_column])), subjects=subjects)
+    named = [arm, visit, subject, cluster, reason, planned_exposure, shifts, *split_names(by), *split_names(subgroups)]
+    loaded = load(model, source, [name for name in named if isinstance(name, str)], subjects=subjects)
     options = given(
         visit=visit,
+        by=split_names(by) or None,
+        reason=reason,
         subject=loaded.subject,
         cluster=cluster,
         population=loaded.population,
@@ -139,7 +140,14 @@ def trial(
         interval=interval,
         level=level,
     )
-    compare = given(measure=measure, adjust=adjust, margin=margin, alternative=alternative)
-    tipping = given(at=at, deltas=grid) if tipping_plot else None
-    results = analyse_trial(loaded.fit, arm, split_names(missing) or ["at_random"], options, compare, tipping)
-    outputs.deliver(source, results, loaded.steps)
+    analyses = TrialPlan(
+        arm=arm,
+        scenarios=trial_options.scenarios(missing or [], SCENARIOS),
+        trial_means=options,
+        contrast=given(measure=measure, adjust=adjust, margin=margin, alternative=alternative),
+        average={"periods": visits_by_period} if average or periods else None,
+        tipping_point=given(at=at, deltas=grid) if tipping_plot else None,
+        subgroups=split_names(subgroups),
+        forest_at=at,
+    )
+    outputs.deliver(source, analyse_trial(loaded.fit, analyses), loaded.steps)

@@ -8,11 +8,13 @@ from typing import Any
 import pandas as pd
 
 from pylme4gm.fit import Fit, opened
+from pylme4gm.means.contrasts.joint_test import joint_test
 from pylme4gm.means.results import Contrasts, GroupMeans
 from pylme4gm.model.summary import approximation, beyond_lme4, family_text, group_counts
-from pylme4gm.report.commands.command_results import CommandResults, by_scenario
+from pylme4gm.report.commands.command_results import CommandResults, stacked_tables
 from pylme4gm.report.efficacy.result_labels import Result
 from pylme4gm.report.efficacy.subject_counts import headcount
+from pylme4gm.report.text import contrast_wording
 from pylme4gm.report.text.decimals import decimals_for, exposure_decimals, shared_decimals
 from pylme4gm.report.text.plain_tables import Grid, label_cells, number
 from pylme4gm.report.text.wording import details, interval_name
@@ -135,7 +137,11 @@ class CommandOutput:
         computed: list[Result] = [*results.means, *results.contrasts, *results.tipping]
         notes = [self.reword(text) for result in computed for text in result.notes if text not in counts]
         notes = [text for text in notes if text not in self.warnings]
-        notes += [f"Under --missing {trial.missing}: " * (len(trials) > 1) + " ".join(trial.reach) for trial in trials]
+        notes += [
+            f"Under --missing {trial.missing}: " * (len({trial.missing for trial in trials}) > 1)
+            + " ".join(trial.reach)
+            for trial in trials
+        ]
         notes += filter(None, [beyond_lme4(opened(self.fit))])
         if not self._is_trial:
             if results.means[0].standardize:
@@ -186,6 +192,8 @@ class CommandOutput:
         tables = []
         for means, contrast_table in zip(all_means, compared, strict=True):
             tables += [f"{means.title}\n{_trial_grid(means, shared_decimals(means, all_means)).text()}", contrast_table]
+            if tests := contrast_wording.interaction_tests(means):
+                tables.append("\n".join([contrast_wording.INTERACTION, *tests]))
         return tables
 
     def text(self) -> str:
@@ -210,12 +218,17 @@ class CommandOutput:
                 **_attributes(first, "factor", "measure", "adjust", "margin", "alternative"),
                 "estimand": first.means.estimand,
                 "standardized": first.means.standardize == first.factor,
-                "table": by_scenario(results.contrasts),
+                "table": stacked_tables(results.contrasts),
             }
         if self._is_trial:
             content["trial"] = [
                 {name: value for name, value in vars(details(means).trial).items() if name != "sources"}
                 for means in results.means
+            ]
+            content["interaction_tests"] = [
+                {"by": trial.subgroups, "table": joint_test(means, trial.arm, interaction=True)}
+                for means in results.means
+                if contrast_wording.interaction_tests(means) and (trial := details(means).trial)
             ]
             content["tipping_points"] = [
                 _attributes(point, "active", "reference", "at", "delta", "significant", "table")

@@ -12,6 +12,7 @@ from pylme4gm.report.documents import html
 from pylme4gm.report.documents.write_report import Context, is_rtf, report_text
 from pylme4gm.report.efficacy.result_labels import Result, means_of
 from pylme4gm.report.plots.plot import image
+from pylme4gm.report.plots.subgroup_forest import Forest
 from pylme4gm.report.text import contrast_wording, wording
 from pylme4gm.report.text.plain_tables import Grid
 from pylme4gm.trial.tipping_point import TippingPoint
@@ -45,8 +46,13 @@ def _appendix(output: CommandOutput, results: list[Result]) -> list[str]:
     ]
     primary = next(result for result in results if isinstance(result, GroupMeans))
     plotted = [result for result in results if isinstance(result, TippingPoint) or means_of(result) is primary]
-    pictures = list(map(_picture, plotted)) if find_spec("matplotlib") else []
-    return [*parts, *([html.heading("Figures"), *pictures] if pictures else [])]
+    if not find_spec("matplotlib"):
+        return parts
+    pictures = list(map(_picture, plotted))
+    if any(trial.subgroups for means in output.results.means if (trial := wording.details(means).trial)):
+        forest = Forest(tuple(output.results.forest))
+        pictures.append(html.picture(image([forest], "png"), forest.title))
+    return [*parts, html.heading("Figures"), *pictures]
 
 
 def save_report(output: CommandOutput, context: Context, path: str) -> None:

@@ -35,7 +35,7 @@ def size(result: Contrasts) -> tuple[float, float]:
     return 9, 2 + min(len(result.table), 2 * MOST_TICKS) * (0.15 + 0.17 * lines)
 
 
-def _set_log_scale(ax: "Axes") -> None:
+def set_log_scale(ax: "Axes") -> None:
     """Put the x axis on the log scale, with ticks at plain numbers."""
     from matplotlib import ticker
 
@@ -55,7 +55,7 @@ def draw(result: Contrasts, ax: "Axes") -> None:
     ax.axvline(0 if result.measure == "difference" else 1, color="0.4", linewidth=0.8, linestyle="--")
     name = result.measure.replace("_", " ").capitalize()
     if result.measure != "difference":
-        _set_log_scale(ax)
+        set_log_scale(ax)
         name += " (log scale)"
     step = math.ceil(len(y) / (2 * MOST_TICKS))
     labels, shared = _contrast_labels(result)

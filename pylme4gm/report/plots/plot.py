@@ -6,11 +6,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol, overload
 
-from pylme4gm.errors import DataError, check_choice, require
+from pylme4gm.errors import DataError, check_choice, check_flag, require
 from pylme4gm.means.results import Contrasts, GroupMeans
 from pylme4gm.output import check_writable, whole_file
-from pylme4gm.report.plots import coverage_plot, forest_plot, means_plot, power_plot, tipping_plot
+from pylme4gm.report.plots import coverage_plot, forest_plot, means_plot, power_plot, subgroup_forest, tipping_plot
 from pylme4gm.report.plots.style import set_title, wrap
+from pylme4gm.report.plots.subgroup_forest import Forest
 from pylme4gm.study.coverage_tables import Study
 from pylme4gm.trial.tipping_point import TippingPoint
 
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
         def figure(self) -> Figure: ...
 
 
-Result = GroupMeans | Contrasts | TippingPoint | Study
+Result = GroupMeans | Contrasts | TippingPoint | Study | Forest
 
 _FILE_TYPES = (".png", ".svg", ".pdf")
 
@@ -37,12 +38,14 @@ class _Kind(Protocol):
     def draw(self, result: Any, ax: "Axes", /) -> None: ...
 
 
-def _kind_of(result: Result) -> _Kind:
+def _kind_of(result: object) -> _Kind:
     """The module that draws this result. A new kind of plot is added here."""
     if isinstance(result, GroupMeans):
         return means_plot
     if isinstance(result, Contrasts):
         return forest_plot
+    if isinstance(result, Forest):
+        return subgroup_forest
     if isinstance(result, TippingPoint):
         return tipping_plot
     if isinstance(result, Study):
@@ -53,17 +56,28 @@ def _kind_of(result: Result) -> _Kind:
 
 
 @overload
-def plot(result: Result, *, ax: None = None) -> "FigureAxes": ...
+def plot(
+    result: Result | Sequence[Contrasts], *others: Contrasts, ax: None = None, forest: bool = False
+) -> "FigureAxes": ...
 @overload
-def plot(result: Result, *, ax: "Axes") -> "Axes": ...
-def plot(result: Result, *, ax: "Axes | None" = None) -> "Axes":
-    """Plot means with their intervals, contrasts as a forest, a tipping point, or a study's coverage or power.
+def plot(result: Result | Sequence[Contrasts], *others: Contrasts, ax: "Axes", forest: bool = False) -> "Axes": ...
+def plot(
+    result: Result | Sequence[Contrasts], *others: Contrasts, ax: "Axes | None" = None, forest: bool = False
+) -> "Axes":
+    """The axes of a plot of means, contrasts, a tipping point, or a study's coverage or power.
+
+    With `forest`, or several contrasts, each row has its counts, estimate and interval beside it, as for subgroups.
 
     >>> import pylme4gm as gm
     >>> data = gm.read_data("MASS::bacteria")
     >>> fit = gm.glmer("y ~ ap + week + (1 | ID)", data, family="binomial", event="y")
     >>> gm.plot(gm.marginal_means(fit, ["ap", "week"])).figure.savefig("means.png")
     """
+    check_flag("forest", forest)
+    if isinstance(result, Sequence) and not isinstance(result, str):
+        result = Forest((*result, *others))
+    elif forest or others:
+        result = Forest((result, *others))  # type: ignore[arg-type]
     kind = _kind_of(result)
     if ax is None:
         pyplot = require("matplotlib.pyplot", "plot", "Plotting")
