@@ -6,16 +6,13 @@ from collections.abc import Mapping
 from typing import Any, Literal
 
 from pylme4gm.data.other_tools import check_family
-from pylme4gm.errors import DataError, check_between, check_choice, listing
+from pylme4gm.errors import DataError
 from pylme4gm.exchange.imported import import_model
-from pylme4gm.families import FAMILIES, LINKS
+from pylme4gm.families import FAMILIES
 from pylme4gm.files.source.loading import existing_file
 from pylme4gm.fit import Fit, public_fit
 from pylme4gm.model.fit_model import fit_model
-from pylme4gm.model.settings import checked_settings
-
-# R knows these, so they are no misspellings.
-_UNSUPPORTED_LINKS = (*LINKS, "identity", "cauchit", "sqrt", "inverse")
+from pylme4gm.model.settings import checked_link, checked_settings
 
 
 def glmer(
@@ -53,15 +50,7 @@ def glmer(
     1.2
     """
     check_family(family, ["binomial", "poisson"])
-    links = FAMILIES[family]
-    if link in _UNSUPPORTED_LINKS and link not in links:
-        advice = " For a risk ratio, fit the logit and use contrast(measure='ratio')." if family == "binomial" else ""
-        raise DataError(
-            f"link={link!r} is not supported for the {family} family, which takes {listing(links)}.{advice}"
-        )
-    if link is not None:
-        check_choice("link", link, links)
-    family_with_link = links[link] if link else next(iter(links.values()))
+    family_with_link = checked_link(family, link)
     settings = checked_settings(math.inf, nagq, warm_start, control)
     return public_fit(fit_model(formula, data, family_with_link, event, weights, settings))
 
@@ -85,8 +74,6 @@ def glmer_nb(
     >>> round(fit.size, 1)
     1.2
     """
-    if size is not None and size != math.inf:
-        size = check_between("size", size, 0)
     settings = checked_settings(size, nagq, warm_start, control)
     return public_fit(fit_model(formula, data, FAMILIES["negative_binomial"]["log"], None, None, settings))
 

@@ -47,6 +47,7 @@ class Formula:
     """By column: response, term (bare), number (in arithmetic), label (compared or made a factor), group."""
     groups: list[str] = field(default_factory=list)
     """The columns that are, alone, the grouping factor of a random term."""
+    has_random_term: bool = False
     factors: set[str] = field(default_factory=set)
     """The columns that stand alone in factor() as a fixed term."""
     response_columns: list[str] = field(default_factory=list)
@@ -202,20 +203,35 @@ def _parse(text: str) -> Formula:
     bars: list[Node] = []
     _check_response(root.arguments[0], formula)
     _check_terms(root.arguments[1], formula, bars)
+    formula.has_random_term = bool(bars)
     if formula.response and formula.roles[formula.response] != {"response"}:
         raise FormulaError(f"The response {formula.response!r} is also on the right side. Take it out there.")
     return formula
 
 
-def parse_formula(text: object) -> Formula:
-    """The checked formula, with the role of each column."""
+def _checked_text(text: object) -> str:
+    """A formula's text on one line, if it is text of a length that R may be given."""
     if not isinstance(text, str) or "\0" in text:
         raise FormulaError(f"formula={text!r} must be text, such as 'y ~ arm + (1 | subject)'.")
     if len(text) > limits.FORMULA_CHARACTERS:
         raise FormulaError(
             f"The formula has {len(text):,} characters; the limit is {limits.FORMULA_CHARACTERS:,}. Shorten it."
         )
-    return _parse(on_one_line(text))
+    return on_one_line(text)
+
+
+def parse_formula(text: object) -> Formula:
+    """The checked formula, with the role of each column."""
+    return _parse(_checked_text(text))
+
+
+def updated_formula(old: str, change: object) -> Formula:
+    """The checked formula that R's `update` makes of `old`. In `change`, a dot stands for that side of `old`."""
+    filled = rbridge.call("fill_dots", old=old, change=_checked_text(change), max_depth=limits.FORMULA_DEPTH)
+    formula = parse_formula(filled["text"][0])  # its size is checked before R expands it
+    if not filled["has_dot"][0]:
+        return formula
+    return parse_formula(rbridge.call("expand_formula", text=formula.text)[0])
 
 
 def on_one_line(text: str) -> str:

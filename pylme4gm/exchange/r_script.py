@@ -137,7 +137,7 @@ def _model_call(fit: FittedModel, weights: str | None) -> list[str]:
     return [*beyond, *(comment if estimated else []), "model <- glmer(" + (",\n" + " " * 15).join(arguments) + ")"]
 
 
-def _stored_columns(fit: FittedModel) -> tuple[list[dict[str, Any]], str | None]:
+def stored_columns(fit: FittedModel) -> tuple[list[dict[str, Any]], str | None]:
     """The model's columns as R had them, and the name of its weights."""
     origin = fit.origin
     if not isinstance(origin, bytes):
@@ -177,7 +177,7 @@ def script(fit: FittedModel, path: str | os.PathLike[str] | None) -> str:
     if fit.provenance.r_call is not None:
         lines += [*_reading(source, as_text=False), f"model <- {fit.provenance.r_call}"]
     else:
-        columns, weights = _stored_columns(fit)
+        columns, weights = stored_columns(fit)
         lines += [*_preparation(fit, columns, source), *_model_call(fit, weights)]
     estimates = "fixef(model)" if fit.model.terms else "coef(model, complete = FALSE)"
     expected = ", ".join(f"{value:.6g}" for value in fit.estimates.beta)

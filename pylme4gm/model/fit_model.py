@@ -74,6 +74,17 @@ def _build_in_r(
     return model_from_r(reply, family, used.index), ColumnRoles.from_r(reply["roles"])
 
 
+def build_model(text: str, data: pd.DataFrame, family: Family, event: object, weights: object) -> ModelArrays:
+    """The arrays that `fit_model` would fit, with no warning."""
+    key, formula = uuid.uuid4().hex, parse_formula(text)
+    with collected():
+        prepared = prepare_recipe(formula, data, family, event, weights)
+        try:
+            return _build_in_r(key, formula, prepared, family, data.iloc[prepared.rows])[0]
+        finally:
+            rbridge.forget(key)
+
+
 def fit_model(
     text: str, data: object, family: Family, event: object, weights: object, settings: Settings
 ) -> FittedModel:
@@ -102,6 +113,7 @@ def fit_model(
             n_dropped=len(frame) - len(used),
             plain=not settings.warm_start and settings.control is None and estimates.nagq == 1,
             versions=versions(),
+            settings=settings,
         )
         fit = FittedModel(
             model=model,

@@ -20,6 +20,7 @@ from pylme4gm.likelihood.design.nesting import Nesting
 from pylme4gm.likelihood.quadrature.marginal_likelihood import Point
 from pylme4gm.model.column_roles import ColumnRoles
 from pylme4gm.model.estimates import Estimates
+from pylme4gm.model.settings import Settings
 from pylme4gm.model.structures import Structure, structure_of
 
 # How R rebuilds the model: from our recipe, or from the serialized model that the user gave.
@@ -49,6 +50,8 @@ class Provenance:
     versions: dict[str, str]
     r_call: str | None = None
     """The call of a model that was fitted in R."""
+    settings: Settings | None = None
+    """As they were given. An imported or reopened fit has none: see `asked_settings` in postfit."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,16 +1,21 @@
 """The arguments of glmer that say how to fit: checked by themselves, and then against the model."""
 
+import copy
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from pylme4gm import limits
-from pylme4gm.errors import DataError, check_choice, check_flag, check_whole
+from pylme4gm.errors import DataError, check_between, check_choice, check_flag, check_whole, listing
+from pylme4gm.families import FAMILIES, LINKS, Family
 from pylme4gm.likelihood.design.model_arrays import ModelArrays
 from pylme4gm.model.structures import WITH_SCORES, Structure
 from pylme4gm.notices import add_warning
 
 _OPTIMIZERS = ("bobyqa", "Nelder_Mead", "nloptwrap", "nlminbwrap")
+# R knows these, so they are no misspellings.
+_UNSUPPORTED_LINKS = (*LINKS, "identity", "cauchit", "sqrt", "inverse")
 
 
 @dataclass(frozen=True)
@@ -28,6 +33,20 @@ class Settings:
     def handing_to_lme4(self) -> list[str]:
         """The arguments given that leave the optimisation to lme4."""
         return ["control="] * (self.control is not None) + ["warm_start=False"] * (not self.warm_start)
+
+
+def checked_link(family: str, link: str | None) -> Family:
+    """The family of that name with this link, or with its usual one."""
+    links = FAMILIES[family]
+    if link is None:
+        return next(iter(links.values()))
+    if link in _UNSUPPORTED_LINKS and link not in links:
+        advice = " For a risk ratio, fit the logit and use contrast(measure='ratio')." if family == "binomial" else ""
+        raise DataError(
+            f"link={link!r} is not supported for the {family} family, which takes {listing(links)}.{advice}"
+        )
+    check_choice("link", link, links)
+    return links[link]
 
 
 def _check_control(value: Any, place: str = "control") -> None:
@@ -48,11 +67,19 @@ def _check_control(value: Any, place: str = "control") -> None:
             raise DataError(f"{place}[{name!r}]={item!r} must be text, a number, True, False or a mapping.")
 
 
+def _copied(control: Mapping[str, Any]) -> dict[str, Any]:
+    """Plain dicts that a fit can keep and pickle, and that later changes to the user's cannot reach."""
+    return {name: _copied(item) if isinstance(item, Mapping) else copy.copy(item) for name, item in control.items()}
+
+
 def checked_settings(size: float | None, nagq: object, warm_start: bool, control: Any) -> Settings:
     """The settings that the arguments of glmer give."""
+    if size is not None and size != math.inf:
+        size = check_between("size", size, 0)
     check_flag("warm_start", warm_start)
     if control is not None:
         _check_control(control)
+        control = _copied(control)
     if isinstance(nagq, str):
         check_choice("nagq", nagq, ["auto"])
         return Settings(size, None, warm_start, control or None)

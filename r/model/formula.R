@@ -29,13 +29,18 @@ syntax_tree <- function(node, depth, max_depth) {
   )
 }
 
-parse_formula <- function(text, max_depth) {
-  parsed <- tryCatch(str2lang(text), error = function(e) {
+parse_text <- function(text) {
+  tryCatch(str2lang(text), error = function(e) {
     refuse("R cannot parse the formula: ", conditionMessage(e), "\nWrite it as in y ~ arm + (1 | subject), ",
            "with backticks around a name that has spaces or starts with a digit.", kind = "formula")
   })
-  tree <- syntax_tree(parsed, 0, max_depth)
-  list(tree = tree, text = paste(trimws(deparse(parsed, 500L, control = "digits17")), collapse = " "))
+}
+
+formula_text <- function(node) paste(trimws(deparse(node, 500L, control = "digits17")), collapse = " ")
+
+parse_formula <- function(text, max_depth) {
+  parsed <- parse_text(text)
+  list(tree = syntax_tree(parsed, 0, max_depth), text = formula_text(parsed))
 }
 
 # 1 where a checked condition is true, 0 where it is false and -1 where it is missing.
