@@ -20,6 +20,8 @@ _NO_COLUMNS = pd.DataFrame()
 
 @dataclass(frozen=True, kw_only=True)
 class TrialDetails:
+    """How a trial was analysed: its columns, its assumptions, and what they filled in."""
+
     arm: str
     visit: str | None
     subject: str | None
@@ -61,6 +63,8 @@ class TrialDetails:
 
 @dataclass(frozen=True, kw_only=True)
 class ResultDetails:
+    """What Q means keep of their fit of N rows, so that a contrast or a report needs no Fit."""
+
     formula: str
     event: str | None
     response: list[str]
@@ -107,6 +111,7 @@ def details_of(
     freedom: Freedom | None = None,
     trial: TrialDetails | None = None,
 ) -> ResultDetails:
+    """The details of means of these groups, with the (Q,) totals of their events and exposure."""
     about, wanted = fit.provenance, {f"{name}{end}".upper() for name in groups.labels.columns for end in ("", "N")}
     companions = [name for name in fit.data.columns if name.upper() in wanted]
     levels = group_counts(fit)

@@ -47,9 +47,9 @@ def replicate_rng(seed: int, design: Design, number: int) -> np.random.Generator
 
 
 def _score(analysis: GroupAnalysis) -> Record:
-    def scored(found: Estimate, at_mean: Array) -> Record:
-        values = {"estimate": found.values, "std_error": standard_errors(found.vcov), "at_mean": at_mean}
-        return {name: own[_ORDER].tolist() for name, own in values.items()}
+    def scored(means: Estimate, at_mean: Array) -> Record:
+        values = {"estimate": means.values, "std_error": standard_errors(means.vcov), "at_mean": at_mean}
+        return {name: by_group[_ORDER].tolist() for name, by_group in values.items()}
 
     return {
         "marginal": scored(analysis.marginal(), analysis.marginal_benchmark()),
@@ -87,11 +87,11 @@ def _score_trial(fit: Fit, design: Design, method: str) -> Record:
     }
 
 
-def _own_truths(design: Design, trial: pd.DataFrame) -> Record:
+def _replicate_truths(design: Design, trial: pd.DataFrame) -> Record:
     """The paper's estimands, for this replicate's own covariates and subject effects."""
-    own = dict(zip(trial.columns.tolist(), trial.to_numpy(float).T, strict=True))
+    columns = dict(zip(trial.columns.tolist(), trial.to_numpy(float).T, strict=True))
     eta, cell = (
-        fixed_predictor(design, own["x"], own["treat"], own["t"]),
+        fixed_predictor(design, columns["x"], columns["treat"], columns["t"]),
         np.repeat(range(len(CELLS)), design.group_sizes),
     )
 
@@ -99,10 +99,10 @@ def _own_truths(design: Design, trial: pd.DataFrame) -> Record:
         return (np.bincount(cell, values) / design.group_sizes).tolist()
 
     return {
-        "observed": by_cell(own["y"]),
+        "observed": by_cell(columns["y"]),
         "truth": {
             "marginal": by_cell(exact_mean(design.link, eta, np.full(len(eta), design.sigma**2))),
-            "conditional": by_cell(design.link.inverse(eta + own["effect"])),
+            "conditional": by_cell(design.link.inverse(eta + columns["effect"])),
         },
     }
 
@@ -112,8 +112,9 @@ def scores_the_population(design: Design, method: str) -> bool:
 
 
 def run_replicate(plan: Plan, design: Design, number: int) -> Record:
+    """One simulated trial's truths, the state of its fit, and each method's estimates or error."""
     trial = simulate_trial(design, rng=replicate_rng(plan.seed, design, number))
-    record: Record = {**({} if design.visits else _own_truths(design, trial)), "methods": {}, "errors": {}}
+    record: Record = {**({} if design.visits else _replicate_truths(design, trial)), "methods": {}, "errors": {}}
     try:
         fit = fit_family(formula_for(design), trial, design.family, **FITS[plan.fit])
     except (DataError, FitError) as error:

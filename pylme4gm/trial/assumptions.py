@@ -72,6 +72,7 @@ class Assumptions:
         return self.is_shifted or uses_reference(self.missing) or self.estimator == "sequential"
 
     def check(self, is_binomial: bool, has_visit: bool) -> None:
+        """Refuse a choice that is unknown, or that does not go with the others or with the model."""
         check_choice("estimator", self.estimator, get_args(EstimatorName))
         if not isinstance(self.reason, str | None):
             raise DataError(f"reason={self.reason!r} must be the name of one column.")

@@ -54,7 +54,7 @@ def boundary_means(
         return is_separated | (subjects == 0), None
     # The correction undoes the model wherever a response was seen, so a separated fit matters only for the others.
     leans_on_model = trial.by_cell(filling.is_predicted) > 0
-    gains_failures = (events > 0) & (trial.by_cell(filling.is_open & filling.where("no_event")) > 0)
+    gains_failures = (events > 0) & (trial.by_cell(filling.is_no_event) > 0)
     withheld = (leans_on_model & (is_separated | is_extreme)) | (is_extreme & ~gains_failures)
     if (is_unseen := (seen == 0) & (subjects > 0)).any():
         add_warning(f"Nobody was seen in {trial.groups.name(is_unseen)}, so its mean is assumed, and has no interval.")

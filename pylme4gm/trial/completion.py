@@ -11,7 +11,7 @@ from pylme4gm.likelihood.quadrature.marginal_likelihood import Likelihood
 from pylme4gm.model.fitted import FittedModel
 from pylme4gm.model.inference.at_estimates import exact_node_count, likelihood_of, point_at_estimates
 from pylme4gm.model.model_rows import Rows, at_exposure, chosen
-from pylme4gm.trial.assumptions import SCENARIOS
+from pylme4gm.trial.assumptions import SCENARIOS, Scenario
 from pylme4gm.trial.trial_rows import Trial
 
 _NO_EXPOSURE = -400.0  # as an offset, it makes a count of 0 certain, so that the row says nothing
@@ -41,13 +41,20 @@ class Filling:
         after_dropout = is_open & (trial.visit >= last_visit[trial.subject])
         return cls(is_open=is_open, after_dropout=after_dropout, scenario=scenario, reference=reference)
 
-    def where(self, trait: str) -> Array:
-        """(M,) whether the row's scenario has this field of Scenario set."""
-        return np.array([getattr(scenario, trait) for scenario in SCENARIOS.values()])[self.scenario]
+    def _where(self, has: Callable[[Scenario], bool]) -> Array:
+        return np.array(list(map(has, SCENARIOS.values())))[self.scenario]
+
+    @property
+    def is_no_event(self) -> Array:
+        return self.is_open & self._where(lambda scenario: scenario.no_event)
+
+    @property
+    def copies_reference(self) -> Array:
+        return self.after_dropout & self._where(lambda scenario: scenario.learns_reference)
 
     @property
     def is_predicted(self) -> Array:
-        return self.is_open & ~self.where("no_event")
+        return self.is_open & ~self.is_no_event
 
     @property
     def can_shift(self) -> Array:
@@ -55,7 +62,7 @@ class Filling:
 
     @property
     def follows_reference(self) -> Array:
-        return self.after_dropout & self.where("predicts_reference")
+        return self.after_dropout & self._where(lambda scenario: scenario.predicts_reference)
 
 
 def posterior_means(
@@ -121,7 +128,7 @@ def completed_events(fit: FittedModel, trial: Trial, filling: Filling, asked: Ar
     predicted = switching(filling.follows_reference)
     if trial.follow_up is not None:
         predicted = at_exposure(predicted, np.log(np.where(filling.is_open, trial.follow_up.rest, 1)))
-    is_copied = filling.after_dropout & filling.where("learns_reference")
+    is_copied = filling.copies_reference
     of_copied_subject = np.bincount(trial.subject, is_copied)[trial.subject] > 0
     parts = [
         (np.flatnonzero(wanted), posterior_means(fit, trial, trial.seen, switching(switched), predicted, wanted))

@@ -9,7 +9,7 @@ import numpy as np
 
 from pylme4gm.arrays import Array
 from pylme4gm.means.estimands.marginal import row_means
-from pylme4gm.means.uncertainty.jackknife import Estimator, Jackknife, unit_totals, without_each
+from pylme4gm.means.uncertainty.jackknife import Jackknife, unit_totals, without_each
 from pylme4gm.model.inference.at_estimates import point_at_estimates
 from pylme4gm.model.model_rows import at_exposure, chosen, stacked
 from pylme4gm.notices import add_warning
@@ -20,49 +20,63 @@ from pylme4gm.trial.reasons import LARGEST_DELTA
 from pylme4gm.trial.sequential import FEW_UNITS, sequential_gains
 
 
-def _estimator(analysis: TrialAnalysis, extra_deltas: Array, cells: Array) -> Estimator:
-    """The cells' means under each of the (D, A) extra shifts, as a function of the likelihood's parameters."""
-    trial, fit, follow_up = analysis.trial, analysis.fit, analysis.trial.follow_up
-    units, arms, name = len(trial.cluster_names), len(trial.arms), analysis.estimator
-    in_cells = np.isin(trial.stratum, cells % trial.strata)
-    is_asked = in_cells | (name == "sequential")  # whose regressions take in every subject
-    rows = np.flatnonzero(is_asked)
-    cluster, weight, trials = trial.cluster[rows], in_cells[rows], trial.trials[rows]
-    stratum, cell = np.maximum(trial.stratum[rows], 0), np.maximum(trial.cell[rows], 0)
+class _CellMeans:
+    """The estimate above in C of the cells, under each of D extra shifts by arm, as an Estimator for the jackknife.
 
-    def totals_by_stratum(values: Array) -> Array:
-        return unit_totals(cluster, stratum, weight * trials * values, units, trial.strata)
+    It works on the m target rows that those cells need, in K independent units.
+    """
 
-    def totals_by_cell(values: Array) -> Array:
-        return unit_totals(cluster, cell, weight * values, units, len(trial.groups))[:, cells]
+    def __init__(self, analysis: TrialAnalysis, extra_deltas: Array, cells: Array) -> None:
+        trial, fit, follow_up, estimator = analysis.trial, analysis.fit, analysis.trial.follow_up, analysis.estimator
+        in_cells = np.isin(trial.stratum, cells % trial.strata)
+        is_needed = in_cells | (estimator == "sequential")  # whose regressions take in every subject
+        self.trial, self.cells, self.rows = trial, cells, (rows := np.flatnonzero(is_needed))
+        self.in_cells, self.trials = in_cells[rows], trial.trials[rows]
+        self.cluster, self.arm = trial.cluster[rows], trial.arm[rows]
+        self.stratum, self.cell = np.maximum(trial.stratum[rows], 0), np.maximum(trial.cell[rows], 0)
 
-    planned_means = row_means(fit, stacked([under_arm.take(rows) for under_arm in trial.as_planned]))
-    completed_means, to_reported, exposure = None, np.ones(len(rows)), np.ones(len(rows))
-    if follow_up is not None:
-        completed = at_exposure(chosen(trial.as_followed, trial.arm), np.log(follow_up.completed))
-        completed_means = row_means(fit, completed.take(rows))
-        to_reported = (follow_up.reported / follow_up.planned)[rows]
-        exposure = (follow_up.completed / follow_up.reported)[rows]
-    mean_of_everyone = without_each(np.tile(totals_by_stratum(np.ones(len(rows))), arms)[:, cells])
-    mean_in_arm = without_each(totals_by_cell(trials * exposure))
-    events = completed_events(fit, trial, analysis.filling, is_asked & (name != "model"))
-    shifts = (
-        np.clip(analysis.shifts, -LARGEST_DELTA, LARGEST_DELTA) + extra_deltas[:, trial.arm]
-    ) * analysis.filling.can_shift
-    gains = sequential_gains(fit, trial) if name == "sequential" else None
+        # m_a(r) under every arm at the planned exposure, and under the row's own arm at its completed exposure.
+        self.planned_means = row_means(fit, stacked([under_arm.take(rows) for under_arm in trial.as_planned]))
+        self.completed_means, self.to_reported, exposure = None, np.ones(len(rows)), np.ones(len(rows))
+        if follow_up is not None:
+            completed = at_exposure(chosen(trial.as_followed, trial.arm), np.log(follow_up.completed))
+            self.completed_means = row_means(fit, completed.take(rows))
+            self.to_reported = (follow_up.reported / follow_up.planned)[rows]
+            exposure = (follow_up.completed / follow_up.reported)[rows]
+        self.mean_of_everyone = without_each(self._totals_under_arms(np.ones((len(trial.arms), len(rows)))))
+        self.mean_in_arm = without_each(self._totals_in_arm(self.trials * exposure))
 
-    def estimates(psi: Array) -> Array:
-        means = planned_means(psi).reshape(arms, -1)
-        totals = np.hstack([totals_by_stratum(under_arm * to_reported) for under_arm in means])
-        standardized = mean_of_everyone(totals[:, cells])
-        if name == "model":
-            return standardized
-        in_own_arm, completed = means[trial.arm[rows], np.arange(len(rows))], events(psi, shifts)[:, rows]
-        residuals = completed - trials * (in_own_arm if completed_means is None else completed_means(psi))
-        added = 0 if gains is None else gains(psi, completed[0], in_own_arm)[:, cells]
-        return np.hstack([standardized + mean_in_arm(totals_by_cell(shifted), added) for shifted in residuals])
+        # y*(r), which the model's own estimator does without.
+        self.events = None if estimator == "model" else completed_events(fit, trial, analysis.filling, is_needed)
+        user_shifts = np.clip(analysis.shifts, -LARGEST_DELTA, LARGEST_DELTA)
+        self.shifts = (user_shifts + extra_deltas[:, trial.arm]) * analysis.filling.can_shift
+        self.gains = sequential_gains(fit, trial) if estimator == "sequential" else None
 
-    return estimates
+    def _totals_under_arms(self, values: Array) -> Array:
+        """(K, C) from (A, m) values under each arm, each unit's totals over everyone in the cell's stratum."""
+        units, weights = len(self.trial.cluster_names), self.in_cells * self.trials
+        by_arm = [unit_totals(self.cluster, self.stratum, weights * row, units, self.trial.strata) for row in values]
+        return np.hstack(by_arm)[:, self.cells]
+
+    def _totals_in_arm(self, values: Array) -> Array:
+        """(K, C) from (m,) values, each unit's totals over the cell's own rows."""
+        units, cells = len(self.trial.cluster_names), len(self.trial.groups)
+        return unit_totals(self.cluster, self.cell, self.in_cells * values, units, cells)[:, self.cells]
+
+    def __call__(self, psi: Array) -> Array:
+        """(K + 1, D C) the means without each unit, and last with them all."""
+        under_arms = self.planned_means(psi).reshape(len(self.trial.arms), -1)
+        first_term = self.mean_of_everyone(self._totals_under_arms(under_arms * self.to_reported))
+        if self.events is None:
+            return first_term
+        under_own_arm, events = (
+            under_arms[self.arm, np.arange(len(self.rows))],
+            self.events(psi, self.shifts)[:, self.rows],
+        )
+        expected = self.trials * (under_own_arm if self.completed_means is None else self.completed_means(psi))
+        regressed = 0 if self.gains is None else self.gains(psi, events[0], under_own_arm)[:, self.cells]
+        second_terms = [self.mean_in_arm(self._totals_in_arm(shifted - expected), regressed) for shifted in events]
+        return np.hstack([first_term + second_term for second_term in second_terms])
 
 
 def jackknifed_means(analysis: TrialAnalysis, extra_deltas: Array, cells: Array) -> tuple[Array, Array]:
@@ -71,7 +85,7 @@ def jackknifed_means(analysis: TrialAnalysis, extra_deltas: Array, cells: Array)
     cluster = trial.in_fitted_rows(trial.cluster)
     jackknife = Jackknife(analysis.fit, cluster, trial.cluster_names, len(cells) * len(extra_deltas))
     is_linear = analysis.estimator != "sequential" or len(trial.cluster_names) > FEW_UNITS
-    means, deviations = jackknife.replicates(_estimator(analysis, extra_deltas, cells), is_linear)
+    means, deviations = jackknife.replicates(_CellMeans(analysis, extra_deltas, cells), is_linear)
     means, deviations = means.reshape(-1, len(cells)), deviations.reshape(len(deviations), -1, len(cells))
     add_warning(*jackknife.warnings)
     if (is_lone := np.isnan(deviations[:, 0]).any(axis=0) & ~analysis.withheld[cells]).any():

@@ -49,7 +49,7 @@ def amounts(trial: Trial, rows: Array, arms: list[int] | None = None) -> str:
 
 def _rows_by_scenario(trial: Trial, filling: Filling) -> dict[str, Array]:
     """The rows that each scenario decides. Gaps, and the reference arm's own dropouts, are at random."""
-    departs = filling.follows_reference & (trial.arm != filling.reference) | filling.is_open & filling.where("no_event")
+    departs = filling.follows_reference & (trial.arm != filling.reference) | filling.is_no_event
     rows = {name: departs & (filling.scenario == code) for code, name in enumerate(SCENARIOS)}
     return rows | {"at_random": filling.is_open & ~departs}
 

@@ -171,6 +171,18 @@ def _grids(trial: Trial, reference: int, active: object, deltas: object, step: f
     return compared, *grids
 
 
+def _grid_table(shifted: _ShiftedContrast, deltas: Array, reference_deltas: Array) -> pd.DataFrame:
+    """The comparison at each pair of shifts. It is a warning if only some have no interval."""
+    pairs = {
+        "delta": np.tile(deltas, len(reference_deltas)),
+        "reference_delta": np.repeat(reference_deltas, len(deltas)),
+    }
+    table = pd.DataFrame(pairs | shifted.columns(*pairs.values()))
+    if 0 < (unknown := table["p_value"].isna().sum()) < len(table):
+        add_warning(f"At {unknown:,} pairs of shifts the comparison has no interval, and so no conclusion.")
+    return table
+
+
 def _solved(shifted: _ShiftedContrast, reference_deltas: Array) -> tuple[bool | None, Array, Array]:
     """The unshifted conclusion, and `nearest_crossings` for each reference delta and last for 0."""
     at_zero, sides = shifted.clearances(np.zeros(1), np.zeros(1))[:, 0], _SIDES[shifted.question.alternative]
@@ -277,11 +289,8 @@ def tipping_point(
         filled = analysis.report_reach(True if adjust else trial.visit == place)
         shifted = _ShiftedContrast(analysis, treated, place, question)
         stage("Tipping point")
-        pairs = {"delta": np.tile(grid, len(reference_grid)), "reference_delta": np.repeat(reference_grid, len(grid))}
-        table = pd.DataFrame(pairs | shifted.columns(*pairs.values()))
+        table = _grid_table(shifted, grid, reference_grid)
         significant, crossings, met_no_interval = _solved(shifted, reference_grid)
-        if significant is not None and (unknown := table["p_value"].isna().sum()):
-            add_warning(f"At {unknown:,} pairs of shifts the comparison has no interval, and so no conclusion.")
         reach = _report_reach(analysis, [treated, control], place)
         _report_conclusion(trial.arms[treated], trial.arms[control], significant, crossings[-1], met_no_interval[-1])
     return TippingPoint(

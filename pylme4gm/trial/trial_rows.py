@@ -191,11 +191,33 @@ def _rows_under_arms(
     return as_planned, as_followed
 
 
+def _filled_targets(
+    known: KnownRows,
+    targets: TargetRows,
+    predictors: list[str],
+    others: list[KnownColumn | None],
+    visit: KnownColumn | None,
+) -> TargetRows:
+    """The target rows with what an unseen one needs: these columns and the grouping factors."""
+    names = dict.fromkeys([*predictors, *(name for factor in grouping_columns(known.fit) for name in factor or ())])
+    targets = fill_columns(known, targets, [*map(known.column, names), *filter(None, others)], visit)
+    warn_of_unused_rows(known, targets)
+    warn_of_subjects_with_no_row(targets)
+    return targets
+
+
+def _assumed_columns(known: KnownRows, targets: TargetRows, assumptions: Assumptions) -> dict[str, SubjectColumn]:
+    """The columns of reasons and of shifts, by name."""
+    named = {"reason=": assumptions.reason, "delta=": assumptions.delta}
+    return {
+        name: subject_column(known, targets, name, argument)
+        for argument, name in named.items()
+        if isinstance(name, str)
+    }
+
+
 def build_trial(
-    fit: FittedModel,
-    columns: TrialColumns,
-    exposure: ExposureRequest | None,
-    assumptions: Assumptions,
+    fit: FittedModel, columns: TrialColumns, exposure: ExposureRequest | None, assumptions: Assumptions
 ) -> Trial:
     """The trial behind a fit."""
     known, model = KnownRows(fit, columns.population), fit.model
@@ -211,23 +233,17 @@ def build_trial(
         check_clusters_are_given(cluster, arm)
     targets = lay_out(known, subjects, visit, assumptions.needs_dropout)
 
-    # An unseen row needs a value of every column of the model, but for the exposure, which is as planned.
     predictors = [name for name in fit.provenance.roles.predictors if not (exposure and name in exposure.part.columns)]
     to_fill, trials = ([arm.name], None) if targets.seen.all() else (predictors, _trials_column(known))
-    names = dict.fromkeys([*to_fill, *(name for factor in grouping_columns(fit) for name in factor or ())])
-    targets = fill_columns(
-        known, targets, [*map(known.column, names), *filter(None, [trials, cluster, planned])], visit
-    )
-    warn_of_unused_rows(known, targets)
-    warn_of_subjects_with_no_row(targets)
+    targets = _filled_targets(known, targets, to_fill, [trials, cluster, planned], visit)
 
     cells = lay_out_cells(
         fit, targets, arm, visit, [subject_column(known, targets, name, "by=") for name in columns.by]
     )
     _check_visits(known, targets, visit is not None, assumptions.needs_dropout)
-    described = {"reason=": assumptions.reason, "delta=": assumptions.delta}
     exposures = _follow_up(known, targets, exposure)
     as_planned, as_followed = _rows_under_arms(known, targets, to_fill, arm, cells, exposures)
+    seen_trials = np.where(targets.seen, model.trials[targets.fitted_row], 1)
     return Trial(
         **vars(cells),
         **vars(independent_units(known, targets, cluster)),
@@ -237,16 +253,10 @@ def build_trial(
         subject=targets.subject,
         fitted_row=targets.fitted_row,
         y=np.where(targets.seen, model.y[targets.fitted_row], 0),
-        trials=targets.numbers(trials, "The model")
-        if trials
-        else np.where(targets.seen, model.trials[targets.fitted_row], 1),
+        trials=targets.numbers(trials, "The model") if trials else seen_trials,
         follow_up=exposures,
         as_planned=as_planned,
         as_followed=as_followed,
         covariates=_covariates(known, targets, [name for name in predictors if name not in (arm.name, columns.visit)]),
-        subject_columns={
-            name: subject_column(known, targets, name, argument)
-            for argument, name in described.items()
-            if isinstance(name, str)
-        },
+        subject_columns=_assumed_columns(known, targets, assumptions),
     )

@@ -246,3 +246,10 @@ def test_the_tipping_point_is_where_trial_means_change_their_conclusion():
         "active" in ax.get_xlabel()
         and (ax.collections[0].get_array().ravel() == 2).sum() == (found.table["conf_low"] > 1).sum()
     )
+
+
+def test_a_mean_that_rests_on_one_unit_has_no_interval():
+    trial = make_trial().assign(site=lambda rows: np.where(rows["arm"] == "drug", -1, rows["id"]))
+    with pytest.warns(gm.FitWarning, match="'drug' rests on one independent unit"):
+        errors = gm.trial_means(binomial(trial, "y ~ arm + (1 | id)"), "arm", cluster="site").table["std_error"]
+    assert errors.isna().tolist() == [False, True]

@@ -207,7 +207,10 @@ def _grouped_by_means(results: Sequence[Result]) -> list[tuple[GroupMeans, list[
     groups: list[tuple[GroupMeans, list[Contrasts]]] = []
     for result in results:
         if not isinstance(result, Result):
-            raise DataError(f"A result is a {type(result).__name__}. Give means, contrasts or a tipping point.")
+            raise DataError(
+                f"A result is a {type(result).__name__}. Give means, contrasts or a tipping point: of marginal_means() "
+                "or conditional_means(), say, and not their table or that of group_means()."
+            )
         if isinstance(result, TippingPoint):
             continue
         means = means_of(result)
