@@ -92,7 +92,7 @@ def trial(
         ((average or periods) and visit is None, "--average and --periods are over visits. Give --visit."),
         (average and periods, "--average is one period of all visits. Add that to --periods, or leave one out."),
         (
-            (deltas or (at and not forest)) and not tipping_plot,
+            (deltas or (at and not (forest or (report and (by or subgroups))))) and not tipping_plot,
             "--at and --deltas are for the tipping point. Give --tipping-plot too.",
         ),
     ):

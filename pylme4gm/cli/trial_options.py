@@ -29,10 +29,13 @@ def _pairs(texts: list[str], flag: str, alone: Collection[str] = ()) -> list[tup
             label, sign, value = (pending + part).rpartition("=")
             if sign and label.strip() in dict(pairs):
                 raise DataError(f"{flag} names {label.strip()!r} twice. Name it once.")
-            is_whole = bool(sign) or value.strip() in alone
-            pairs += [(label.strip() if sign else None, value.strip())] * is_whole
-            pending = "" if is_whole else f"{pending}{part},"
-        pairs += [(None, pending[:-1].strip())] * bool(pending.strip(", "))
+            if sign or value.strip() in alone:
+                pairs.append((label.strip() if sign else None, value.strip()))
+                pending = ""
+            else:
+                pending += f"{part},"
+        if pending.strip(", "):
+            pairs.append((None, pending[:-1].strip()))
     return pairs
 
 
@@ -48,15 +51,10 @@ def shifts(texts: list[str]) -> dict[str, float] | str | None:
 
 def scenarios(texts: list[str], names: Collection[str]) -> list[str | dict[str, str]]:
     """--missing: its analyses, in order. All REASON=SCENARIO pairs make one, which stands where the first does."""
-    analyses: list[str | dict[str, str]] = []
-    by_reason: dict[str, str] = {}
-    for reason, name in _pairs(texts, "--missing", names):
-        if reason is None:
-            analyses += [name] * (name not in analyses)
-        else:
-            analyses += [by_reason] * (not by_reason)
-            by_reason[reason] = name
-    return analyses or ["at_random"]
+    pairs = _pairs(texts, "--missing", names)
+    by_reason = {reason: name for reason, name in pairs if reason is not None}
+    first = next(iter(by_reason), None)
+    return [name if reason is None else by_reason for reason, name in pairs if reason in (None, first)] or ["at_random"]
 
 
 def periods(texts: list[str]) -> dict[str, list[str]] | None:

@@ -97,6 +97,8 @@ class ResultDetails:
     """(Q,) a trial's rows, or binomial trials, seen or not."""
     per_by_mean: Array | None = None
     """(Q,) the exposure that each rate is for, where that differs between visits."""
+    jackknife_vcov: Array | None = field(default=None, repr=False)
+    """(Q, Q) a trial's covariance, also for the means whose own standard errors are withheld."""
     proportions: Proportions | None = None
     periods: Mapping[str, Mapping[str, Sequence[str]]] = field(default_factory=dict)
     """For each column that was averaged over, the levels behind each of its labels."""

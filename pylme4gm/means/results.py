@@ -143,13 +143,14 @@ def across_visits(means: GroupMeans) -> GroupMeans:
     scale, table = per / exposures, means.table.copy()
     for name in ("observed", "estimate", "std_error", "conf_low", "conf_high"):
         table[name] *= scale
+    jackknife_vcov = None if (vcov := means.details.jackknife_vcov) is None else vcov * np.outer(scale, scale)
     return replace(
         means,
         table=table,
         vcov=means.vcov * np.outer(scale, scale),
         per=per,
         notes=(*means.notes, f"To be combined over visits, the rates are all per {per:g}, the mean planned exposure."),
-        details=replace(means.details, per_by_mean=None),
+        details=replace(means.details, per_by_mean=None, jackknife_vcov=jackknife_vcov),
     )
 
 

@@ -44,7 +44,14 @@ def _say_what_is_known(trial: Trial, cells: Array, leans_on_model: Array) -> Non
 def boundary_means(
     fit: FittedModel, trial: Trial, filling: Filling, estimator: str
 ) -> tuple[Array, Proportions | None]:
-    """(Q,) the means that get no standard error, which are warned of; and for a binomial model, their counts."""
+    """(Q,) the means that get no standard error, which are warned of; and for a binomial model, their counts.
+
+    Where all who were seen had one response (for counts, no events):
+        binomial, independent subjects, nothing predicted    Wilson's interval
+        all responded, and the unseen count as no event      the jackknife's, as the mean is off the boundary
+        otherwise                                            none
+    Elsewhere there is none if nobody was seen, or if responses are predicted from a separated fit.
+    """
     is_binomial, is_separated = fit.model.family.is_binomial, _is_separated(fit, trial)
     events, seen = trial.by_cell(trial.y), trial.by_cell(trial.trials * trial.seen)
     subjects = distinct_by_cell(trial, trial.subject, trial.trials > 0)
@@ -60,7 +67,7 @@ def boundary_means(
         add_warning(f"Nobody was seen in {trial.groups.name(is_unseen)}, so its mean is assumed, and has no interval.")
     is_independent = distinct_by_cell(trial, trial.cluster, trial.trials > 0) == subjects
     on_boundary = withheld & is_independent & ~leans_on_model & is_binomial
-    unexplained = withheld & ~on_boundary & (is_separated | (not is_binomial))
+    unexplained = withheld & ((is_separated & leans_on_model) | (not is_binomial))
     add_warning(*boundary_warnings(trial.groups, unexplained, unexplained))
     if not is_binomial:
         return withheld | (seen == 0), None

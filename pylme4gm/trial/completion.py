@@ -35,10 +35,8 @@ class Filling:
     @classmethod
     def of(cls, trial: Trial, scenario: Array, reference: int | None) -> "Filling":
         is_open = ~trial.seen if trial.follow_up is None else trial.follow_up.rest > 0
-        last_visit = np.full(trial.subject.max() + 1, -1)
-        np.maximum.at(last_visit, trial.subject[trial.seen], trial.visit[trial.seen])
         # Without visits there are no gaps. A row cut short at the last visit is where the subject left.
-        after_dropout = is_open & (trial.visit >= last_visit[trial.subject])
+        after_dropout = is_open & (trial.visit >= trial.last_visit)
         return cls(is_open=is_open, after_dropout=after_dropout, scenario=scenario, reference=reference)
 
     def _where(self, has: Callable[[Scenario], bool]) -> Array:

@@ -17,7 +17,7 @@ from pylme4gm.trial.completion import completed_events
 from pylme4gm.trial.imbalance import imbalanced, warn_if_it_moves_a_mean
 from pylme4gm.trial.preparation import TrialAnalysis
 from pylme4gm.trial.reasons import LARGEST_DELTA
-from pylme4gm.trial.sequential import FEW_UNITS, sequential_gains
+from pylme4gm.trial.sequential import FEW_SUBJECTS, sequential_gains
 
 
 class _CellMeans:
@@ -80,18 +80,21 @@ class _CellMeans:
 
 
 def jackknifed_means(analysis: TrialAnalysis, extra_deltas: Array, cells: Array) -> tuple[Array, Array]:
-    """The (D, C) means of the cells under each of the (D, A) extra shifts, and their (K, D, C) jackknife deviations."""
+    """The (D, C) means of the cells under each of the (D, A) extra shifts, and their (K, D, C) jackknife deviations.
+
+    Those of the cells in `analysis.withheld` give no interval of their own.
+    """
     trial = analysis.trial
     cluster = trial.in_fitted_rows(trial.cluster)
     jackknife = Jackknife(analysis.fit, cluster, trial.cluster_names, len(cells) * len(extra_deltas))
-    is_linear = analysis.estimator != "sequential" or len(trial.cluster_names) > FEW_UNITS
+    is_linear = analysis.estimator != "sequential" or len(trial.y) > FEW_SUBJECTS * trial.visits
     means, deviations = jackknife.replicates(_CellMeans(analysis, extra_deltas, cells), is_linear)
     means, deviations = means.reshape(-1, len(cells)), deviations.reshape(len(deviations), -1, len(cells))
     add_warning(*jackknife.warnings)
     if (is_lone := np.isnan(deviations[:, 0]).any(axis=0) & ~analysis.withheld[cells]).any():
         names = trial.groups.name(np.isin(np.arange(len(trial.groups)), cells[is_lone]))
         add_warning(f"The mean of {names} rests on one independent unit, so it has no interval.")
-    deviations[:, :, analysis.withheld[cells]] = np.nan
+    deviations[:, :, trial.by_cell(trial.trials * trial.seen)[cells] == 0] = np.nan
     means[:, trial.by_cell(trial.trials)[cells] == 0] = np.nan
     if analysis.proportions is not None:
         on_boundary = analysis.proportions.on_boundary[cells]
@@ -106,5 +109,5 @@ def warn_of_imbalance(analysis: TrialAnalysis, cells: Array, errors: Array) -> N
         means = np.array([row_means(fit, rows)(point_at_estimates(fit).psi) for rows in trial.as_planned])
         means *= 1 if follow_up is None else follow_up.reported / follow_up.planned
         by_cell = np.full(len(trial.groups), np.nan)
-        by_cell[cells] = errors
+        by_cell[cells] = np.where(analysis.withheld[cells], np.nan, errors)
         warn_if_it_moves_a_mean(covariate, means, trial.arm, trial.stratum, by_cell.reshape(-1, trial.strata))

@@ -1,6 +1,7 @@
 """From the arguments of a trial's analysis to its checked parts: the rows, and what fills in each unseen one."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -37,7 +38,7 @@ class TrialAnalysis:
     """(Q,) the means that get no standard error."""
     proportions: Proportions | None
 
-    @property
+    @cached_property
     def estimator(self) -> str:
         """The one in effect: with no regression to make, the sequential estimator is the augmented one."""
         is_idle = self.assumptions.estimator == "sequential" and not regressed_rows(self.trial).any()
@@ -58,6 +59,7 @@ class TrialAnalysis:
         trial, rows = self.trial, self.trial.subgroup >= 0
         arm, _, subgroup = np.indices((len(trial.arms), trial.visits, trial.strata // trial.visits)).reshape(3, -1)
         cluster, count = trial.cluster[rows], subgroup.max() + 1
+        # Multipliers that code the strata as arm and subgroup, as arm alone, as subgroup alone, and as one.
         for by_arm, by_subgroup in ((count, 1), (1, 0), (0, 1), (0, 0)):
             stratum = (by_arm * trial.arm + by_subgroup * trial.subgroup)[rows]
             if freedom := Freedom.within(cluster, stratum, by_arm * arm + by_subgroup * subgroup):

@@ -11,7 +11,7 @@ from pylme4gm.rounding import signed
 from pylme4gm.trial.assumptions import SCENARIOS, Assumptions
 from pylme4gm.trial.completion import Filling
 from pylme4gm.trial.reasons import scenario_by_reason
-from pylme4gm.trial.sequential import FEWEST_SUBJECTS, regressed_rows
+from pylme4gm.trial.sequential import FEWEST_STAYERS, regressed_rows
 from pylme4gm.trial.trial_rows import Trial
 
 
@@ -98,7 +98,7 @@ def _applied_deltas(trial: Trial, filling: Filling, shifts: Array) -> dict[str, 
         if filling.can_shift[trial.arm == code].any():
             applied[trial.arms[code]] = float(shifts[trial.arm == code][0])
         else:
-            why = _why_no_row(trial, filling, "nobody in that arm")
+            why = _why_no_row(trial, filling, "nobody in that arm whom it could shift")
             add_warning(f"delta= has no effect in {trial.arms[code]}, because {why}")
     return applied
 
@@ -117,7 +117,7 @@ def _warn_of_idle_choices(trial: Trial, filling: Filling, assumptions: Assumptio
         add_warning(f"missing={name!r} has no effect, because {_why_no_row(trial, filling, nobody)}")
     if assumptions.estimator == "sequential" and not regressed_rows(trial).any():
         add_warning(
-            f"estimator='sequential' has no effect, because nobody left an arm that kept {FEWEST_SUBJECTS} subjects to "
+            f"estimator='sequential' has no effect, because nobody left an arm that kept {FEWEST_STAYERS} subjects to "
             "regress on."
         )
 
@@ -138,7 +138,7 @@ def reach_of(trial: Trial, filling: Filling, assumptions: Assumptions, shifts: A
     elif shifted.any():
         column = assumptions.delta
     else:
-        why = _why_no_row(trial, filling, "nobody with a shift")
+        why = _why_no_row(trial, filling, "nobody whom it could shift")
         add_warning(f"delta={assumptions.delta!r} has no effect, because {why}")
     if shifted.any():
         sentences.append(f"Shifted by delta: {amounts(trial, shifted)}.")

@@ -7,6 +7,7 @@ at t, and m_a. Those last seen at t take the prediction. See "The sequential est
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -17,25 +18,23 @@ from pylme4gm.model.model_rows import chosen
 from pylme4gm.trial.completion import posterior_means
 from pylme4gm.trial.trial_rows import Trial
 
-FEWEST_SUBJECTS = 10  # to regress on; with fewer, the dropouts keep their posterior mean
-# The regressors are nearly collinear, so a small trial's estimate curves as the parameters move. Up to this many units,
-# each jackknife replicate is computed at its own parameters, and not along a tangent.
-FEW_UNITS = 100
+FEWEST_STAYERS = 10  # to regress on; with fewer, the dropouts keep their posterior mean
+# The regressors are nearly collinear, so a small trial's estimate curves as the parameters move. Up to this many
+# subjects, each jackknife replicate is computed at its own parameters, and not along a tangent.
+FEW_SUBJECTS = 100
 _COLLINEAR = 1e-6  # a combination of the regressors that varies by less than this share of their size is dropped
 _RIDGE = 1e-9  # for a regression that loses a direction along with one unit
 
 
-def last_visits(trial: Trial) -> Array:
-    """(subjects,) the last visit seen, or -1. With visits, the target rows are each subject's V in turn."""
-    return (trial.seen.reshape(-1, trial.visits) * np.arange(1, trial.visits + 1)).max(axis=1) - 1
-
-
 def regressed_rows(trial: Trial) -> Array:
-    """(M,) the rows after dropout whose arm kept enough subjects after that visit for a regression."""
-    last, arm = last_visits(trial), trial.arm[:: trial.visits]
+    """(M,) the rows after dropout whose arm kept enough subjects after that visit for a regression.
+
+    With visits, the target rows are each subject's V in turn.
+    """
+    last, arm = trial.last_visit[:: trial.visits], trial.arm[:: trial.visits]
     leaving = np.bincount(arm * (trial.visits + 1) + last + 1, minlength=len(trial.arms) * (trial.visits + 1))
     staying = np.bincount(arm)[:, None] - leaving.reshape(len(trial.arms), -1).cumsum(axis=1)
-    is_regressed = (last >= 0) & (staying[arm, last + 1] >= FEWEST_SUBJECTS)
+    is_regressed = (last >= 0) & (staying[arm, last + 1] >= FEWEST_STAYERS)
     return (is_regressed[:, None] & (np.arange(trial.visits) > last[:, None])).ravel()
 
 
@@ -93,33 +92,41 @@ def _arm(trial: Trial, code: int, last: Array) -> _Arm:
     return _Arm(subjects, np.searchsorted(last[subjects], np.arange(trial.visits + 1)), unit, clusters)
 
 
-def _gains(arm: _Arm, response: Array, regressors: dict[int, Array], weights: Array) -> Array:
-    """(k + 1, S) what the regressions add to the totals of `weights` times the response, without each unit.
+class _Step(NamedTuple):
+    """One regression's predictions."""
 
-    `response` (n,) has posterior means for the dropouts, `regressors` has an (3, n) array for each visit t, and
-    `weights` is (n, S). Each regression is linear in the later ones' coefficients, so leaving out a unit takes
-    only sums.
+    leavers: slice
+    X: Array
+    """(leavers, r)"""
+    coefficients: Array
+    """(k + 1, r) without each unit."""
+
+
+def _totals(arm: _Arm, response: Array, steps: list[_Step], columns: Array, subjects: slice) -> Array:
+    """(k + 1, c) the sums of the (n, c) `columns` times the completed response, over these subjects less each unit.
+
+    The leavers of `steps` take their predictions, which are linear in the coefficients without that unit.
     """
-    known = response.copy()
-    steps: list[tuple[slice, Array, Array]] = []  # the leavers, their X, and the coefficients without each unit
+    fixed, without_own_unit, predicted = response.copy(), response.copy(), np.zeros(1)
+    for leavers, X, coefficients in steps:
+        fixed[leavers] = 0
+        without_own_unit[leavers] = np.einsum("nr,nr->n", X, coefficients[arm.unit[leavers]])
+        predicted = predicted + coefficients @ (X.T @ columns[leavers])
+    left_out = arm.by_unit(columns[subjects] * without_own_unit[subjects, None], subjects)
+    return fixed[subjects] @ columns[subjects] + predicted - left_out
 
-    def totals(columns: Array, subjects: slice) -> Array:
-        """(k + 1, c) the sums of `columns` times the completed response, over these subjects but for each unit's."""
-        completed = known.copy()  # a dropout's is its prediction when its own unit is left out
-        sums = known[subjects] @ columns[subjects]
-        for leavers, X, coefficients in steps:
-            completed[leavers] = np.einsum("nr,nr->n", X, coefficients[arm.unit[leavers]])
-            sums = sums + coefficients @ (X.T @ columns[leavers])
-        return sums - arm.by_unit(columns[subjects] * completed[subjects, None], subjects)
 
-    everyone = slice(None)
-    before = totals(weights, everyone)
+def _gains(arm: _Arm, response: Array, regressors: dict[int, Array], weights: Array) -> Array:
+    """(k + 1, S) what the regressions add to the totals of the (n, S) `weights` times the response, without each unit.
+
+    `response` (n,) has posterior means for the dropouts, and `regressors` has a (3, n) array for each visit t.
+    """
+    steps: list[_Step] = []
     for visit in sorted(regressors, reverse=True):
         leavers, stayers = arm.leavers(visit), slice(arm.starts[visit + 1], None)
         X = _orthonormal(regressors[visit], stayers)
-        steps.append((leavers, X[leavers], arm.solved(X, stayers, totals(X, stayers))))
-        known[leavers] = 0
-    return totals(weights, everyone) - before
+        steps.append(_Step(leavers, X[leavers], arm.solved(X, stayers, _totals(arm, response, steps, X, stayers))))
+    return _totals(arm, response, steps, weights, slice(None)) - _totals(arm, response, [], weights, slice(None))
 
 
 def sequential_gains(fit: FittedModel, trial: Trial) -> Callable[[Array, Array, Array], Array]:
@@ -127,7 +134,7 @@ def sequential_gains(fit: FittedModel, trial: Trial) -> Callable[[Array, Array, 
 
     Its arguments are psi, and for each row the events y* and m_a at the planned exposure.
     """
-    visits, last, follow_up = trial.visits, last_visits(trial), trial.follow_up
+    visits, last, follow_up = trial.visits, trial.last_visit[:: trial.visits], trial.follow_up
     arms, subgroups = [_arm(trial, code, last) for code in range(len(trial.arms))], trial.strata // visits
     # (A, V) whether an arm has a regression for those last seen at a visit.
     regresses = np.zeros((len(arms), visits), bool)
@@ -143,6 +150,7 @@ def sequential_gains(fit: FittedModel, trial: Trial) -> Callable[[Array, Array, 
         wanted = (trial.visit > t) & np.repeat(last >= t, visits) & regresses[trial.arm, t]
         given = trial.seen & (trial.visit <= t)
         forecasts[t] = wanted, posterior_means(fit, trial, given, as_followed, as_planned, wanted)
+    targets = [(code, target) for code, target in np.ndindex(regresses.shape) if regresses[code, :target].any()]
     weights = (trial.trials * completed)[:, None] * (trial.subgroup[:, None] == np.arange(subgroups))
 
     def gains(psi: Array, events: Array, marginal_means: Array) -> Array:
@@ -152,9 +160,7 @@ def sequential_gains(fit: FittedModel, trial: Trial) -> Callable[[Array, Array, 
         for t, (wanted, means) in forecasts.items():
             forecast[t][wanted] = means(psi, np.zeros((1, len(events))))[0] / planned[wanted]
         added = np.zeros((len(trial.cluster_names) + 1, len(arms), visits, subgroups))
-        for code, target in np.argwhere(
-            regresses.cumsum(axis=1) > regresses
-        ).tolist():  # after a visit with a regression
+        for code, target in targets:
             arm, rows = arms[code], arms[code].subjects * visits + target
             regressors = {
                 t: np.array([forecast[t][rows], history[arm.subjects, t], marginal[arm.subjects, target]])

@@ -106,6 +106,7 @@ class _ShiftedContrast:
         self.shift_taken = np.select([self.cells // trial.visits == arm for arm in (active, reference)], [0, 1], 2)
         knots = ShiftCurve.knots(link)
         means, deviations = jackknifed_means(analysis, np.outer(knots, np.ones(len(trial.arms))), self.cells)
+        deviations[:, :, analysis.withheld[self.cells]] = np.nan
         # Row 0 is the mean, and the others its jackknife deviations.
         self.curve = ShiftCurve.through(link, np.concatenate([means[:, None], deviations.swapaxes(0, 1)], axis=1))
         self.freedom, self.proportions = analysis.freedom, analysis.proportions

@@ -171,12 +171,15 @@ def trial_means(
     assumptions = Assumptions(estimator=estimator, missing=missing, reason=reason, reference=reference, delta=delta)
     with collected() as notices:
         analysis = prepare(fitted, columns, assumptions, per, planned)
-        reach = analysis.report_reach()
+        reach = analysis.report_reach(analysis.trial.subgroup >= 0)
         means, vcov = _means_and_covariance(analysis)
         if reference is not None and not uses_reference(missing):
             add_note(f"reference={reference!r} has no effect under missing={missing!r}. contrast() compares the arms.")
     trial, counts = analysis.trial, _count_columns(analysis.trial)
     details = _details(analysis, reach, counts, notices.warnings)
+    if analysis.estimator != "model":
+        details = replace(details, jackknife_vcov=vcov)
+    vcov = np.where(np.logical_or.outer(analysis.withheld, analysis.withheld), np.nan, vcov)
     numbers = mean_columns(means, vcov, interval, model.family.link, level, details)
     return GroupMeans(
         table=with_columns(trial.groups.labels, counts | numbers),

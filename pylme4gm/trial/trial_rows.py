@@ -95,6 +95,13 @@ class Trial(Cells, Units):
     def seen(self) -> Array:
         return self.fitted_row >= 0
 
+    @property
+    def last_visit(self) -> Array:
+        """The last visit at which the row's subject was seen, or -1."""
+        last = np.full(self.subject.max() + 1, -1)
+        np.maximum.at(last, self.subject[self.seen], self.visit[self.seen])
+        return last[self.subject]
+
     def in_fitted_rows(self, codes: Array) -> Array:
         """(N,) the codes of the seen rows, in the fit's order."""
         return codes[self.seen][np.argsort(self.fitted_row[self.seen])]

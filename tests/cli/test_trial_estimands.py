@@ -83,6 +83,7 @@ def test_a_plan_with_them_all(file, fit, tmp_path):
     ("flags", "message"),
     [
         (["--periods", "2,3"], "needs a label"),
+        (["--periods", "3=2,3"], "has the name of a visit"),
         (["--periods", "Late=3,4"], "'4' is not a level"),
         (["--missing", "Rescue=no_event"], "give their column in --reason"),
         (["--by", "sex", "--subgroups", "male"], "use --subgroups"),
@@ -98,10 +99,10 @@ def test_the_forest_plot_shows_counts_estimates_and_intervals(fit):
     results = [gm.contrast(means, "arm", reference="placebo", measure="ratio") for means in last]
     ax = gm.plot(*results, forest=True)
     assert [label.get_text() for label in ax.get_yticklabels()] == ["All subjects", "", "sex", "F", "M"]
-    men, events = results[1].table.iloc[1], last[1].table["events"]
+    men, events, n = results[1].table.iloc[1], last[1].table["events"], last[1].table["n"]
     assert [text.get_text() for text in ax.texts][-3:] == [
         "30 vs 30",
-        f"{events[1]} vs {events[3]}",
+        f"{events[1]}/{n[1]} vs {events[3]}/{n[3]}",
         "{estimate:.2f} ({conf_low:.2f}, {conf_high:.2f})".format(**men),
     ]
     assert ax.get_xscale() == "log" and "End, active vs placebo" in ax.get_xlabel()
@@ -110,3 +111,16 @@ def test_the_forest_plot_shows_counts_estimates_and_intervals(fit):
         gm.plot(results[0], gm.contrast(last[0], "arm"))
     with pytest.raises(gm.DataError, match="Use contrast"):
         gm.plot(last[0], forest=True)
+
+
+def test_an_average_under_non_responder_imputation_and_whole_number_subgroups(file, rows, tmp_path):
+    flags = ["--missing", "no_event", "--average", "--subgroups", "male", "--report", "table.html", "--at", "2"]
+    printed = cli("trial", file, *MODEL, *flags, "--format", "csv").stdout
+    assert f">{rows.groupby('arm')['y'].sum()['placebo']:.0f}/240 (" in (tmp_path / "table.html").read_text()
+    assert printed.splitlines()[-1].startswith("1,average,active,")
+
+
+def test_at_may_name_the_forest_s_period_beside_a_tipping_point(file, tmp_path):
+    flags = ["--periods", "Early=0,1", "--periods", "Late=2,3", "--at", "Early", "--deltas=0", "--format", "json"]
+    content = json.loads(cli("trial", file, *MODEL, *flags, "--forest", "f.svg", "--tipping-plot", "t.png").stdout)
+    assert content["tipping_points"][0]["at"] == "3" and "Early" in (tmp_path / "f.svg").read_text()

@@ -84,3 +84,15 @@ def test_a_group_that_lacks_a_level_is_named(trial):
     fit = responders(trial.query("arm == 'active' or visit < 3"), "y ~ arm + (1 | id)")
     with pytest.raises(gm.DataError, match="'placebo' has no mean at 'visit' '3'"):
         gm.average(gm.marginal_means(fit, ["arm", "visit"]), "visit")
+
+
+@pytest.mark.parametrize("formula", ["count ~ arm * factor(visit) + (1 | id)", "count ~ arm + visit + (1 | id)"])
+def test_a_visit_with_no_events_leaves_its_period_an_interval(formula):
+    trial = visit_trial(subjects=40)
+    trial["count"] = trial["count"].mask((trial["arm"] == "active") & (trial["visit"] == 3), 0)
+    means = gm.trial_means(rates(trial, formula), "arm", visit="visit")
+    by_subject = trial.groupby(["arm", "id"])["count"].mean().groupby("arm")
+    assert_close(
+        gm.average(means, "visit").table["std_error"], by_subject.sem() * np.sqrt(39 / 40 * 20 / 19), rtol=2e-3
+    )
+    assert gm.average(means, "visit", {"last": [3]}).table["std_error"].isna().tolist() == [True, False]

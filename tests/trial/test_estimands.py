@@ -12,6 +12,7 @@ from support import NUMBERS, assert_close, assert_matches
 from trials import against_placebo, rates, responders, visit_trial, without_responses
 
 import pylme4gm as gm
+from pylme4gm.trial import estimate
 
 BY_REASON = {"Adverse Event": "jump_to_reference", "Lack of Efficacy": "copy_reference", "Death": "no_event"}
 SHARED = {"visit": "visit", "reference": "placebo"}
@@ -264,3 +265,38 @@ def test_a_dropout_with_no_shift_is_named():
     fit = responders(small_trial().assign(shift=lambda rows: rows["shift"].mask(rows["id"] == 5)), "y ~ arm + (1 | id)")
     with pytest.raises(gm.DataError, match="no value for subjects who left: '5'"):
         gm.trial_means(fit, "arm", visit="visit", delta="shift")
+
+
+def test_the_interaction_is_tested_among_the_subgroups_that_can_be():
+    trial = small_trial()
+    fit = responders(
+        trial.assign(sex=trial["sex"].mask(trial["id"].isin([3, 7, 9]), "X")), "y ~ arm + visit + (1 | id)"
+    )
+    means = gm.average(gm.trial_means(fit, "arm", visit="visit", by="sex"), "visit")
+    with pytest.warns(gm.FitWarning, match="leaves out each subgroup.*placebo / average / X"):
+        test = gm.joint_test(means, "arm", interaction=True)
+    weights, known = np.array([1, -1, -1, 1]), np.flatnonzero(means.table["sex"] != "X")
+    expected = (weights @ means.table["estimate"][known]) ** 2 / (weights @ means.vcov[np.ix_(known, known)] @ weights)
+    assert_close(test[["statistic", "num_df"]], [[expected, 1]])
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "y ~ arm * visit + x + (1 | id)",
+        "cbind(pmin(count, 3), 3 - pmin(count, 3)) ~ arm + visit + x + (1 | site/id)",
+        "count ~ arm + visit + x + offset(log(days)) + (1 | id)",
+    ],
+)
+def test_a_large_trial_s_sequential_jackknife_may_follow_the_tangent(formula, monkeypatch):
+    """With three arms; for binary, grouped and nested, and negative binomial data."""
+    trial = without_responses(visit_trial(subjects=180)).assign(site=lambda rows: rows["id"] // 3)
+    trial["arm"] = trial["arm"].mask(trial["id"] % 3 == 0, "low")
+    fit = gm.glmer_nb(formula, trial, size=5) if "offset" in formula else responders(trial, formula)
+    tangent = gm.trial_means(fit, "arm", visit="visit", estimator="sequential").table
+    monkeypatch.setattr(estimate, "FEW_SUBJECTS", 1000)
+    assert_close(
+        tangent[NUMBERS], gm.trial_means(fit, "arm", visit="visit", estimator="sequential").table[NUMBERS], rtol=0.03
+    )
+    default = gm.trial_means(fit, "arm", visit="visit").table
+    assert 0 < abs(tangent["estimate"] - default["estimate"]).max() < default["std_error"].max()

@@ -78,6 +78,17 @@ def _count_columns(means: GroupMeans, weights: sparse.csr_array, over_visits: bo
     return columns | {"observed": weights @ table["observed"].to_numpy()}
 
 
+def _covariance(means: GroupMeans, weights: sparse.csr_array) -> Array:
+    """That of the averages. A trial's visit with no events has no interval, but a period with other visits has one."""
+    of_parts = (
+        means.vcov if means.details is None or means.details.jackknife_vcov is None else means.details.jackknife_vcov
+    )
+    vcov = weights @ (weights @ of_parts).T
+    is_withheld = weights @ np.isfinite(means.vcov.diagonal()).astype(float) == 0
+    vcov[is_withheld], vcov[:, is_withheld] = np.nan, np.nan
+    return vcov
+
+
 def _proportions(parts: Proportions, weights: sparse.csr_array, subjects: Array, estimates: Array) -> Proportions:
     """An average is on the boundary if all its parts are, at the same end."""
     is_counted, on_boundary = (weights @ (~flag).astype(float) == 0 for flag in (parts.is_counted, parts.on_boundary))
@@ -103,6 +114,8 @@ def _details(
         details,
         events=members @ details.events,
         exposure=None if details.exposure is None else members @ details.exposure,
+        assigned=None if details.assigned is None else members @ details.assigned,
+        jackknife_vcov=None,
         index=first_period[details.index],
         freedom=details.freedom and details.freedom.combined(members),
         proportions=proportions,
@@ -132,15 +145,10 @@ def average(means: GroupMeans, factor: str, periods: Mapping[Any, Sequence[Any]]
     means = across_visits(means) if over_visits else means
     weights, details = weight_matrix(rows, len(means.table)), means.details
     estimates, counts = weights @ means.table["estimate"].to_numpy(), _count_columns(means, weights, over_visits)
-    vcov, proportions = means.vcov.copy(), None
+    vcov, proportions = _covariance(means, weights), None
     if details is not None and details.proportions is not None:
-        # A part on the boundary is the same in every jackknife replicate, so it adds no variance.
-        vcov[details.proportions.on_boundary], vcov[:, details.proportions.on_boundary] = 0, 0
         proportions = _proportions(details.proportions, weights, counts["subjects"], estimates)
         estimates = np.where(proportions.on_boundary, np.rint(estimates), estimates)
-    vcov = weights @ (weights @ vcov).T
-    has_no_spread = vcov.diagonal() == 0
-    vcov[has_no_spread], vcov[:, has_no_spread] = np.nan, np.nan
     details = details and _details(details, weights, factor, members, proportions)
     numbers = mean_columns(estimates, vcov, means.interval, LINKS[means.link], means.level, details)
     notes = [

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pylme4gm.errors import DataError, check_flag
+from pylme4gm.errors import DataError, check_flag, listing
 from pylme4gm.families import LINKS
 from pylme4gm.means.contrasts.linear_combinations import on_scale
 from pylme4gm.means.contrasts.strata import (
@@ -36,6 +36,18 @@ def _interaction(strata: list[Stratum], factor: str, levels: int) -> list[Combin
         )
     base = [{row: -weight for row, weight in pair.items()} for pair in _differences(strata[0])]
     return [pair | first for stratum in strata[1:] for pair, first in zip(_differences(stratum), base, strict=True)]
+
+
+def _with_errors(means: GroupMeans, subgroups: list[Stratum]) -> list[Stratum]:
+    """The subgroups whose means all have a standard error, if there are two. The others are named."""
+    is_unknown = means.table["std_error"].isna().to_numpy()
+    usable = [stratum for stratum in subgroups if not is_unknown[list(stratum.values())].any()]
+    if len(usable) < 2:
+        return subgroups
+    if rows := [row for stratum in subgroups for row in stratum.values() if is_unknown[row]]:
+        names = listing(" / ".join(labels) for labels in means.table[list(means.by)].iloc[rows].astype(str).to_numpy())
+        add_warning(f"The interaction test leaves out each subgroup where a mean has no standard error: {names}.")
+    return usable
 
 
 def _wald(means: GroupMeans, rows: list[Combination]) -> dict[str, float]:
@@ -83,10 +95,9 @@ def joint_test(means: GroupMeans, factor: str, *, interaction: bool = False) -> 
             families: dict[tuple[object, ...], list[Stratum]] = {}
             for stratum in strata:
                 families.setdefault(tuple(means.table[within].iloc[min(stratum.values())]), []).append(stratum)
-            tests, labelled_by = (
-                [_interaction(family, factor, len(levels.values)) for family in families.values()],
-                within,
-            )
+            in_subgroups = bool(trial and trial.subgroups and factor == trial.arm)
+            tested = [_with_errors(means, family) if in_subgroups else family for family in families.values()]
+            tests, labelled_by = [_interaction(family, factor, len(levels.values)) for family in tested], within
         else:
             tests, labelled_by = list(map(_differences, testable)), [name for name in means.by if name != factor]
             if skipped := len(strata) - len(testable):

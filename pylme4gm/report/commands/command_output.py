@@ -8,7 +8,6 @@ from typing import Any
 import pandas as pd
 
 from pylme4gm.fit import Fit, opened
-from pylme4gm.means.contrasts.joint_test import joint_test
 from pylme4gm.means.results import Contrasts, GroupMeans
 from pylme4gm.model.summary import approximation, beyond_lme4, family_text, group_counts
 from pylme4gm.report.commands.command_results import CommandResults, stacked_tables
@@ -226,9 +225,9 @@ class CommandOutput:
                 for means in results.means
             ]
             content["interaction_tests"] = [
-                {"by": trial.subgroups, "table": joint_test(means, trial.arm, interaction=True)}
+                {"by": trial.subgroups, "table": table}
                 for means in results.means
-                if contrast_wording.interaction_tests(means) and (trial := details(means).trial)
+                if (table := contrast_wording.interaction_table(means)) is not None and (trial := details(means).trial)
             ]
             content["tipping_points"] = [
                 _attributes(point, "active", "reference", "at", "delta", "significant", "table")

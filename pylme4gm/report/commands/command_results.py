@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from pylme4gm.data.columns import label_text
-from pylme4gm.errors import warn
+from pylme4gm.errors import DataError, warn
 from pylme4gm.fit import Fit, opened
 from pylme4gm.intervals import unless_lognormal
 from pylme4gm.means.contrasts.average import average
@@ -59,7 +59,12 @@ def stacked_tables(results: Sequence[GroupMeans | Contrasts]) -> pd.DataFrame:
     trials = [trial for result in results if (trial := details(means_of(result)).trial)]
     subgroups = list(dict.fromkeys(name for trial in trials for name in trial.subgroups))
     table = pd.concat(
-        [result.table for result in results], keys=[trial.missing for trial in trials], names=["missing", None]
+        [
+            result.table.astype(dict.fromkeys(result.table.columns.intersection(subgroups), object))
+            for result in results
+        ],
+        keys=[trial.missing for trial in trials],
+        names=["missing", None],
     )
     if len(trials[0].subgroups) < len(subgroups):
         table = table[[*subgroups, *table.columns.drop(subgroups)]]
@@ -125,7 +130,13 @@ def _means_under(fit: Fit, plan: TrialPlan, scenario: Any, **changes: Any) -> li
     if "at_random" in plan.scenarios and scenario != "at_random" and options.get("estimator") == "sequential":
         del options["estimator"]
     means = trial_means(fit, plan.arm, missing=scenario, **options)
-    return [means] if plan.average is None else [means, average(means, options["visit"], **plan.average)]
+    if plan.average is None:
+        return [means]
+    for label in set(plan.average["periods"] or ()) & set(map(label_text, means.table[options["visit"]])):
+        raise DataError(
+            f"The period {label!r} has the name of a visit, so their rows would look alike. Give it another."
+        )
+    return [means, average(means, options["visit"], **plan.average)]
 
 
 def _tipping_points(fit: Fit, plan: TrialPlan, actives: Iterable[Any]) -> list[TippingPoint]:
@@ -134,6 +145,8 @@ def _tipping_points(fit: Fit, plan: TrialPlan, actives: Iterable[Any]) -> list[T
         return []
     options = {**plan.trial_means, **plan.contrast, **plan.tipping_point}
     options = {name: value for name, value in options.items() if name not in ("estimator", "interval")}
+    if options.get("at") in ((plan.average or {}).get("periods") or ()):  # the forest's; a tipping point is at a visit
+        del options["at"]
     start = next((scenario for scenario in plan.scenarios if scenario != "no_event"), plan.scenarios[0])
     return [tipping_point(fit, plan.arm, active=active, missing=start, **options) for active in actives]
 
@@ -151,7 +164,8 @@ def _forest(contrasts: list[Contrasts], visit: str | None, at: str | None) -> li
 
 def analyse_trial(fit: Fit, plan: TrialPlan) -> CommandResults:
     """The means under each scenario and in each subgroup, with their contrasts and tipping points."""
-    by_scenario = [_means_under(fit, plan, scenario) for scenario in plan.scenarios]
+    distinct = [scenario for k, scenario in enumerate(plan.scenarios) if scenario not in plan.scenarios[:k]]
+    by_scenario = [_means_under(fit, plan, scenario) for scenario in distinct]
     by_subgroup = [_means_under(fit, plan, plan.scenarios[0], by=name) for name in plan.subgroups]
     means = [result for results in by_scenario + by_subgroup for result in results]
     reference = plan.trial_means.get("reference")

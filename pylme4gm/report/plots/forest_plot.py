@@ -1,7 +1,7 @@
 """Contrasts with their intervals, as a forest plot."""
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -35,7 +35,7 @@ def size(result: Contrasts) -> tuple[float, float]:
     return 9, 2 + min(len(result.table), 2 * MOST_TICKS) * (0.15 + 0.17 * lines)
 
 
-def set_log_scale(ax: "Axes") -> None:
+def _set_log_scale(ax: "Axes") -> None:
     """Put the x axis on the log scale, with ticks at plain numbers."""
     from matplotlib import ticker
 
@@ -47,19 +47,24 @@ def set_log_scale(ax: "Axes") -> None:
     ax.xaxis.set_minor_locator(ticker.NullLocator())
 
 
+def draw_intervals(ax: "Axes", measure: str, estimate: Any, low: Any, high: Any) -> None:
+    """Draw each estimate with its interval on a row of its own, and a dashed line at no effect."""
+    y, is_ratio = np.arange(len(estimate)), measure != "difference"
+    ax.hlines(y, low, high, color=COLOURS[0], linewidth=1.6)
+    ax.plot(np.where(is_ratio & (estimate <= 0), np.nan, estimate), y, "s", color=COLOURS[0])
+    ax.axvline(int(is_ratio), color="0.4", linewidth=0.8, linestyle="--")
+    ax.grid(axis="x", color="0.92")
+    if is_ratio:
+        _set_log_scale(ax)
+
+
 def draw(result: Contrasts, ax: "Axes") -> None:
-    """Draw each contrast with its interval, and a dashed line at no effect."""
+    """Draw each contrast beside its label."""
     table, y = result.table, np.arange(len(result.table))
-    ax.hlines(y, table["conf_low"], table["conf_high"], color=COLOURS[0], linewidth=1.6)
-    ax.plot(table["estimate"], y, "s", color=COLOURS[0])
-    ax.axvline(0 if result.measure == "difference" else 1, color="0.4", linewidth=0.8, linestyle="--")
-    name = result.measure.replace("_", " ").capitalize()
-    if result.measure != "difference":
-        set_log_scale(ax)
-        name += " (log scale)"
+    draw_intervals(ax, result.measure, table["estimate"], table["conf_low"], table["conf_high"])
+    name = result.measure.replace("_", " ").capitalize() + " (log scale)" * (result.measure != "difference")
     step = math.ceil(len(y) / (2 * MOST_TICKS))
     labels, shared = _contrast_labels(result)
     ax.set_yticks(y[::step], labels[::step])
     ax.set(xlabel=f"{name}\n{wrap(shared, 64)}".strip(), ylim=(len(y) - 0.4, -0.6))
     set_title(ax, wrap(result.title, 56))
-    ax.grid(axis="x", color="0.92")

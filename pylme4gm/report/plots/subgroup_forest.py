@@ -8,9 +8,9 @@ import numpy as np
 
 from pylme4gm.data.columns import label_text
 from pylme4gm.errors import DataError
-from pylme4gm.means.results import Contrasts, null_value
-from pylme4gm.report.plots.forest_plot import set_log_scale
-from pylme4gm.report.plots.style import COLOURS, set_title, wrap
+from pylme4gm.means.results import Contrasts
+from pylme4gm.report.plots.forest_plot import draw_intervals
+from pylme4gm.report.plots.style import set_title, wrap
 from pylme4gm.report.text import contrast_wording, wording
 from pylme4gm.report.text.decimals import decimals_for
 from pylme4gm.report.text.plain_tables import label_cells
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_ROWS = 150
-_COLUMN_PLACES = (40, 112, 212)  # the centres of the text columns, in points to the right of the axes
+_COLUMN_PLACES = (40, 132, 252)  # the centres of the text columns, in points to the right of the axes
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,8 @@ class Forest:
     results: tuple[Contrasts, ...]
 
     def __post_init__(self) -> None:
+        if not self.results:
+            raise DataError("There is nothing to plot. Give one result of contrast(), or several.")
         for result in self.results:
             if not isinstance(result, Contrasts):
                 raise DataError(
@@ -65,17 +67,21 @@ def _axis_name(result: Contrasts) -> str:
     return f"{name} ({wording.interval_name(result)})"
 
 
-def _counts(result: Contrasts, column: str) -> list[str]:
-    """For each comparison, a column of the means' table for the level and for its reference."""
+def _counts(result: Contrasts) -> list[tuple[str, str]]:
+    """For each comparison, the subjects and the events of the level and of its reference."""
     means, others = result.means, [name for name in result.means.by if name != result.factor]
-    values = means.table[column] if column in means.table else np.rint(wording.details(means).events).astype(int)
-    by_key = dict(zip(map(tuple, label_cells(means.table, [*others, result.factor])), values, strict=True))
-    return [
-        "" if result.weights else " vs ".join(f"{by_key[(*within, level)]:,}" for level in pair)
-        for within, pair in zip(
-            label_cells(result.table, others), label_cells(result.table, [result.factor, "reference"]), strict=True
-        )
+    table, events = means.table, np.rint(wording.details(means).events).astype(int)
+    subjects = [f"{count:,}" for count in table["subjects" if "subjects" in table else "n"]]
+    seen = [
+        f"{count:,}/{n:,}" if means.family == "binomial" else f"{count:,}"
+        for count, n in zip(events, table["n"], strict=True)
     ]
+    row_of = {tuple(key): row for row, key in enumerate(label_cells(table, [*others, result.factor]))}
+    counts = []
+    for *within, level, reference in label_cells(result.table, [*others, result.factor, "reference"]):
+        rows = [] if result.weights else [row_of[(*within, level)], row_of[(*within, reference)]]
+        counts.append((" vs ".join(subjects[row] for row in rows), " vs ".join(seen[row] for row in rows)))
+    return counts
 
 
 def _row_labels(result: Contrasts) -> list[dict[str, str]]:
@@ -105,8 +111,7 @@ def _lines(forest: Forest) -> tuple[list[_Line], list[str]]:
         heading = " and ".join(wording.label(result.means, name) for name in names) or "All subjects"
         lines.append(_Line(f"{heading}, {assumption}" if len(set(assumptions)) > 1 else heading))
         rows = result.table[["estimate", "conf_low", "conf_high"]].to_numpy()
-        counts = zip(_counts(result, "subjects" if trial else "n"), _counts(result, "events"), strict=True)
-        for parts, row, count in zip(row_labels, rows, counts, strict=True):
+        for parts, row, count in zip(row_labels, rows, _counts(result), strict=True):
             estimate, low, high = ("NE" if not math.isfinite(value) else fixed(value, decimals) for value in row)
             label = ", ".join(text for name, text in parts.items() if name not in shared)
             lines.append(_Line(label, (*count, f"{estimate} ({low}, {high})"), tuple(row)))
@@ -115,25 +120,20 @@ def _lines(forest: Forest) -> tuple[list[_Line], list[str]]:
 
 def size(forest: Forest) -> tuple[float, float]:
     """The width and height, in inches."""
-    return 11.5, 1.9 + 0.24 * len(_lines(forest)[0])
+    return 12, 1.9 + 0.24 * len(_lines(forest)[0])
 
 
 def draw(forest: Forest, ax: "Axes") -> None:
     """Draw each result under its heading, with a dashed line at no effect."""
     (lines, shared), first = _lines(forest), forest.results[0]
     y, (estimate, low, high) = np.arange(len(lines)), np.array([line.numbers for line in lines]).T
-    is_ratio = first.measure != "difference"
-    ax.hlines(y, low, high, color=COLOURS[0], linewidth=1.6)
-    ax.plot(np.where((estimate > 0) | (not is_ratio), estimate, np.nan), y, "s", color=COLOURS[0], markersize=5)
-    ax.axvline(null_value(first.measure, None), color="0.4", linewidth=0.8, linestyle="--")
-    if is_ratio:
-        set_log_scale(ax)
+    draw_intervals(ax, first.measure, estimate, low, high)
     ax.set_yticks(y, [wrap(line.label, 60, 1) for line in lines])
     for tick, line in zip(ax.get_yticklabels(), lines, strict=True):
         tick.set_fontweight("normal" if line.texts else "bold")
     headings = (
         "Subjects" if wording.details(first.means).trial else "Rows",
-        "Events",
+        "Events seen",
         f"Estimate ({wording.interval_name(first.means)})",
     )
     style: dict[str, Any] = {
@@ -148,4 +148,3 @@ def draw(forest: Forest, ax: "Axes") -> None:
     ax.set(xlabel=f"{_axis_name(first)}\n{wrap(', '.join(shared), 70)}".strip(), ylim=(len(lines) - 0.4, -0.6))
     ax.tick_params(axis="y", length=0)
     set_title(ax, wrap(forest.title, 80))
-    ax.grid(axis="x", color="0.92")

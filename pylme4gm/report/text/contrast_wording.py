@@ -2,6 +2,8 @@
 
 import math
 
+import pandas as pd
+
 from pylme4gm.data.columns import label_text
 from pylme4gm.errors import muted
 from pylme4gm.means.contrasts.joint_test import joint_test
@@ -137,13 +139,26 @@ def tipping(result: TippingPoint) -> str:
     )
 
 
-def interaction_tests(means: GroupMeans) -> list[str]:
-    """For a trial's subgroups, a line with the p-value of the arm's interaction with them at each visit."""
+def interaction_table(means: GroupMeans) -> pd.DataFrame | None:
+    """For a trial's subgroups, the tests of the arm's interaction with them. `interaction_tests` words its warnings."""
     trial = details(means).trial
     if trial is None or not trial.subgroups or len(means.table[list(trial.subgroups)].drop_duplicates()) < 2:
+        return None
+    with muted():
+        return joint_test(means, trial.arm, interaction=True)
+
+
+def interaction_tests(means: GroupMeans) -> list[str]:
+    """A line for each of those tests, with its visit and p-value."""
+    tests, trial = interaction_table(means), details(means).trial
+    if tests is None or trial is None:
         return []
-    with muted():  # a test with no p-value shows as such
-        tests = joint_test(means, trial.arm, interaction=True)
-    visits = tests[trial.visit] if trial.visit else [None]
-    places = ["" if visit is None else f"{label(means, str(trial.visit))} {label_text(visit)}: " for visit in visits]
-    return [f"{place}p-value {p_text(p) or 'NE'}" for place, p in zip(places, tests["p_value"], strict=True)]
+    lines = []
+    for test in tests.astype(object).to_dict("records"):
+        rows = means.table[means.table[trial.visit] == test[trial.visit]] if trial.visit else means.table
+        place = f"{label(means, trial.visit)} {label_text(test[trial.visit])}: " if trial.visit else ""
+        partial = ", without the subgroups that lack a standard error" * bool(
+            p_text(test["p_value"]) and rows["std_error"].isna().any()
+        )
+        lines.append(f"{place}p-value {p_text(test['p_value']) or 'NE'}{partial}")
+    return lines
