@@ -17,7 +17,7 @@ from pylme4gm.trial.boundary import boundary_means
 from pylme4gm.trial.completion import Filling
 from pylme4gm.trial.exposure import describe_plan, exposure_request, report_plan
 from pylme4gm.trial.reach import Reach, reach_of
-from pylme4gm.trial.reasons import row_scenarios, row_shifts
+from pylme4gm.trial.reasons import row_scenarios, row_shifts, warn_of_doubtful_reasons
 from pylme4gm.trial.sequential import regressed_rows
 from pylme4gm.trial.trial_rows import Trial, TrialColumns, build_trial
 
@@ -75,6 +75,7 @@ def prepare(fit: FittedModel, columns: TrialColumns, assumptions: Assumptions, p
     trial = build_trial(fit, columns, exposure_request(fit, per, planned), assumptions)
     reference = None if assumptions.reference is None else trial.arm_code("reference=", assumptions.reference)
     filling = Filling.of(trial, row_scenarios(trial, assumptions), reference)
+    warn_of_doubtful_reasons(trial, assumptions, filling.after_dropout)
     shifts, plan = row_shifts(trial, assumptions, filling.can_shift), None
     if trial.follow_up is not None:
         plan = describe_plan(trial.follow_up, trial.visit, trial.visit_names)

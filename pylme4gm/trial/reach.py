@@ -62,15 +62,16 @@ def _why_no_row(trial: Trial, filling: Filling, nobody: str) -> str:
 
 
 def _filling_sentences(trial: Trial, rows_by_scenario: dict[str, Array], estimator: str, regressed: Array) -> list[str]:
-    rows = {
-        f"Filled in as {SCENARIO_NAMES[name].removeprefix('missing as ')}": filled
-        for name, filled in rows_by_scenario.items()
-    }
-    if estimator == "model":
-        rows = dict(zip(["Not seen, and left to the model"], rows.values(), strict=False))
-    elif regressed.any():
-        start, filled = rows.popitem()
-        rows = {f"{start}, by sequential regression": regressed, f"{start}, by the posterior mean": filled & ~regressed}
+    rows: dict[str, Array] = {}
+    for name, filled in rows_by_scenario.items():
+        start = f"Filled in as {SCENARIO_NAMES[name].removeprefix('missing as ')}"
+        if regressed.any():
+            rows |= {
+                f"{start}, by sequential regression": regressed,
+                f"{start}, by the posterior mean": filled & ~regressed,
+            }
+        else:
+            rows["Not seen, and left to the model" if estimator == "model" else start] = filled
     return [f"{start}: {amounts(trial, filled)}." for start, filled in rows.items() if filled.any()]
 
 

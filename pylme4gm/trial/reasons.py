@@ -1,5 +1,6 @@
 """Each target row's scenario and shift, from the reasons for leaving and from `delta`."""
 
+import difflib
 from collections.abc import Mapping
 
 import numpy as np
@@ -7,10 +8,12 @@ import numpy as np
 from pylme4gm.arrays import Array
 from pylme4gm.data.columns import label_text
 from pylme4gm.errors import DataError, check_between, listing, suggestion
+from pylme4gm.notices import add_warning
 from pylme4gm.trial.assumptions import SCENARIOS, Assumptions
 from pylme4gm.trial.trial_rows import Trial
 
 LARGEST_DELTA = 1000.0  # a larger shift moves no mean further
+_NEARLY_THE_SAME = 0.9
 
 
 def scenario_by_reason(trial: Trial, assumptions: Assumptions) -> dict[str, str]:
@@ -29,6 +32,24 @@ def scenario_by_reason(trial: Trial, assumptions: Assumptions) -> dict[str, str]
             )
         scenarios[label_text(key)] = name
     return scenarios
+
+
+def warn_of_doubtful_reasons(trial: Trial, assumptions: Assumptions, after_dropout: Array) -> None:
+    """Warn of dropouts who are at random only because their reason is blank, or nearly a key of `missing`."""
+    if not isinstance(assumptions.missing, Mapping):
+        return
+    column, keys = trial.subject_columns[str(assumptions.reason)], [*map(label_text, assumptions.missing)]
+    if (is_blank := after_dropout & ~trial.seen & (column.codes < 0)).any():
+        add_warning(
+            f"Some subjects who left have no {column.name!r}, and are taken as missing at random: "
+            f"{trial.subject_names(is_blank)}."
+        )
+    for text in (text for text in column.texts if text not in keys and not text.isdigit()):
+        for key in difflib.get_close_matches(text, keys, n=1, cutoff=_NEARLY_THE_SAME):
+            add_warning(
+                f"The reason {text!r} is not {key!r}, so it is taken as missing at random. Spell them alike, or give "
+                "it a scenario of its own."
+            )
 
 
 def row_scenarios(trial: Trial, assumptions: Assumptions) -> Array:

@@ -21,7 +21,7 @@ from pylme4gm.trial.trial_rows import Trial
 FEWEST_STAYERS = 10  # to regress on; with fewer, the dropouts keep their posterior mean
 # The regressors are nearly collinear, so a small trial's estimate curves as the parameters move. Up to this many
 # subjects, each jackknife replicate is computed at its own parameters, and not along a tangent.
-FEW_SUBJECTS = 100
+FEW_SUBJECTS = 200
 _COLLINEAR = 1e-6  # a combination of the regressors that varies by less than this share of their size is dropped
 _RIDGE = 1e-9  # for a regression that loses a direction along with one unit
 

@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from pylme4gm import limits, rounding
 from pylme4gm.arrays import Array
 from pylme4gm.data.columns import label_text
 from pylme4gm.errors import DataError, check_between, listing
 from pylme4gm.fit import Fit, opened
+from pylme4gm.means.contrasts.average import checked_periods
 from pylme4gm.means.contrasts.linear_combinations import Question, compare
 from pylme4gm.means.contrasts.strata import level_code, weight_matrix
 from pylme4gm.means.results import Adjustment, Alternative, Measure, Shown, null_value, percent
@@ -87,30 +89,64 @@ def conclusions(result: TippingPoint) -> Array:
     return np.where(result.table["conf_low"].isna(), np.nan, 1.0 * (above & (1 in sides)) - (below & (0 in sides)))
 
 
+def _period_weights(trial: Trial, periods: list[list[int]]) -> Array:
+    """(A periods, Q) the weights that average each arm's visits as `average` does, with rates on one exposure."""
+    weights = np.array([np.isin(np.arange(trial.visits), visits) / len(visits) for visits in periods])
+    if max(map(len, periods)) > 1 and trial.follow_up is not None and not trial.follow_up.request.is_risk:
+        exposures = trial.by_stratum(trial.follow_up.reported) / trial.by_stratum(trial.trials)
+        weights = weights * exposures.mean() / exposures
+    return np.kron(np.eye(len(trial.arms)), weights)
+
+
+def _periods(trial: Trial, periods: object, at: object) -> tuple[list[list[int]], int, str | None]:
+    """The visits of each period, or each visit alone; the place of the one that is compared; and its label."""
+    if (visit := trial.columns.visit) is None:
+        return [[0]], 0, None
+    texts = [label_text(label) for label in trial.groups.labels[visit][: trial.visits]]
+    members = checked_periods(texts, visit, dict(zip(texts, texts, strict=True)) if periods is None else periods)
+    if isinstance(at, Mapping | list | tuple):
+        raise DataError(f"at={at!r} must be one visit. For an average over several, give periods=.")
+    labels = list(map(label_text, members))
+    place = len(labels) - 1 if at is None else level_code(labels, visit, "at=", at)
+    return list(members.values()), place, labels[place]
+
+
 class _ShiftedContrast:
-    """The active arm against the reference at one visit, under any shifts in the two.
+    """The active arm against the reference at one visit or period, under any shifts in the two.
 
     An arm's mean depends on its own shift alone, so one jackknife at a few shifts serves every pair. With an
     adjustment, the family is that of `contrast(means, arm, reference=)`: every other arm at every visit.
     """
 
-    def __init__(self, analysis: TrialAnalysis, active: int, visit: int, question: Question) -> None:
+    def __init__(
+        self, analysis: TrialAnalysis, active: int, periods: list[list[int]], at: int, question: Question
+    ) -> None:
+        """`periods` has the visits of each period, or each visit alone, and the comparison is in the one `at`."""
         trial, reference, link = analysis.trial, analysis.filling.reference or 0, analysis.fit.model.link_name
-        asked = (active * trial.visits + visit, reference * trial.visits + visit)
-        others = [arm for arm in range(len(trial.arms)) if arm != reference]
-        family = [(arm * trial.visits + k, reference * trial.visits + k) for k in range(trial.visits) for arm in others]
+        count, others = len(periods), [arm for arm in range(len(trial.arms)) if arm != reference]
+        asked = (active * count + at, reference * count + at)
+        family = [(arm * count + k, reference * count + k) for k in range(count) for arm in others]
         family = family if question.adjust else [asked]
-        self.question, self.asked, self.cells = question, family.index(asked), np.unique(family)
-        self.pairs = np.searchsorted(self.cells, family)
-        # Each cell takes the active arm's shift, the reference's, or none.
-        self.shift_taken = np.select([self.cells // trial.visits == arm for arm in (active, reference)], [0, 1], 2)
-        knots = ShiftCurve.knots(link)
-        means, deviations = jackknifed_means(analysis, np.outer(knots, np.ones(len(trial.arms))), self.cells)
-        deviations[:, :, analysis.withheld[self.cells]] = np.nan
+        self.question, self.asked, means_used = question, family.index(asked), np.unique(family)
+        self.pairs = np.searchsorted(means_used, family)
+        # Each mean takes the active arm's shift, the reference's, or none.
+        self.shift_taken = np.select([means_used // count == arm for arm in (active, reference)], [0, 1], 2)
+        weights = _period_weights(trial, periods)[means_used]
+        cells, knots = np.flatnonzero(weights.any(axis=0)), ShiftCurve.knots(link)
+        means, deviations = jackknifed_means(analysis, np.outer(knots, np.ones(len(trial.arms))), cells)
+        warn_of_imbalance(analysis, cells, np.linalg.norm(deviations[:, np.argmin(abs(knots))], axis=0))
         # Row 0 is the mean, and the others its jackknife deviations.
-        self.curve = ShiftCurve.through(link, np.concatenate([means[:, None], deviations.swapaxes(0, 1)], axis=1))
-        self.freedom, self.proportions = analysis.freedom, analysis.proportions
-        warn_of_imbalance(analysis, self.cells, np.linalg.norm(deviations[:, np.argmin(abs(knots))], axis=0))
+        by_cell = np.concatenate([means[:, None], deviations.swapaxes(0, 1)], axis=1)
+        results = np.stack([by_cell[:, :, row > 0] @ row[row > 0] for row in weights[:, cells]], axis=-1)
+        results[:, 1:, weights @ ~analysis.withheld == 0] = np.nan
+        self.curve, self.freedom = (
+            ShiftCurve.through(link, results),
+            analysis.freedom.combined(sparse.csr_array(weights)),
+        )
+        is_by_visit = np.count_nonzero(weights) == len(weights)
+        self.proportions = (
+            analysis.proportions.take(weights.argmax(axis=1)) if analysis.proportions and is_by_visit else None
+        )
 
     def _compared(self, results: Array, cells: Array, pairs: Array) -> dict[str, Array]:
         weights = weight_matrix([{first: 1.0, second: -1.0} for first, second in pairs], len(cells))
@@ -119,7 +155,7 @@ class _ShiftedContrast:
 
     def _adjusted(self, delta: float, reference_delta: float) -> dict[str, Array]:
         results = self.curve.at(np.array([delta, reference_delta, 0]))
-        return self._compared(np.choose(self.shift_taken, results), self.cells, self.pairs)
+        return self._compared(np.choose(self.shift_taken, results), np.arange(len(self.shift_taken)), self.pairs)
 
     def columns(self, deltas: Array, reference_deltas: Array) -> dict[str, Array]:
         """The result's columns, with a row for each pair of shifts."""
@@ -131,7 +167,7 @@ class _ShiftedContrast:
         )
         treated, control = self.pairs[0]
         results = np.vstack([self.curve.at(active)[:, :, treated], self.curve.at(reference)[:, :, control]]).T
-        cells = np.repeat(self.cells[self.pairs[0]], [len(active), len(reference)])
+        cells = np.repeat(self.pairs[0], [len(active), len(reference)])
         return self._compared(results, cells, np.column_stack([first, len(active) + second]))
 
     def clearances(self, deltas: Array, reference_deltas: Array) -> Array:
@@ -198,7 +234,9 @@ def _solved(shifted: _ShiftedContrast, reference_deltas: Array) -> tuple[bool | 
     return bool(significant_sides), crossings[row_of], met_no_interval[row_of]
 
 
-def _report_conclusion(active: str, reference: str, significant: bool | None, delta: float, partial: bool) -> None:
+def _report_conclusion(
+    active: str, reference: str, compared: str, significant: bool | None, delta: float, partial: bool
+) -> None:
     if significant is None:
         add_warning(f"The comparison of {active} with {reference} has no interval, so no tipping point can be found.")
         return
@@ -207,22 +245,22 @@ def _report_conclusion(active: str, reference: str, significant: bool | None, de
         which = " that leaves it an interval" if partial else ", however large,"
         change = f"there is no tipping point: no shift in {active}{which} changes that."
     add_note(
-        f"With {reference} unshifted, its comparison with {active} {'is' if significant else 'is not'} significant, "
+        f"With {reference} unshifted, its comparison with {compared} {'is' if significant else 'is not'} significant, "
         f"and {change}"
     )
 
 
-def _report_reach(analysis: TrialAnalysis, arms: list[int], visit: int) -> str:
+def _report_reach(analysis: TrialAnalysis, arms: list[int], visits: list[int]) -> str:
     """The sentence that counts what the shifts reach, which is noted. An arm that they do not reach is warned of."""
     trial = analysis.trial
-    rows = analysis.filling.can_shift & np.isin(trial.arm, arms) & (trial.visit == visit)
+    rows = analysis.filling.can_shift & np.isin(trial.arm, arms) & np.isin(trial.visit, visits)
     unreached = [trial.arms[arm] for arm in arms if not rows[trial.arm == arm].any()]
     sentence = f"Open to the shifts: {amounts(trial, rows, arms)}."
     add_note(sentence)
     if len(unreached) == len(arms):
         add_warning("Nobody in these arms had dropped out by this visit, so no delta changes anything.")
     elif unreached:
-        add_warning(f"Nobody in {unreached[0]} had dropped out by this visit, so its delta changes nothing.")
+        add_warning(f"Nobody in {unreached[0]} is open to a shift by this visit, so its delta changes nothing.")
     return sentence
 
 
@@ -233,6 +271,7 @@ def tipping_point(
     reference: Any,
     visit: str | None = None,
     at: Any = None,
+    periods: Mapping[Any, Sequence[Any]] | None = None,
     deltas: Sequence[float] | Mapping[Any, Sequence[float]] | None = None,
     measure: Measure = "difference",
     active: Any = None,
@@ -254,7 +293,8 @@ def tipping_point(
     The conclusion is whether the p-value is under 1 - level or, if it is one-sided, under half of that.
 
     Args:
-        at: The visit of the comparison. By default the last.
+        at: The visit or period of the comparison. By default the last.
+        periods: As in `average`: compare the means over these periods, in place of those at each visit.
         deltas: The shifts to tabulate in both arms, or a mapping of arms to theirs. By default 21 from -4 to 4 for a
             binomial model, and from -2 to 2 for counts. The tipping point does not depend on them.
         active: The arm to compare with `reference`, if there are several.
@@ -273,27 +313,37 @@ def tipping_point(
     columns = TrialColumns.checked(arm=arm, visit=visit, subject=subject, cluster=cluster, population=population)
     question = Question(measure=measure, level=level, adjust=adjust, margin=margin, alternative=alternative)
     question.check(fitted.model.family_name)
-    if reference is None or (at is not None and visit is None):
-        raise DataError("Give reference=, the arm to compare with." if reference is None else "at= needs visit=.")
+    if reference is None or (visit is None and (at is not None or periods is not None)):
+        raise DataError(
+            "Give reference=, the arm to compare with."
+            if reference is None
+            else "at= needs visit=."
+            if periods is None
+            else "periods= needs visit=."
+        )
     assumptions = Assumptions(missing=missing, reason=reason, reference=reference, delta=delta, searches_delta=True)
     with collected() as notices, stages() as stage:
         analysis = prepare(fitted, columns, assumptions, per, planned)
         trial, control = analysis.trial, analysis.filling.reference or 0
-        visits = [] if visit is None else [label_text(label) for label in trial.groups.labels[visit][: trial.visits]]
-        place = trial.visits - 1 if at is None else level_code(visits, str(visit), "at=", at)
+        members, place, label = _periods(trial, periods, at)
         treated, grid, reference_grid = _grids(
             trial, control, active, deltas, _DEFAULT_STEP[fitted.model.family.is_binomial]
         )
-        if adjust is not None and (len(trial.arms) - 1) * trial.visits == 1:
+        if adjust is not None and (len(trial.arms) - 1) * len(members) == 1:
             add_note(f"adjust={adjust!r} has no effect, because there is one comparison.")
             question = replace(question, adjust=(adjust := None))
-        filled = analysis.report_reach(True if adjust else trial.visit == place)
-        shifted = _ShiftedContrast(analysis, treated, place, question)
+        filled = analysis.report_reach(np.isin(trial.visit, np.concatenate(members) if adjust else members[place]))
+        shifted = _ShiftedContrast(analysis, treated, members, place, question)
         stage("Tipping point")
         table = _grid_table(shifted, grid, reference_grid)
         significant, crossings, met_no_interval = _solved(shifted, reference_grid)
-        reach = _report_reach(analysis, [treated, control], place)
-        _report_conclusion(trial.arms[treated], trial.arms[control], significant, crossings[-1], met_no_interval[-1])
+        reach = _report_reach(analysis, [treated, control], members[place])
+        compared = trial.arms[treated] + (
+            "" if label is None else f" at {visit} {label}" if periods is None else f" over {label}"
+        )
+        _report_conclusion(
+            trial.arms[treated], trial.arms[control], compared, significant, crossings[-1], met_no_interval[-1]
+        )
     return TippingPoint(
         table=table,
         boundary=pd.DataFrame({"reference_delta": reference_grid, "delta": crossings[:-1]}),
@@ -303,7 +353,7 @@ def tipping_point(
         active=trial.arms[treated],
         reference=trial.arms[control],
         visit=visit,
-        at=visits[place] if visits else None,
+        at=label,
         measure=measure,
         margin=margin,
         alternative=alternative,

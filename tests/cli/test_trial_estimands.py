@@ -97,8 +97,17 @@ def test_bad_input_is_named(file, flags, message):
 def test_the_forest_plot_shows_counts_estimates_and_intervals(fit):
     last = [gm.average(gm.trial_means(fit, "arm", visit="visit", by=by), "visit", {"End": [3]}) for by in (None, "sex")]
     results = [gm.contrast(means, "arm", reference="placebo", measure="ratio") for means in last]
-    ax = gm.plot(*results, forest=True)
-    assert [label.get_text() for label in ax.get_yticklabels()] == ["All subjects", "", "sex", "F", "M"]
+    ax, p_value = (
+        gm.plot(*results, forest=True),
+        gm.joint_test(last[1], "arm", interaction=True, measure="ratio")["p_value"][0],
+    )
+    assert [label.get_text() for label in ax.get_yticklabels()] == [
+        "All subjects",
+        "Overall",
+        f"sex (interaction p {p_value:.4f})",
+        "F",
+        "M",
+    ]
     men, events, n = results[1].table.iloc[1], last[1].table["events"], last[1].table["n"]
     assert [text.get_text() for text in ax.texts][-3:] == [
         "30 vs 30",
@@ -114,13 +123,13 @@ def test_the_forest_plot_shows_counts_estimates_and_intervals(fit):
 
 
 def test_an_average_under_non_responder_imputation_and_whole_number_subgroups(file, rows, tmp_path):
-    flags = ["--missing", "no_event", "--average", "--subgroups", "male", "--report", "table.html", "--at", "2"]
+    flags = ["--missing", "no_event", "--average", "--subgroups", "male", "--report", "table.html"]
     printed = cli("trial", file, *MODEL, *flags, "--format", "csv").stdout
     assert f">{rows.groupby('arm')['y'].sum()['placebo']:.0f}/240 (" in (tmp_path / "table.html").read_text()
     assert printed.splitlines()[-1].startswith("1,average,active,")
 
 
-def test_at_may_name_the_forest_s_period_beside_a_tipping_point(file, tmp_path):
+def test_at_may_name_a_period(file, tmp_path):
     flags = ["--periods", "Early=0,1", "--periods", "Late=2,3", "--at", "Early", "--deltas=0", "--format", "json"]
     content = json.loads(cli("trial", file, *MODEL, *flags, "--forest", "f.svg", "--tipping-plot", "t.png").stdout)
-    assert content["tipping_points"][0]["at"] == "3" and "Early" in (tmp_path / "f.svg").read_text()
+    assert content["tipping_points"][0]["at"] == "Early" and "Early" in (tmp_path / "f.svg").read_text()

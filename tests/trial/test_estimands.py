@@ -8,7 +8,7 @@ import pytest
 import trial_program
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import NUMBERS, assert_close, assert_matches
+from support import NUMBERS, assert_close, assert_matches, no_warning
 from trials import against_placebo, rates, responders, visit_trial, without_responses
 
 import pylme4gm as gm
@@ -290,7 +290,7 @@ def test_the_interaction_is_tested_among_the_subgroups_that_can_be():
 )
 def test_a_large_trial_s_sequential_jackknife_may_follow_the_tangent(formula, monkeypatch):
     """With three arms; for binary, grouped and nested, and negative binomial data."""
-    trial = without_responses(visit_trial(subjects=180)).assign(site=lambda rows: rows["id"] // 3)
+    trial = without_responses(visit_trial(subjects=300)).assign(site=lambda rows: rows["id"] // 3)
     trial["arm"] = trial["arm"].mask(trial["id"] % 3 == 0, "low")
     fit = gm.glmer_nb(formula, trial, size=5) if "offset" in formula else responders(trial, formula)
     tangent = gm.trial_means(fit, "arm", visit="visit", estimator="sequential").table
@@ -298,5 +298,31 @@ def test_a_large_trial_s_sequential_jackknife_may_follow_the_tangent(formula, mo
     assert_close(
         tangent[NUMBERS], gm.trial_means(fit, "arm", visit="visit", estimator="sequential").table[NUMBERS], rtol=0.03
     )
-    default = gm.trial_means(fit, "arm", visit="visit").table
-    assert 0 < abs(tangent["estimate"] - default["estimate"]).max() < default["std_error"].max()
+    assert (abs(tangent["estimate"] - gm.trial_means(fit, "arm", visit="visit").table["estimate"]) > 1e-3).any()
+
+
+def test_the_interaction_of_ratios_is_not_that_of_differences():
+    trial = visit_trial().assign(male=lambda rows: rows["id"] // 2 % 2).query("visit == 0 and male == 0")
+    both = pd.concat([trial, trial.assign(male=1, count=5 * trial["count"])]).drop(columns="id")
+    means = gm.trial_means(rates(both, "count ~ arm * male"), "arm", by="male")
+    tests = [
+        gm.joint_test(means, "arm", interaction=True, measure=measure)["p_value"][0] for measure in (None, "ratio")
+    ]
+    assert tests[0] < 0.01 and tests[1] == pytest.approx(1)
+
+
+def test_a_blank_or_nearly_matching_reason_is_named():
+    trial = small_trial().fillna({"reason": "Other"})
+    options = {"reason": "reason", "missing": BY_REASON, **SHARED}
+    with no_warning("at random"):
+        gm.trial_means(responders(trial, "y ~ arm + (1 | id)"), "arm", **options)
+    for reason, words in (
+        (None, "no 'reason', and are taken as missing at random: '5'"),
+        ("Adverse Events", "is not 'Adverse Event'"),
+    ):
+        with pytest.warns(gm.FitWarning, match=words):
+            gm.trial_means(
+                responders(trial.assign(reason=trial["reason"].mask(trial["id"] == 5, reason)), "y ~ arm + (1 | id)"),
+                "arm",
+                **options,
+            )

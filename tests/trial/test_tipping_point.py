@@ -98,3 +98,17 @@ def test_the_command_passes_its_options_on(seen, tmp_path):
     facts = json.loads(printed)
     assert facts["tipping_points"][0]["delta"] == pytest.approx(expected.delta, abs=1e-5)
     assert sum(note.startswith("Under --missing copy_reference: Filled in") for note in facts["notes"]) == 1
+
+
+@pytest.mark.parametrize("adjust", [None, "holm"])
+def test_the_tipping_point_of_a_period(seen, adjust):
+    fit, periods = rates(seen), {"Early": [0, 1], "Late": [2, 3]}
+    point = gm.tipping_point(fit, "arm", periods=periods, adjust=adjust, deltas=[0.3], **SHARED)
+    for shifts, expected in (
+        ({"active": point.delta}, {"p_value": 0.05}),
+        ({"active": 0.3, "placebo": 0.3}, point.table.iloc[0][NUMBERS]),
+    ):
+        means = gm.average(gm.trial_means(fit, "arm", visit="visit", delta=shifts), "visit", periods)
+        late = against_placebo(means, "difference", adjust=adjust).iloc[1]
+        assert_close(late[pd.Series(expected).index], pd.Series(expected), rtol=1e-5)
+    assert point.at == "Late" and "over Late is significant" in point.notes[-1]

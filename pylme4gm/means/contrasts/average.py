@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from pylme4gm.arrays import Array
-from pylme4gm.data.columns import Levels, label_text, typed_column
+from pylme4gm.data.columns import label_text, typed_column
 from pylme4gm.errors import DataError
 from pylme4gm.families import LINKS
 from pylme4gm.means.contrasts.strata import Combination, level_code, strata_of, visit_column, weight_matrix
@@ -19,10 +19,10 @@ from pylme4gm.means.results import GroupMeans, across_visits, mean_columns
 from pylme4gm.means.uncertainty.wilson import Proportions
 
 
-def _checked_periods(levels: Levels, factor: str, periods: object) -> dict[Any, list[int]]:
+def checked_periods(texts: list[str], factor: str, periods: object) -> dict[Any, list[int]]:
     """Each period's levels, by their codes."""
     if periods is None:
-        return {"average": list(range(len(levels.values)))}
+        return {"average": list(range(len(texts)))}
     if not isinstance(periods, Mapping) or not periods:
         raise DataError(
             f"periods={periods!r} must map labels to lists of levels, as in {{'Months 4 to 6': [4, 5, 6]}}."
@@ -33,7 +33,7 @@ def _checked_periods(levels: Levels, factor: str, periods: object) -> dict[Any, 
             members, str
         )
         codes = [
-            level_code(levels.texts, factor, f"In periods[{label!r}], ", level)
+            level_code(texts, factor, f"In periods[{label!r}], ", level)
             for level in (members if is_list else [members])
         ]
         if not codes or len(set(codes)) < len(codes):
@@ -47,7 +47,7 @@ def _layout(
 ) -> tuple[pd.DataFrame, list[Combination], dict[str, list[str]]]:
     """The labels of the averages, in the table's order; the rows that each takes; and each period's levels."""
     levels, strata = strata_of(means, factor)
-    members = _checked_periods(levels, factor, periods)
+    members = checked_periods(levels.texts, factor, periods)
     rows, period_of_row = [], []
     for stratum in strata:
         for period, codes in enumerate(members.values()):

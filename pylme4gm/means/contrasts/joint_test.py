@@ -8,7 +8,7 @@ from scipy import special
 
 from pylme4gm.errors import DataError, check_flag, listing
 from pylme4gm.families import LINKS
-from pylme4gm.means.contrasts.linear_combinations import on_scale
+from pylme4gm.means.contrasts.linear_combinations import SCALES, Question, on_scale
 from pylme4gm.means.contrasts.strata import (
     Combination,
     Stratum,
@@ -17,7 +17,7 @@ from pylme4gm.means.contrasts.strata import (
     warn_if_conditional,
     weight_matrix,
 )
-from pylme4gm.means.results import GroupMeans, across_visits, with_columns
+from pylme4gm.means.results import GroupMeans, Measure, across_visits, with_columns
 from pylme4gm.notices import add_warning, collected
 
 
@@ -50,10 +50,10 @@ def _with_errors(means: GroupMeans, subgroups: list[Stratum]) -> list[Stratum]:
     return usable
 
 
-def _wald(means: GroupMeans, rows: list[Combination]) -> dict[str, float]:
+def _wald(means: GroupMeans, rows: list[Combination], measure: str | None) -> dict[str, float]:
     """The test that the combinations are all 0. Least-squares means are tested on the link scale, as in emmeans."""
     values, weights = means.table["estimate"].to_numpy(), weight_matrix(rows, len(means.table))
-    link = LINKS[means.link] if means.estimand == "ls_mean" else None
+    link = LINKS[means.link] if means.estimand == "ls_mean" and measure is None else SCALES[measure or "difference"]
     difference, vcov, noise = on_scale(link, values, means.vcov, weights)
     statistic, rank = math.nan, len(rows)
     if np.isfinite(vcov).all() and np.isfinite(difference).all():
@@ -67,12 +67,14 @@ def _wald(means: GroupMeans, rows: list[Combination]) -> dict[str, float]:
     return {"statistic": statistic, "num_df": rank, "p_value": special.fdtrc(rank, df, statistic), "df": df}
 
 
-def joint_test(means: GroupMeans, factor: str, *, interaction: bool = False) -> pd.DataFrame:
+def joint_test(
+    means: GroupMeans, factor: str, *, interaction: bool = False, measure: Measure | None = None
+) -> pd.DataFrame:
     """The Wald test that the levels of one `by` column agree, within each combination of the others.
 
     With `interaction`, the one test that their differences are the same in all those combinations; for a trial's
     subgroups, one at each visit. The table has `statistic`, `num_df` and `p_value`. The statistic is chi-squared or, if
-    the means have a `df`, F.
+    the means have a `df`, F. `measure`, as in `contrast`, sets the scale; by default that of differences.
 
     >>> import pylme4gm as gm
     >>> data = gm.read_data("MASS::bacteria")
@@ -83,6 +85,7 @@ def joint_test(means: GroupMeans, factor: str, *, interaction: bool = False) -> 
     """
     levels, strata = strata_of(means, factor)
     check_flag("interaction", interaction)
+    Question(measure=measure or "difference", level=means.level).check(means.family)
     testable = [stratum for stratum in strata if len(stratum) > 1]
     if not testable:
         raise DataError(f"No two levels of {factor!r} occur together within the other by= columns: nothing to test.")
@@ -103,7 +106,7 @@ def joint_test(means: GroupMeans, factor: str, *, interaction: bool = False) -> 
             if skipped := len(strata) - len(testable):
                 add_warning(f"{skipped} combinations of the other by= columns have one level, and are left out.")
         labels = means.table[labelled_by].iloc[[min(rows[0]) for rows in tests]].reset_index(drop=True)
-        table = with_columns(labels, dict(pd.DataFrame([_wald(means, rows) for rows in tests]).items()))
+        table = with_columns(labels, dict(pd.DataFrame([_wald(means, rows, measure) for rows in tests]).items()))
         if table["p_value"].isna().any():
             add_warning("A test has no p-value: one of its means has no variance, or the model makes them all agree.")
     table.attrs = {"notes": (*means.notes, *notices.issue())}

@@ -189,10 +189,9 @@ class CommandOutput:
         if not self._is_trial:
             return [_paper_grid(all_means).text(), *compared]
         tables = []
-        for means, contrast_table in zip(all_means, compared, strict=True):
+        for means, result, contrast_table in zip(all_means, contrasts, compared, strict=True):
             tables += [f"{means.title}\n{_trial_grid(means, shared_decimals(means, all_means)).text()}", contrast_table]
-            if tests := contrast_wording.interaction_tests(means):
-                tables.append("\n".join([contrast_wording.INTERACTION, *tests]))
+            tables.append("\n".join(contrast_wording.interaction_tests(result)))
         return tables
 
     def text(self) -> str:
@@ -226,8 +225,9 @@ class CommandOutput:
             ]
             content["interaction_tests"] = [
                 {"by": trial.subgroups, "table": table}
-                for means in results.means
-                if (table := contrast_wording.interaction_table(means)) is not None and (trial := details(means).trial)
+                for result in results.contrasts
+                if (table := contrast_wording.interaction_table(result)) is not None
+                and (trial := details(result.means).trial)
             ]
             content["tipping_points"] = [
                 _attributes(point, "active", "reference", "at", "delta", "significant", "table")

@@ -118,7 +118,7 @@ class TrialPlan:
 
 
 def _means_under(fit: Fit, plan: TrialPlan, scenario: Any, **changes: Any) -> list[GroupMeans]:
-    """The trial means under one scenario, and their averages if any were asked for."""
+    """The trial means under one scenario, after any averages. Added subgroups then have those alone."""
     options = {**plan.trial_means, **changes}
     if not uses_reference(scenario):
         options["reference"] = None
@@ -136,17 +136,19 @@ def _means_under(fit: Fit, plan: TrialPlan, scenario: Any, **changes: Any) -> li
         raise DataError(
             f"The period {label!r} has the name of a visit, so their rows would look alike. Give it another."
         )
-    return [means, average(means, options["visit"], **plan.average)]
+    averages = average(means, options["visit"], **plan.average)
+    return [averages] if "by" in changes else [averages, means]
 
 
-def _tipping_points(fit: Fit, plan: TrialPlan, actives: Iterable[Any]) -> list[TippingPoint]:
-    """For each arm, from the first scenario that leaves something to shift."""
+def _tipping_points(fit: Fit, plan: TrialPlan, by_visit: GroupMeans, actives: Iterable[Any]) -> list[TippingPoint]:
+    """For each arm, from the first scenario that leaves something to shift. With periods, by default in the last."""
     if plan.tipping_point is None:
         return []
     options = {**plan.trial_means, **plan.contrast, **plan.tipping_point}
     options = {name: value for name, value in options.items() if name not in ("estimator", "interval")}
-    if options.get("at") in ((plan.average or {}).get("periods") or ()):  # the forest's; a tipping point is at a visit
-        del options["at"]
+    if plan.average is not None:
+        periods = plan.average["periods"] or {"average": list(dict.fromkeys(by_visit.table[options["visit"]]))}
+        options |= {"periods": periods} if options.get("at") in (None, *periods) else {}
     start = next((scenario for scenario in plan.scenarios if scenario != "no_event"), plan.scenarios[0])
     return [tipping_point(fit, plan.arm, active=active, missing=start, **options) for active in actives]
 
@@ -157,7 +159,7 @@ def _forest(contrasts: list[Contrasts], visit: str | None, at: str | None) -> li
         return contrasts
     labels = [result.table[visit].map(label_text).astype(object) for result in contrasts]
     texts = list(dict.fromkeys(pd.concat(labels)))
-    chosen = texts[-1 if at is None else level_code(texts, visit, "at=", at)]
+    chosen = labels[0].iloc[-1] if at is None else texts[level_code(texts, visit, "at=", at)]
     pairs = zip(contrasts, labels, strict=True)
     return [replace(result, table=result.table[label == chosen]) for result, label in pairs if (label == chosen).any()]
 
@@ -176,7 +178,7 @@ def analyse_trial(fit: Fit, plan: TrialPlan) -> CommandResults:
         means=means,
         contrasts=contrasts,
         asked_for=means,
-        tipping=_tipping_points(fit, plan, dict.fromkeys(contrasts[0].table[plan.arm])),
+        tipping=_tipping_points(fit, plan, by_scenario[0][-1], dict.fromkeys(contrasts[0].table[plan.arm])),
         forest=_forest(
             [result for result in contrasts if result.means in in_forest], plan.trial_means.get("visit"), plan.forest_at
         ),

@@ -136,10 +136,14 @@ def _blocks(section: Section, arm: str | None, columns: list[Column], with_count
     return [_block(heading, rows, columns) for heading, rows in headed]
 
 
-def _interaction_blocks(means: GroupMeans, columns: list[Column]) -> list[Block]:
-    """For a trial's subgroups, the tests of interaction. They belong to no arm, so they stand in the rows' labels."""
-    tests = contrast_wording.interaction_tests(means)
-    return [_block(contrast_wording.INTERACTION, {text: {} for text in tests}, columns)] if tests else []
+def _interaction_blocks(section: Section, columns: list[Column]) -> list[Block]:
+    """The tests of interaction on each measure. They belong to no arm, so they stand in the rows' labels."""
+    by_measure = {
+        lines[0]: lines[1:]
+        for contrast in section.contrasts
+        if (lines := contrast_wording.interaction_tests(contrast.result))
+    }
+    return [_block(heading, {line: {} for line in lines}, columns) for heading, lines in by_measure.items()]
 
 
 def _tipping_blocks(
@@ -177,7 +181,7 @@ def _analysis_blocks(sections: list[Section], arm: str | None, columns: list[Col
             and _observed(section, arm) == primary_counts
         )
         section_blocks = _blocks(section, arm, columns, with_counts=not counted_above)
-        section_blocks += _interaction_blocks(means, columns)
+        section_blocks += _interaction_blocks(section, columns)
         if (section_sizes := headcount(means, arm).by_level) != sizes:
             row: dict[Column, str] = {level: str(section_sizes.get(level, 0)) for level in arms}
             section_blocks.insert(0, _block("", {"N in this analysis": row}, columns))

@@ -14,7 +14,7 @@ from pylme4gm.report.plots.style import set_title, wrap
 from pylme4gm.report.text import contrast_wording, wording
 from pylme4gm.report.text.decimals import decimals_for
 from pylme4gm.report.text.plain_tables import label_cells
-from pylme4gm.rounding import fixed
+from pylme4gm.rounding import fixed, p_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -109,11 +109,13 @@ def _lines(forest: Forest) -> tuple[list[_Line], list[str]]:
         trial = wording.details(result.means).trial
         names = trial.subgroups if trial else [name for name in result.means.by if name != result.factor]
         heading = " and ".join(wording.label(result.means, name) for name in names) or "All subjects"
+        if (tests := contrast_wording.interaction_table(result)) is not None and len(tests) == 1:
+            heading += f" (interaction p {p_text(tests['p_value'].iloc[0]) or 'NE'})"
         lines.append(_Line(f"{heading}, {assumption}" if len(set(assumptions)) > 1 else heading))
         rows = result.table[["estimate", "conf_low", "conf_high"]].to_numpy()
         for parts, row, count in zip(row_labels, rows, _counts(result), strict=True):
             estimate, low, high = ("NE" if not math.isfinite(value) else fixed(value, decimals) for value in row)
-            label = ", ".join(text for name, text in parts.items() if name not in shared)
+            label = ", ".join(text for name, text in parts.items() if name not in shared) or "Overall"
             lines.append(_Line(label, (*count, f"{estimate} ({low}, {high})"), tuple(row)))
     return lines, list(shared.values())
 

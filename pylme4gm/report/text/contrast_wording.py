@@ -7,7 +7,7 @@ import pandas as pd
 from pylme4gm.data.columns import label_text
 from pylme4gm.errors import muted
 from pylme4gm.means.contrasts.joint_test import joint_test
-from pylme4gm.means.results import Contrasts, GroupMeans, null_value
+from pylme4gm.means.results import Contrasts, null_value
 from pylme4gm.report.text.method_wording import variance_caveat
 from pylme4gm.report.text.wording import BINOMIAL_MODELS, SCALES, details, is_adjusted, label
 from pylme4gm.rounding import p_text, significant
@@ -23,7 +23,6 @@ ADJUSTMENT_NAMES: dict[str | None, str] = {
     "bonferroni": "Bonferroni-adjusted",
     "single-step": "single-step adjusted",
 }
-INTERACTION = "Test that the differences between the arms are the same in all subgroups"
 _MOST_LISTED = 12
 
 
@@ -139,26 +138,31 @@ def tipping(result: TippingPoint) -> str:
     )
 
 
-def interaction_table(means: GroupMeans) -> pd.DataFrame | None:
-    """For a trial's subgroups, the tests of the arm's interaction with them. `interaction_tests` words its warnings."""
-    trial = details(means).trial
-    if trial is None or not trial.subgroups or len(means.table[list(trial.subgroups)].drop_duplicates()) < 2:
+def interaction_table(result: Contrasts) -> pd.DataFrame | None:
+    """For a contrast of arms within a trial's subgroups, the tests of interaction at its visits, on its scale."""
+    means, trial = result.means, details(result.means).trial
+    if (
+        trial is None
+        or result.factor != trial.arm
+        or len(result.table[list(trial.subgroups)].drop_duplicates()) < 2
+        or not trial.subgroups
+    ):
         return None
-    with muted():
-        return joint_test(means, trial.arm, interaction=True)
+    with muted():  # `interaction_tests` says what was left out
+        tests = joint_test(means, trial.arm, interaction=True, measure=result.measure)
+    return tests[tests[trial.visit].isin(result.table[trial.visit])] if trial.visit else tests
 
 
-def interaction_tests(means: GroupMeans) -> list[str]:
-    """A line for each of those tests, with its visit and p-value."""
-    tests, trial = interaction_table(means), details(means).trial
+def interaction_tests(result: Contrasts) -> list[str]:
+    """A heading, and a line for each of those tests with its visit and p-value. Empty if there are none."""
+    means, tests, trial = result.means, interaction_table(result), details(result.means).trial
     if tests is None or trial is None:
         return []
-    lines = []
+    lines = [f"Interaction: test of the same {measure_name(result).lower()} in all subgroups"]
     for test in tests.astype(object).to_dict("records"):
         rows = means.table[means.table[trial.visit] == test[trial.visit]] if trial.visit else means.table
         place = f"{label(means, trial.visit)} {label_text(test[trial.visit])}: " if trial.visit else ""
-        partial = ", without the subgroups that lack a standard error" * bool(
-            p_text(test["p_value"]) and rows["std_error"].isna().any()
-        )
+        is_partial = p_text(test["p_value"]) and rows["std_error"].isna().any()
+        partial = ", without the subgroups that lack a standard error" if is_partial else ""
         lines.append(f"{place}p-value {p_text(test['p_value']) or 'NE'}{partial}")
     return lines

@@ -20,6 +20,10 @@ _COVARIANCES = {
     "lme4": "the Hessian of the fitted deviance",
 }
 REFERENCE_BASED = [name for name, scenario in SCENARIOS.items() if scenario.predicts_reference]
+_WILSON = (
+    " A percentage of 0 or 100 has Wilson's interval in place of that, and a difference with it Newcombe's, with the "
+    "p-value at which that interval reaches the null value."
+)
 _SEQUENTIAL = (
     "Missing responses are taken to be missing at random. After dropout they are predicted by sequential regressions, "
     "within the arm, on the subjects who stayed longer; otherwise by their expectation under the model."
@@ -140,7 +144,7 @@ def variance_caveat(scenarios: Sequence[str]) -> str:
 
 def intervals(means: GroupMeans) -> str:
     """The footnote on the intervals' scale, and on where the standard errors come from."""
-    trial, kind = details(means).trial, interval_kind(means)
+    trial, proportions, kind = details(means).trial, details(means).proportions, interval_kind(means)
     scale = {
         "inverse": f"formed on the {SCALES[means.link]} scale",
         "direct": "symmetric about the estimate",
@@ -155,7 +159,9 @@ def intervals(means: GroupMeans) -> str:
             )
         return (
             f"{start} Standard errors are from the jackknife, leaving out each {units} in turn; intervals and "
-            "tests use t." + variance_caveat(trial.scenarios if trial else ())
+            "tests use t."
+            + _WILSON * bool(proportions and proportions.on_boundary.any())
+            + variance_caveat(trial.scenarios if trial else ())
         )
     if kind == "prediction":
         effects = "for the subjects' unknown effects and " * bool(details(means).levels)

@@ -58,7 +58,9 @@ def _defused(value: Any) -> Any:
 def csv_text(table: pd.DataFrame) -> str:
     """CSV at full precision, which is safe to open in a spreadsheet."""
     safe = {
-        _defused(name): column if column.dtype.kind in "fiubmM" else column.astype(object).map(_defused)
+        _defused(name): column
+        if column.dtype.kind in "fiubmM"
+        else pd.Series(map(_defused, column), column.index, object)
         for name, column in table.items()
     }
     return pd.DataFrame(safe).to_csv(index=False, lineterminator="\n")
