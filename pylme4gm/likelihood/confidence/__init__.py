@@ -1,0 +1,1 @@
+"""What confidence intervals need of the likelihood: the reported parameters, their profiles, and refits."""
