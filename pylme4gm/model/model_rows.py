@@ -10,7 +10,7 @@ from scipy import sparse
 from pylme4gm import rbridge
 from pylme4gm.arrays import Array
 from pylme4gm.data.frames import find_column
-from pylme4gm.data.recipe import tables_for_r
+from pylme4gm.data.recipe import RColumn, tables_for_r
 from pylme4gm.errors import FitError
 from pylme4gm.model.column_roles import OffsetPart, Variable
 from pylme4gm.model.fitted import FittedModel, origin_for_r
@@ -25,7 +25,9 @@ class Change:
     source: Array
     """(M,) the fitted row whose value each takes, or -1 for a number that no fitted row has."""
     numbers: Array | None = None
-    """(M,) used where `source` is -1."""
+    """(M,) used where `source` is -1. Dates and durations are in days."""
+    column: RColumn | None = None
+    """All M values, for a column that a model from R does not hold."""
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,8 @@ class Request:
     """By `Variable.position`, the (M,) fitted rows whose values a variable takes, whatever its columns are."""
     averaging: sparse.csr_array | None = None
     """(Q, M) weights, to get Q averages in place of the rows. An average may be determined where its rows are not."""
+    is_new: bool = False
+    """Whether the rows are the user's own, so that no term may take anything from `base`."""
 
     def changing(self, name: str, change: Change) -> "Request":
         return replace(self, changes={**self.changes, name: change})
@@ -143,11 +147,11 @@ def _request_for_r(request: Request) -> dict[str, Any]:
         return (rows + 1).astype(np.int32)
 
     changes = [
-        {"name": name, "source": positions(change.source), "numbers": change.numbers}
+        {"name": name, "source": positions(change.source), "numbers": change.numbers, "column": change.column}
         for name, change in request.changes.items()
     ]
     variables = [{"position": place, "source": positions(rows)} for place, rows in request.variables.items()]
-    return {"base": positions(request.base), "changes": changes, "variables": variables}
+    return {"base": positions(request.base), "changes": changes, "variables": variables, "is_new": request.is_new}
 
 
 def rebuild(fit: FittedModel, requests: Sequence[Request], exposure: OffsetPart | None = None) -> list[Rows]:

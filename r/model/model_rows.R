@@ -62,13 +62,24 @@ source_tables <- function(frame, calls, tables) {
   c(lapply(tables, function(table) c(held, table)), tables)
 }
 
+# Python gives times and durations in days. For any other column this is 1.
+units_in_a_day <- function(values) {
+  if (inherits(values, "difftime")) {
+    return(as.double(as.difftime(1, units = "days"), units = units(values)))
+  }
+  if (inherits(values, "POSIXct")) 86400 else 1
+}
+
 # A column's new values: those of the rows `change$source`, or `change$numbers` where the source is 0.
 changed_values <- function(values, change) {
   given <- change$source == 0
   new <- take(values, replace(change$source, given, 1L))
   if (any(given)) {
+    if (is.factor(values) || is.character(values)) {
+      refuse("'", change$name, "' is given the level ", change$numbers[given][1], ", which no fitted row has.")
+    }
     kept <- attributes(new)
-    new <- replace(as.double(unclass(new)), given, change$numbers[given])
+    new <- replace(as.double(unclass(new)), given, change$numbers[given] * units_in_a_day(values))
     if (is.logical(values)) new <- as.logical(new)
     attributes(new) <- kept
   }
@@ -85,7 +96,8 @@ evaluated <- function(call, old, request, context, name) {
     both <- lapply(setNames(nm = used), function(column) {
       change <- request$changes[[column]]
       if (is.null(change)) change <- list(source = request$base)
-      changed_values(table[[column]], list(source = c(real, change$source), numbers = c(real, change$numbers)))
+      changed_values(table[[column]],
+                     list(name = column, source = c(real, change$source), numbers = c(real, change$numbers)))
     })
     result <- tryCatch(suppressWarnings(eval(call, both, context$home)), error = function(e) e)
     if (inherits(result, "error") || NROW(result) != length(real) + length(request$base)) {
@@ -103,14 +115,31 @@ evaluated <- function(call, old, request, context, name) {
   refuse("Cannot compute the term ", name, " for other rows: ", problem[1])
 }
 
+is_plain_number <- function(call, old) is.name(call) && is.numeric(old) && !is.matrix(old)
+
+# A variable's values on new rows that no one fitted row can give.
+computed <- function(call, old, request, context, name) {
+  changes <- request$changes[intersect(all.vars(call), names(request$changes))]
+  values <- if (!are_held(changes)) {
+    evaluated_alone(call, old, request, context, name)
+  } else if (is_plain_number(call, old) && all(changes[[1]]$source == 0)) {
+    changes[[1]]$numbers
+  } else {
+    evaluated(call, old, request, context, name)
+  }
+  if (request$is_new) check_levels(values, changes, old, name)
+  values
+}
+
 # A variable's values on the new rows. If all its columns come from one fitted row, it is copied from that row.
 new_variable <- function(call, old, request, context, name) {
   sources <- unique(lapply(all.vars(call), function(column) {
     if (is.null(request$changes[[column]])) request$base else request$changes[[column]]$source
   }))
   if (length(sources) == 0) sources <- list(request$base)
+  if (request$is_new && !is.null(call)) check_supplied(call, request, context, name)
   copied <- length(sources) == 1 && all(sources[[1]] > 0)
-  if (copied) take(old, sources[[1]]) else evaluated(call, old, request, context, name)
+  if (copied) take(old, sources[[1]]) else computed(call, old, request, context, name)
 }
 
 design_matrix <- function(layout, variables, contrasts) {
@@ -147,6 +176,7 @@ rebuild_rows <- function(origin, tables, requests, slopes, exposure) {
       if (name %in% names(request$variables)) {
         return(take(variables[[name]], request$variables[[name]]))
       }
+      if (request$is_new && name == "(offset)") check_offset_call(calls[[name]])
       is_predictor <- name != names(variables)[1] && all(all.vars(calls[[name]]) %in% predictors)
       new_variable(if (is_predictor) calls[[name]], variables[[name]], request, context, name)
     })
