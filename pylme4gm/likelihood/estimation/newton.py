@@ -75,7 +75,7 @@ def _bfgs_update(before: Derivatives, gradient: Array, step: Array) -> Derivativ
     return Derivatives(gradient, information)
 
 
-def _bounded_step(information: Array, gradient: Array, low: Array, high: Array) -> Array:
+def bounded_step(information: Array, gradient: Array, low: Array, high: Array) -> Array:
     """The Newton step, kept between `low` and `high` by holding each parameter at the first bound that it meets."""
     step = np.linalg.solve(information, gradient)
     if not ((step < low) | (step > high)).any():
@@ -184,7 +184,7 @@ class NewtonSearch:
         x, step = self.to_x(point.psi), np.zeros(len(point.psi))
         moving = np.flatnonzero(self.free & ~self.at_bound(x, derivatives.gradient))
         information, gradient = positive_part(derivatives.information[moving][:, moving]), derivatives.gradient[moving]
-        step[moving] = _bounded_step(information, gradient, (self.lower - x)[moving], (self.upper - x)[moving])
+        step[moving] = bounded_step(information, gradient, (self.lower - x)[moving], (self.upper - x)[moving])
         return step, abs(float(step[moving] @ information @ step[moving])) ** 0.5
 
     def maximise(

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from pylme4gm.arrays import Array
-from pylme4gm.likelihood.estimation.newton import _bounded_step, positive_part
+from pylme4gm.likelihood.estimation.newton import bounded_step, positive_part
 from pylme4gm.likelihood.laplace.covariance_cells import (
     covariances,
     lower_cells,
@@ -110,7 +110,7 @@ def _nearest_valid(roots: list[Root], centre: Array, slope: Array, information: 
             curvature[block, block] -= 2 * np.tensordot(by_cell[block], form, 1)
         moving = np.flatnonzero(((x > lower) | (gradient > 0)) & ((x < upper) | (gradient < 0)))
         step, curvature = np.zeros(len(x)), positive_part(curvature[moving][:, moving])
-        step[moving] = _bounded_step(curvature, gradient[moving], (lower - x)[moving], (upper - x)[moving])
+        step[moving] = bounded_step(curvature, gradient[moving], (lower - x)[moving], (upper - x)[moving])
         if not gradient @ step > _GAIN_TOLERANCE:
             break
         straight, bent = jacobian @ step, half_jacobian(step) @ step
