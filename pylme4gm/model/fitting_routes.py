@@ -5,7 +5,7 @@ ask for it, where only a sparse factor suits the model, and where the search or 
 """
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -13,13 +13,12 @@ from typing import Any
 import numpy as np
 
 from pylme4gm import rbridge
-from pylme4gm.arrays import Array
 from pylme4gm.errors import FitError
 from pylme4gm.likelihood.design.model_arrays import ModelArrays
 from pylme4gm.likelihood.design.nesting import Nesting
 from pylme4gm.likelihood.design.variance_parameters import VarianceParameters
 from pylme4gm.likelihood.estimation.glm import GlmFit
-from pylme4gm.likelihood.estimation.maximum_likelihood import Optimum, find_optimum
+from pylme4gm.likelihood.estimation.maximum_likelihood import REPEATED_ROWS, Optimum, find_optimum
 from pylme4gm.likelihood.estimation.node_count import NODE_SHIFT
 from pylme4gm.likelihood.laplace.capacity import check_memory, suits_blocked_factor
 from pylme4gm.likelihood.quadrature.marginal_likelihood import Likelihood, saturated_loglik
@@ -54,6 +53,9 @@ def find_estimates(frame: OpenFrame, glm: GlmFit, stage: Callable[[str], None]) 
         return _laplace_by_lme4(frame, warm=False), SearchResult()
     if frame.nesting is None:
         return _crossed_estimates(frame, glm, stage), SearchResult()
+    if _is_regular_laplace(frame):
+        with suppress(FitError):  # the quadrature's search is then tried
+            return _confirmed_laplace(frame, glm, stage), SearchResult(reached=True)
     stage("Finding the optimum and the number of nodes")
     likelihood = Likelihood(model, frame.nesting, VarianceParameters.whitened(model.terms))
     optimum = find_optimum(likelihood, glm, settings.size, settings.nagq)
@@ -90,47 +92,32 @@ def _crossed_estimates(frame: OpenFrame, glm: GlmFit, stage: Callable[[str], Non
     """The Laplace fit of a model that the quadrature does not cover."""
     if suits_blocked_factor(frame.model.terms):
         with _cold_on_failure(frame.model):
-            stage("Finding the optimum")
-            estimates, random = _laplace_optimum(frame, glm)
-            stage("Checking the fit with lme4")
-            return _with_lme4_deviance(frame, estimates, random)
+            return _confirmed_laplace(frame, glm, stage)
     stage("Fitting with lme4")
     return _laplace_by_lme4(frame, warm=True)
 
 
-def _laplace_optimum(frame: OpenFrame, glm: GlmFit) -> tuple[Estimates, Array]:
-    """numpy's Laplace estimates with their derivatives, and the (N,) Z b at the modes. FitError if the search fails."""
-    # These load scipy.linalg, which is slow to import, and which other fits do without.
-    from pylme4gm.likelihood.laplace.likelihood import LaplaceLikelihood
-    from pylme4gm.likelihood.laplace.lme4_derivatives import lme4_derivatives
-    from pylme4gm.likelihood.laplace.search import find_laplace_maximum, settled_maximum
+def _is_regular_laplace(frame: OpenFrame) -> bool:
+    """Whether a model with sites or slopes is to have one node, and is one for the Laplace search, which is quicker.
 
-    size = frame.settings.size
-    try:
-        maximum = settled_maximum(find_laplace_maximum(LaplaceLikelihood(frame.model), glm, size), size)
-    except np.linalg.LinAlgError as error:
-        raise FitError(f"The search for the optimum broke down: {error}") from error
-    if not maximum.converged:
-        raise FitError("The search for the optimum did not converge.")
-    point = maximum.point
-    gradient, hessian = lme4_derivatives(point, maximum.information, point.theta)
-    estimates = Estimates(
-        beta=point.beta,
-        theta=point.theta,
-        size=point.size if size is None else size,
-        modes=np.concatenate([modes.ravel() for modes in point.term_modes()]),
-        nagq=1,
-        deviance=-2 * point.loglik,
-        evaluations=maximum.evaluations,
-        code=0,
-        gradient=gradient,
-        hessian=hessian,
+    Without repeated responses the likelihood has ridges, and the quadrature's search knows them.
+    """
+    model, settings, nesting = frame.model, frame.settings, frame.nesting
+    if nesting is None or settings.nagq != 1 or not model.terms or model.has_one_intercept:
+        return False
+    return np.count_nonzero(model.trials) >= REPEATED_ROWS * (nesting.group.max() + 1) and suits_blocked_factor(
+        model.terms
     )
-    return estimates, point.random_part()
 
 
-def _with_lme4_deviance(frame: OpenFrame, estimates: Estimates, random: Array) -> Estimates:
-    """The estimates with lme4's deviance and modes there. FitError if that deviance is not numpy's."""
+def _confirmed_laplace(frame: OpenFrame, glm: GlmFit, stage: Callable[[str], None]) -> Estimates:
+    """numpy's Laplace estimates, with lme4's deviance and modes there. FitError if that deviance is not numpy's."""
+    from pylme4gm.model.laplace_estimates import laplace_estimates  # slow to import
+
+    stage("Finding the optimum")
+    # A nested model's covariances all come from the quadrature, whichever search finds its estimates.
+    estimates, random = laplace_estimates(frame.model, glm, frame.settings.size, derivatives=frame.nesting is None)
+    stage("Checking the fit in R")
     reply = rbridge.call_with_warnings(
         "laplace_at",
         key=frame.key,

@@ -106,18 +106,18 @@ model_deviance <- function(frame, response, family, nagq, start, random) {
   parts <- frame$reTrms
   is_theta <- seq_along(parts$theta)
   offset <- frame_offset(frame$fr)
-  design <- unname(frame$X)
-  predictor <- function(par) offset + drop(design %*% par[-is_theta])
+  predictor <- function(par) offset + as.double(frame$X %*% par[-is_theta])
+  start_eta <- predictor(start)
   setting <- deviance_setting(family, nagq)
   blocks <- if (identical(unname(parts$cnms), list("(Intercept)"))) {
-    subject_blocks(as.integer(parts$flist[[1]]), response, family, start[1], predictor(start), random)
+    subject_blocks(as.integer(parts$flist[[1]]), response, family, start[1], start_eta, random)
   } else {
-    list(whole_block(parts, response, family, start[is_theta], predictor(start), random))
+    list(whole_block(parts, response, family, start[is_theta], start_eta, random))
   }
   latest <- new.env()
   list(
     deviance = function(par) {
-      eta <- predictor(par)
+      eta <- if (identical(par, start)) start_eta else predictor(par)
       # Quadrature needs sigma >= 0; the deviance is even in it.
       theta <- if (length(is_theta) == 1) abs(par[1]) else par[is_theta]
       latest$by_block <- lapply(blocks, function(block) block_deviance(block, theta, eta[block$rows], setting))

@@ -9,7 +9,7 @@ from support import assert_close, binomial, make_trial, no_warning, rscript
 import pylme4gm as gm
 from pylme4gm import rbridge
 from pylme4gm.fit import opened
-from pylme4gm.likelihood.estimation.maximum_likelihood import Optimum
+from pylme4gm.likelihood.estimation import maximum_likelihood
 from pylme4gm.likelihood.laplace import capacity, likelihood, search
 from pylme4gm.model import fitting_routes
 from pylme4gm.model.inference import lme4_hessian
@@ -131,8 +131,30 @@ def test_a_model_too_large_for_memory_is_refused_before_it_is_fitted(r_calls, mo
 def test_on_many_rows_lme4_optimises_only_if_the_gradient_leaves_doubt(r_calls, binary_fit, monkeypatch):
     monkeypatch.setattr(fitting_routes, "_MANY_ROWS", 100)
     settled = binomial(make_trial())
-    monkeypatch.setattr(Optimum, "remaining_step", lambda self: 0.01)
+    monkeypatch.setattr(maximum_likelihood.Optimum, "remaining_step", lambda self: 0.01)
     doubted = binomial(make_trial())
     assert [arguments["scale"] is None for name, arguments in r_calls if name == "fit_from_start"] == [True, False]
     for fit in (settled, doubted):
         assert_close(figures(fit), figures(binary_fit), rtol=1e-9)
+
+
+def test_a_start_from_a_sample_of_the_subjects_leads_to_the_same_fit(monkeypatch):
+    trial = make_trial(subjects=400)
+    trial["rare"] = trial["id"] < 6  # which the sample may lack, or have with no events
+    formula = "y ~ arm + x + rare + (1 | id)"
+    whole = binomial(trial, formula)
+    monkeypatch.setattr(maximum_likelihood, "_MANY_UNITS", 100)
+    from_sample = binomial(trial, formula)
+    assert from_sample.nagq == whole.nagq and from_sample.messages == whole.messages == ()
+    assert_close(figures(from_sample), figures(whole), rtol=0, atol=1e-4)
+
+
+@pytest.mark.parametrize("terms", ["(1 + x | id)", "(1 | site/id)"])
+def test_either_search_gives_a_nested_models_laplace_fit(r_calls, monkeypatch, terms):
+    formula = f"count ~ arm + x + offset(log(days)) + {terms}"
+    quick = gm.glmer_nb(formula, crossed_trial(), nagq=1)
+    give_up(monkeypatch)
+    by_quadrature = gm.glmer_nb(formula, crossed_trial(), nagq=1)
+    assert [name for name, _ in r_calls[1::2]] == ["laplace_at", "fit_from_start"]
+    assert quick.messages == by_quadrature.messages
+    assert_close([quick.size, *figures(quick)], [by_quadrature.size, *figures(by_quadrature)], rtol=1e-3, atol=1e-5)

@@ -25,7 +25,10 @@ from pylme4gm.likelihood.quadrature.marginal_likelihood import Likelihood, Point
 # Tolerances on the last Newton step, in standard errors. It is taken too, so the error left is about their square.
 _ROUGH, _FINE = 0.1, 5e-3
 SHORT_STEP = 0.02  # within this of the maximum, a rough information serves
+REPEATED_ROWS = 1.5  # to a group, on average: enough to tell its variance from a row's own
 _ENOUGH_FOR_LOUIS = 19  # nodes: enough to guide the search, whatever sigma is
+# With this many distinct units, one in so many is enough to get near the maximum.
+_MANY_UNITS, _SAMPLED = 32_000, 16
 _LEVEL = 0.01  # in log-likelihood: between ends of a ridge that are this level, Newton's method can miss a peak
 
 
@@ -135,7 +138,9 @@ def _rough_maximum(search: NewtonSearch, point: Point, nodes: Nodes, tolerance: 
     """A first maximum, to a loose tolerance and by Louis's information."""
     maximise, block = partial(search.maximise, nodes=nodes, tolerance=tolerance), search.likelihood.block
     # Repeated counts tell sigma from size; without them the ridge is nearly flat.
-    return _best_on_ridge(search, maximise, point) if len(block.y) < 1.5 * len(block.unit) else maximise(point)
+    return (
+        _best_on_ridge(search, maximise, point) if len(block.y) < REPEATED_ROWS * len(block.unit) else maximise(point)
+    )
 
 
 def _coarse_rule_maximum(search: NewtonSearch, point: Point, nagq: int, guess: Array | None) -> Maximum:
@@ -159,6 +164,25 @@ def _maximum_with_nodes(search: NewtonSearch, start: Point, nagq: int) -> Maximu
     return _coarse_rule_maximum(search, rough.point, nagq, rough.derivatives.information)
 
 
+def _near_exact_maximum(search: NewtonSearch, start: Point) -> tuple[Point, int]:
+    """A point near the maximum, and the node count that is exact there, for one random effect."""
+    likelihood = search.likelihood
+    is_large = likelihood.units >= _MANY_UNITS and likelihood.representatives is None
+    if is_large and len(likelihood.block.y) >= REPEATED_ROWS * likelihood.units:
+        sample = likelihood.keeping(np.random.default_rng(0).random(likelihood.units) < 1 / _SAMPLED)
+        sample_search = NewtonSearch(sample, bool(search.free[-1]))
+        in_sample = sample_search.maximise(sample.at(start.psi), rough_nodes, _ROUGH)
+        if in_sample.converged:
+            # The sample's maximum is a few of the whole's standard errors away, which one step covers.
+            from_sample = likelihood.at(in_sample.point.psi)
+            near = _after_step(search, search.maximise(from_sample, rough_nodes, _SAMPLED))
+            exact = exact_nodes(in_sample.point)
+            near.evaluate(exact, information=True)  # needed next, unless another unit needs more nodes
+            return near, exact_nodes(near, exact)
+    near = _after_step(search, _rough_maximum(search, start, rough_nodes, _ROUGH))
+    return near, exact_nodes(near)
+
+
 def _maximum_choosing_nodes(search: NewtonSearch, start: Point) -> tuple[Maximum, int, int, float]:
     """The maximum with as many nodes as it needs, then the `nagq`, `exact_nodes` and `node_shift` of `Optimum`."""
     if search.likelihood.d > 1:
@@ -166,8 +190,7 @@ def _maximum_choosing_nodes(search: NewtonSearch, start: Point) -> tuple[Maximum
         near, information = _after_step(search, rough), rough.derivatives.information
         nagq, node_shift = settled_nodes(search, near, information, rough_nodes(near) + 1)
         return search.maximise(near, nagq, _FINE, guess=information), nagq, nagq, node_shift
-    near = _after_step(search, _rough_maximum(search, start, rough_nodes, _ROUGH))
-    exact = exact_nodes(near)
+    near, exact = _near_exact_maximum(search, start)
     maximum = search.maximise(near, exact, _FINE)
     nagq, node_shift = fewest_nodes(search, maximum.point, maximum.derivatives, exact)
     if nagq != exact:

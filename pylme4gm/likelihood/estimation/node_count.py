@@ -37,12 +37,12 @@ def optimum_shift(search: NewtonSearch, point: Point, derivatives: Derivatives, 
     return float(np.sqrt(abs(change @ positive_part(derivatives.information) @ change)))
 
 
-def exact_nodes(point: Point) -> int:
-    """The first node count at which every subject's likelihood has stopped changing, for one random effect."""
+def exact_nodes(point: Point, least: int = _FEWEST_EXACT_NODES) -> int:
+    """The first count from `least` at which every subject's likelihood has stopped changing, for one random effect."""
     if not point.cells.any():
         return NODE_COUNTS[0]
     for fewer, nodes in zip(NODE_COUNTS, NODE_COUNTS[1:], strict=False):
-        if nodes >= max(_FEWEST_EXACT_NODES, rough_nodes(point)):
+        if nodes >= max(least, rough_nodes(point)):
             change = point.evaluate(nodes).logliks - point.evaluate(fewer).logliks
             if np.abs(change).max() < _SUBJECT_TOLERANCE:
                 return nodes
