@@ -4,11 +4,12 @@ python benchmarks/scale.py [PART]...
 """
 
 import timing
-from timing import in_child, memory, timed
+from timing import in_child, memory
 
 # isort: split
 import numpy as np
 from levels import FORMULAS, draw
+from processor import processor_time
 
 import pylme4gm as gm
 from pylme4gm.fitting import fit_family
@@ -44,10 +45,10 @@ def analysis(kind, family, rows):
 
 def child(kind, family, rows):
     analysis(kind if kind in ("sites", "slopes", "trial_means") else "intercept", family, 800)()  # load R and lme4
-    before, work, found = memory("VmRSS"), analysis(kind, family, int(rows)), []
-    seconds = timed(lambda: found.extend(work()))
-    fit, *means = found
-    assert fit.converged and all(each.table["std_error"].notna().all() for each in means)
+    before, work, results = memory("VmRSS"), analysis(kind, family, int(rows)), []
+    seconds = processor_time(lambda: results.extend(work()))
+    fit, *means = results
+    assert fit.converged and all(result.table["std_error"].notna().all() for result in means)
     return {"seconds": seconds, "peak": memory() / 1e9, "added": (memory() - before) / 1e9, "nagq": fit.nagq}
 
 

@@ -1,4 +1,4 @@
-"""Side by side with lme4, glmmTMB and glmm, on one core: medians of ratios.
+"""Side by side with lme4, glmmTMB and glmm, on one core: medians of ratios of processor time.
 
     python benchmarks/speed.py [PART]...
 
@@ -10,6 +10,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 from unittest import mock
 
 import timing
@@ -19,11 +20,14 @@ from timing import report, timed
 import glmm
 import numpy as np
 from levels import FORMULAS, draw
+from processor import processor_time
 
 import pylme4gm as gm
+from pylme4gm import rbridge
 from pylme4gm.fitting import fit_family
 from pylme4gm.likelihood.design import identical_subjects
 from pylme4gm.likelihood.quadrature import c_kernel
+from pylme4gm.model import laplace_estimates
 
 TOENAIL = "outcome ~ treatment * time + (1 | patientID)"
 EPIL = "y ~ trt + lbase + lage + V4 + (1 | subject)"
@@ -44,13 +48,13 @@ def in_r(package, formula, data, family, nagq=1):
         data.to_csv(file.name, index=False)
         code = f"""function(path, nagq) {{
           trial <- read.csv(path); loadNamespace("{package}")
-          system.time(suppressMessages(suppressWarnings({RIVALS[package, family].format(formula)})))[["elapsed"]]
+          sum(system.time(suppressMessages(suppressWarnings({RIVALS[package, family].format(formula)})))[1:2])
         }}"""
         return rinterface.evalr(code)(file.name, nagq)[0]
 
 
 def by_glmm(formula, data, family, nagq):
-    return timed(lambda: glmm.fit(data, formula, family.replace("_", ""), nagq=nagq, anova_test="Wald"))
+    return processor_time(lambda: glmm.fit(data, formula, family.replace("_", ""), nagq=nagq, anova_test="Wald"))
 
 
 def trials(kind, family, count):
@@ -59,7 +63,7 @@ def trials(kind, family, count):
 
 def compare(name, datasets, ours, theirs):
     """The first round loads and warms both sides."""
-    report(name, [(timed(lambda data=data: ours(data)), theirs(data)) for data in datasets][1:])
+    report(name, [(processor_time(lambda data=data: ours(data)), theirs(data)) for data in datasets][1:])
 
 
 def one_intercept():
@@ -91,7 +95,7 @@ def shortcuts():
 
     def without(module, name, value, work):
         with mock.patch.object(module, name, value):
-            return timed(work)
+            return processor_time(work)
 
     for name, rows, formula, absent in (
         ("the kernel, 3,000 rows", 3000, FORMULAS["intercept"], (c_kernel, "library", lambda: None)),
@@ -107,7 +111,7 @@ def shortcuts():
         def work(formula=formula, data=data):
             return gm.group_means(gm.glmer(formula, data, family="binomial"), ["arm", "time"])
 
-        report(name, [(timed(work), without(*absent, work)) for _ in range(8)][1:])
+        report(name, [(processor_time(work), without(*absent, work)) for _ in range(8)][1:])
 
 
 def quadrature():
@@ -135,10 +139,40 @@ def laplace():
             )
             slow = family == "negative_binomial"  # glmer.nb takes a minute, so it has one round
             pairs = [
-                (timed(lambda data=data: ours(data)), in_r("lme4", formula, data, family))
+                (processor_time(lambda data=data: ours(data)), in_r("lme4", formula, data, family))
                 for data in datasets[: 1 if slow else 3]
             ]
             report(f"{kind}, {family}, nagq=1: lme4", pairs)
+
+
+def floor():
+    """Where binary slopes with nagq=1 spend their time. "ours" is one part of our fit, and "theirs" all of glmm's."""
+    formula, parts = FORMULAS["slopes"], {}
+
+    def clocked(function, part_of):
+        def run(*arguments, **options):
+            start = time.process_time()
+            value = function(*arguments, **options)
+            parts[part_of(*arguments)] = time.process_time() - start
+            return value
+
+        return run
+
+    rounds = []
+    with (
+        mock.patch.object(rbridge, "call_with_warnings", clocked(rbridge.call_with_warnings, lambda name: name)),
+        mock.patch.object(
+            laplace_estimates, "laplace_estimates", clocked(laplace_estimates.laplace_estimates, lambda *_: "search")
+        ),
+    ):
+        for data in trials("slopes", "binomial", 21):
+            whole = processor_time(lambda data=data: gm.glmer(formula, data, family="binomial", nagq=1))
+            in_lme4 = parts["open_frame"] + parts["laplace_at"]
+            seconds = whole, in_lme4, parts["search"], whole - in_lme4 - parts["search"]
+            rounds.append((seconds, by_glmm(formula, data, "binomial", 1)))
+    names = "the whole fit", "lme4's set-up and one evaluation", "the search", "the checks of data and fit"
+    for k, name in enumerate(names):
+        report(f"slopes, binomial, nagq=1: {name}", [(ours[k], theirs) for ours, theirs in rounds[1:]])
 
 
 def process():
@@ -200,12 +234,12 @@ def trial():
         pairs = []
         for seed in range(8):
             data, fits = gm.simulate_trial(design, rng=seed), []
-            fitting = timed(
+            fitting = processor_time(
                 lambda data=data, fits=fits, formula=formula: fits.append(gm.glmer(formula, data, family="binomial"))
             )
-            pairs.append((timed(lambda fits=fits, work=work: work(fits[0])), fitting))
+            pairs.append((processor_time(lambda fits=fits, work=work: work(fits[0])), fitting))
         report(f"{name}: the fit", pairs[1:])
 
 
 if __name__ == "__main__":
-    timing.run([one_intercept, shortcuts, quadrature, laplace, process, trial])
+    timing.run([one_intercept, shortcuts, quadrature, laplace, floor, process, trial])
