@@ -39,8 +39,8 @@ def _by_first_appearance(codes: Array) -> Array:
     return np.argsort(np.argsort(first))[inverse]
 
 
-def draw_order(fit: FittedModel, times: Array | None = None) -> DrawOrder:
-    """The rows by level, coarsest factor first, and within a level by `times`, if these (N,) ranks are given."""
+def draw_order(fit: FittedModel, subjects: Array | None = None, times: Array | None = None) -> DrawOrder:
+    """The rows by level, coarsest factor first. The (N,) codes of `subjects` and ranks of `times` tell more apart."""
     model = fit.model
     times = np.zeros(len(model.y)) if times is None else times
     variance = np.zeros(len(model.y))
@@ -48,12 +48,13 @@ def draw_order(fit: FittedModel, times: Array | None = None) -> DrawOrder:
         variance += np.sum((term.values @ factor) ** 2, axis=1)
     content = _UNRELATED_WEIGHTS @ [model.y, model.trials, variance, times]
     signature = np.cos(model.offset + model.X @ fit.estimates.beta + content)
-    coarsest_first = sorted(model.terms, key=lambda term: len(term.levels))
-    for term in coarsest_first:  # a row is also known by the company that it keeps
-        signature = signature + np.cos(np.bincount(term.codes, signature))[term.codes]
+    groupings = [term.codes for term in sorted(model.terms, key=lambda term: len(term.levels))]
+    groupings += [] if subjects is None else [subjects]
+    for codes in groupings:  # a row is also known by the company that it keeps
+        signature = signature + np.cos(np.bincount(codes, signature))[codes]
     keys = []
-    for term in coarsest_first:
-        keys += [_ranks(np.bincount(term.codes, signature))[term.codes], term.codes]
+    for codes in groupings:
+        keys += [_ranks(np.bincount(codes, signature))[codes], codes]
     rows = np.lexsort([*keys, times, _ranks(signature)][::-1])
     return DrawOrder(rows, [_by_first_appearance(term.codes[rows]) for term in model.terms])
 

@@ -18,7 +18,7 @@ _LARGEST_MEAN = 1e18  # numpy's Poisson counts are 64-bit integers
 
 
 def draw_given_predictor(family: Family, trials: Array, eta: Array, size: float, rng: np.random.Generator) -> Array:
-    """Counts of events, in the shape of the linear predictor `eta`, whose last axis is that of the (N,) `trials`."""
+    """Counts of events, in the shape of the linear predictor `eta`, against which `trials` broadcasts."""
     mean = family.link.inverse(eta)
     if family.is_binomial:
         is_binary = (trials == 1).all()
