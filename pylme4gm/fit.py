@@ -10,11 +10,10 @@ import pandas as pd
 from scipy import sparse
 
 from pylme4gm.arrays import Array
-from pylme4gm.data.frames import find_column
 from pylme4gm.errors import DataError, check_choice, warn
 from pylme4gm.exchange.exported import export, save
 from pylme4gm.exchange.r_script import script
-from pylme4gm.likelihood.design.model_arrays import Term, random_matrix
+from pylme4gm.likelihood.design.model_arrays import random_matrix
 from pylme4gm.likelihood.estimation.covariance import CovarianceKind
 from pylme4gm.model.fitted import FittedModel
 from pylme4gm.model.inference.covariances import beta_covariance, covariance_in_effect, wald_table
@@ -26,6 +25,8 @@ from pylme4gm.model.inference.random_effects import (
     working_weights,
 )
 from pylme4gm.model.summary import summarise
+from pylme4gm.postfit.html_summary import html_summary
+from pylme4gm.postfit.random_effects import level_labels, random_effects
 
 
 class Summary(str):
@@ -123,20 +124,13 @@ class Fit:
                 rows.append((term.name, term.columns[j], term.columns[k], matrix[j, k], math.nan, correlation))
         return pd.DataFrame(rows, columns=["group", "term", "other", "variance", "std_dev", "correlation"])
 
-    def _level_labels(self, term: Term) -> pd.Index:
-        data = self._fitted.data
-        if term.name not in data.columns:
-            return pd.Index(term.levels, name=term.name)
-        first = np.unique(term.codes, return_index=True)[1]
-        return pd.Index(find_column(data, term.name, "The formula").values.iloc[first], name=term.name)
-
     @property
     def modes(self) -> Any:
         """The conditional modes, as a Series by subject. For richer random effects, a dict with a
         DataFrame for each grouping factor, as R's ranef gives."""
         tables: dict[str, pd.DataFrame] = {}
         for term, modes in zip(self._fitted.model.terms, term_modes(self._fitted), strict=True):
-            table = pd.DataFrame(modes, index=self._level_labels(term), columns=term.columns, copy=True)
+            table = pd.DataFrame(modes, index=level_labels(self._fitted, term), columns=term.columns, copy=True)
             tables[term.name] = pd.concat([tables[term.name], table], axis=1) if term.name in tables else table
         return table.iloc[:, 0].rename("mode") if self._fitted.model.has_one_intercept else tables
 
@@ -212,8 +206,6 @@ class Fit:
 
     def random_effects(self) -> pd.DataFrame:
         """group, level, term, estimate and std_error: the conditional modes and their conditional SDs."""
-        from pylme4gm.postfit.random_effects import random_effects
-
         return random_effects(self._fitted)
 
     def icc(self, *, scale: Literal["latent", "response"] = "latent") -> pd.Series:
@@ -265,6 +257,9 @@ class Fit:
 
     def __repr__(self) -> str:
         return f"<Fit: {self.formula}; {self.family} ({self.link}), nagq={self.nagq}, {self.n_obs:,} rows>"
+
+    def _repr_html_(self) -> str:
+        return html_summary(self._fitted)
 
 
 def public_fit(fitted: FittedModel) -> Fit:

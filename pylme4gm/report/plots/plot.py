@@ -7,9 +7,18 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol, overload
 
 from pylme4gm.errors import DataError, check_choice, check_flag, require
+from pylme4gm.fit import Fit
 from pylme4gm.means.results import Contrasts, GroupMeans
 from pylme4gm.output import check_writable, whole_file
-from pylme4gm.report.plots import coverage_plot, forest_plot, means_plot, power_plot, subgroup_forest, tipping_plot
+from pylme4gm.report.plots import (
+    coverage_plot,
+    forest_plot,
+    means_plot,
+    power_plot,
+    random_effects_plot,
+    subgroup_forest,
+    tipping_plot,
+)
 from pylme4gm.report.plots.style import set_title, wrap
 from pylme4gm.report.plots.subgroup_forest import Forest
 from pylme4gm.study.coverage_tables import Study
@@ -26,7 +35,7 @@ if TYPE_CHECKING:
         def figure(self) -> Figure: ...
 
 
-Result = GroupMeans | Contrasts | TippingPoint | Study | Forest
+Result = Fit | GroupMeans | Contrasts | TippingPoint | Study | Forest
 
 _FILE_TYPES = (".png", ".svg", ".pdf")
 
@@ -40,6 +49,8 @@ class _Kind(Protocol):
 
 def _kind_of(result: object) -> _Kind:
     """The module that draws this result. A new kind of plot is added here."""
+    if isinstance(result, Fit):
+        return random_effects_plot
     if isinstance(result, GroupMeans):
         return means_plot
     if isinstance(result, Contrasts):
@@ -51,7 +62,9 @@ def _kind_of(result: object) -> _Kind:
     if isinstance(result, Study):
         return power_plot if power_plot.has_power_curve(result) else coverage_plot
     raise DataError(
-        f"result is a {type(result).__name__}. Give means, or what contrast(), tipping_point() or run_study() returned."
+        f"result is a {type(result).__name__}, which plot() cannot draw. Give a Fit, or what marginal_means(), "
+        "conditional_means(), ls_means(), trial_means(), average(), contrast(), tipping_point() or run_study() "
+        "returned: the result itself, not its table."
     )
 
 
@@ -64,7 +77,7 @@ def plot(result: Result | Sequence[Contrasts], *others: Contrasts, ax: "Axes", f
 def plot(
     result: Result | Sequence[Contrasts], *others: Contrasts, ax: "Axes | None" = None, forest: bool = False
 ) -> "Axes":
-    """The axes of a plot of means, contrasts, a tipping point, or a study's coverage or power.
+    """The axes of a plot of a fit's random effects, means, contrasts, a tipping point, or a study's coverage or power.
 
     With `forest`, or several contrasts, each row has its counts, estimate and interval beside it, as for subgroups.
 
