@@ -15,6 +15,11 @@ from pylme4gm.likelihood.design.model_arrays import Term
 from pylme4gm.likelihood.design.variance_parameters import VarianceParameters
 
 
+def _sums(codes: Array, groups: int, row_factor: Array, values: Array) -> Array:
+    """(groups, R) each group's sum of the (N, R) values times the (N,) `row_factor`."""
+    return sparse.csc_array((row_factor, codes, np.arange(len(codes) + 1)), shape=(groups, len(codes))) @ values
+
+
 @dataclass(frozen=True, kw_only=True)
 class FactorEffects:
     """The terms that share a grouping factor, with their covariance."""
@@ -38,13 +43,22 @@ class FactorEffects:
 
     def by_level(self, row_factor: Array, values: Array) -> Array:
         """(L, R) each level's sum of the (N, R) values times the (N,) `row_factor`."""
-        count = len(self.codes)
-        return sparse.csc_array((row_factor, self.codes, np.arange(count + 1)), shape=(self.levels, count)) @ values
+        return _sums(self.codes, self.levels, row_factor, values)
 
-    def marginal_information(self, weights: Array) -> Array:
+    def absorbed_information(self, other: "FactorEffects", other_explained: Array, weights: Array) -> Array:
+        """(L, R, d, d) the part of each level's Z'WZ that is lost when the other factor's effects are not held."""
+        cells, codes = np.unique(self.codes.astype(np.int64) * other.levels + other.codes, return_inverse=True)
+        levels, other_levels = np.divmod(cells, other.levels)
+        cross = np.array([[_sums(codes, len(cells), z * u, weights) for u in other.loadings.T] for z in self.z.T])
+        covariance = (np.eye(len(other.root))[:, :, None, None] - other_explained)[:, :, other_levels]
+        by_cell = np.einsum("jacr,abcr,kbcr->crjk", cross, covariance, cross)
+        totals = _sums(levels, self.levels, np.ones(len(cells)), by_cell.reshape(len(cells), -1))
+        return totals.reshape(self.levels, *by_cell.shape[1:])
+
+    def marginal_information(self, weights: Array, absorbed: Array | float = 0.0) -> Array:
         """(L, R, d, d) Z' (W^-1 + Z G Z')^-1 Z for each level, given the (N, R) working weights W."""
         blocks = [[self.by_level(left * right, weights) for left in self.z.T] for right in self.z.T]
-        information: Array = np.moveaxis(np.array(blocks), (0, 1), (2, 3))
+        information: Array = np.moveaxis(np.array(blocks), (0, 1), (2, 3)) - absorbed
         if len(self.root) == 1:
             return information / (1 + information * self.root**2)
         inflation = np.tensordot(information, self.root @ self.root.T, 1) + np.eye(len(self.root))
