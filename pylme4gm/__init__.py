@@ -11,6 +11,8 @@ from pylme4gm.errors import DataError, Error, FitError, FitWarning, FormulaError
 from pylme4gm.version import __version__
 
 if TYPE_CHECKING:
+    from pylme4gm.assessment.checks.check_fit import check_fit
+    from pylme4gm.assessment.checks.result import Checks
     from pylme4gm.files.read_data import read_data
     from pylme4gm.fit import Fit
     from pylme4gm.fitting import from_r, glmer, glmer_nb, read_rds
@@ -30,6 +32,8 @@ if TYPE_CHECKING:
     from pylme4gm.trial.trial_means import trial_means
 
 _HOMES = {
+    "assessment.checks.check_fit": ["check_fit"],
+    "assessment.checks.result": ["Checks"],
     "files.read_data": ["read_data"],
     "means.group_means": ["conditional_means", "group_means", "marginal_means"],
     "means.contrasts.average": ["average"],
@@ -58,10 +62,10 @@ _ELSEWHERE = {
 }
 
 __all__ = [
-    "Contrasts", "DataError", "Design", "Error", "Fit", "FitError", "FitWarning", "FormulaError",
-    "GroupMeans", "SetupError", "Study", "TippingPoint", "__version__", "average", "conditional_means", "contrast",
-    "from_r", "glmer", "glmer_nb", "group_means", "joint_test", "ls_means", "marginal_means", "plot", "read_data",
-    "read_rds", "run_study", "simulate_trial", "tipping_point", "trial_means", "write_report",
+    "Checks", "Contrasts", "DataError", "Design", "Error", "Fit", "FitError", "FitWarning", "FormulaError",
+    "GroupMeans", "SetupError", "Study", "TippingPoint", "__version__", "average", "check_fit", "conditional_means",
+    "contrast", "from_r", "glmer", "glmer_nb", "group_means", "joint_test", "ls_means", "marginal_means", "plot",
+    "read_data", "read_rds", "run_study", "simulate_trial", "tipping_point", "trial_means", "write_report",
 ]  # fmt: skip
 
 

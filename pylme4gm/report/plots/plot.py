@@ -6,11 +6,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol, overload
 
+from pylme4gm.assessment.checks.result import Checks
 from pylme4gm.errors import DataError, check_choice, check_flag, require
 from pylme4gm.fit import Fit
 from pylme4gm.means.results import Contrasts, GroupMeans
 from pylme4gm.output import check_writable, whole_file
 from pylme4gm.report.plots import (
+    checks_plot,
     coverage_plot,
     forest_plot,
     means_plot,
@@ -35,7 +37,7 @@ if TYPE_CHECKING:
         def figure(self) -> Figure: ...
 
 
-Result = Fit | GroupMeans | Contrasts | TippingPoint | Study | Forest
+Result = Fit | GroupMeans | Contrasts | TippingPoint | Study | Forest | Checks
 
 _FILE_TYPES = (".png", ".svg", ".pdf")
 
@@ -59,12 +61,14 @@ def _kind_of(result: object) -> _Kind:
         return subgroup_forest
     if isinstance(result, TippingPoint):
         return tipping_plot
+    if isinstance(result, Checks):
+        return checks_plot
     if isinstance(result, Study):
         return power_plot if power_plot.has_power_curve(result) else coverage_plot
     raise DataError(
         f"result is a {type(result).__name__}, which plot() cannot draw. Give a Fit, or what marginal_means(), "
-        "conditional_means(), ls_means(), trial_means(), average(), contrast(), tipping_point() or run_study() "
-        "returned: the result itself, not its table."
+        "conditional_means(), ls_means(), trial_means(), average(), contrast(), tipping_point(), check_fit() or "
+        "run_study() returned: the result itself, not its table."
     )
 
 
@@ -77,7 +81,7 @@ def plot(result: Result | Sequence[Contrasts], *others: Contrasts, ax: "Axes", f
 def plot(
     result: Result | Sequence[Contrasts], *others: Contrasts, ax: "Axes | None" = None, forest: bool = False
 ) -> "Axes":
-    """The axes of a plot of a fit's random effects, means, contrasts, a tipping point, or a study's coverage or power.
+    """The axes of a plot of a fit's random effects or checks, means, contrasts, a tipping point, or a study.
 
     With `forest`, or several contrasts, each row has its counts, estimate and interval beside it, as for subgroups.
 
