@@ -20,7 +20,6 @@ from scipy.special import expit  # noqa: E402
 import pylme4gm as gm  # noqa: E402
 from pylme4gm.errors import muted  # noqa: E402
 
-VISITS = np.arange(4)
 FORMULA = "y ~ arm * factor(visit) + x + (1 | id)"
 BY_REASON = {"adverse event": "jump_to_reference", "rescue": "no_event"}
 TRUTHS = ["intercept", "autocorrelated", "autocorrelated_counts", "relapse", "slopes"]
@@ -29,14 +28,19 @@ DESIGNS = {"reasons": 400, "period": 400, "subgroup": 600} | {
 }
 
 
-def subject_effects(truth, count, rng):
+def visits_of(name):
+    """Three for the designs that compare the two estimators, whose jackknives take most of the time; else four."""
+    return np.arange(3 if "-" in name else 4)
+
+
+def subject_effects(truth, count, visits, rng):
     """(count, visits), with an SD of about 1.5."""
-    normal = rng.standard_normal((count, len(VISITS)))
+    normal = rng.standard_normal((count, len(visits)))
     if truth.startswith("autocorrelated"):
-        for t in VISITS[1:]:
+        for t in visits[1:]:
             normal[:, t] = 0.7 * normal[:, t - 1] + np.sqrt(1 - 0.7**2) * normal[:, t]
         return 1.5 * normal
-    return 1.5 * normal[:, :1] if truth != "slopes" else normal[:, :1] + 0.6 * normal[:, 1:2] * VISITS
+    return 1.5 * normal[:, :1] if truth != "slopes" else normal[:, :1] + 0.6 * normal[:, 1:2] * visits
 
 
 def responses(truth, eta, rng):
@@ -45,7 +49,7 @@ def responses(truth, eta, rng):
     if truth != "relapse":
         return rng.binomial(1, expit(eta))
     y = rng.binomial(1, expit(eta - 1))
-    for t in VISITS[1:]:  # nine in ten relapses last to the next visit
+    for t in range(1, y.shape[1]):  # nine in ten relapses last to the next visit
         y[:, t] = np.where(y[:, t - 1], rng.random(len(y)) < 0.9, y[:, t])
     return y
 
@@ -53,8 +57,9 @@ def responses(truth, eta, rng):
 def draw(name, count, rng):
     """Arrays by subject. Dropout rises with the last response under placebo, and falls with it under the active arm."""
     truth, arm, x = name.partition("-")[0], np.arange(count) % 2, rng.standard_normal(count)
-    effects = 0 if truth == "relapse" else subject_effects(truth, count, rng)
-    placebo = -0.4 + 0.15 * VISITS + 0.5 * x[:, None] + effects
+    visits = visits_of(name)
+    effects = 0 if truth == "relapse" else subject_effects(truth, count, visits, rng)
+    placebo = -0.4 + 0.15 * visits + 0.5 * x[:, None] + effects
     y = responses(truth, placebo - 0.7 * arm[:, None], rng)
     last = np.log1p(y[:, :-1]) - 0.5 if truth.endswith("counts") else y[:, :-1]
     leaves = rng.random(last.shape) < expit(np.where(arm[:, None], -1.3 - 1.2 * last, -2.4 + 1.6 * last))
@@ -78,8 +83,8 @@ def true_values(name):
 
 def fitted(name, count, rng):
     subjects, y, left = draw(name, count, rng)
-    trial = pd.DataFrame({"id": np.arange(count), **subjects}).loc[np.repeat(np.arange(count), len(VISITS))]
-    trial = trial.assign(visit=np.tile(VISITS, count), y=np.where(left, np.nan, y).ravel())
+    trial = pd.DataFrame({"id": np.arange(count), **subjects}).loc[np.repeat(np.arange(count), y.shape[1])]
+    trial = trial.assign(visit=np.tile(visits_of(name), count), y=np.where(left, np.nan, y).ravel())
     return gm.glmer(FORMULA, trial, family="poisson" if "counts" in name else "binomial")
 
 
@@ -105,7 +110,7 @@ def one(name, number):
         by_size = means(by="small")
         p_value = gm.joint_test(by_size, "arm", interaction=True)["p_value"].iloc[-1]
         return {"default": scored(by_size, "visit == 3 and small"), "interaction": p_value}
-    return {"default": scored(means(), "visit == 3"), "sequential": scored(means(estimator="sequential"), "visit == 3")}
+    return {"default": scored(means(), "visit == 2"), "sequential": scored(means(estimator="sequential"), "visit == 2")}
 
 
 def coverage(folder, count="1000", *names):

@@ -18,6 +18,7 @@ from pylme4gm.arrays import Array
 from pylme4gm.errors import DataError, listing
 
 Kind = Literal["number", "logical", "date", "text", "category"]
+_FLOATS = (float, np.floating)
 _DIGITS = re.compile(r"(\d{1,100})")
 _COLOUR_CODE = re.compile(r"\x1b\[[0-9;]*m")
 _PLAIN_LABELS = re.compile(r"[A-Za-z0-9_/\n-]*")
@@ -26,8 +27,8 @@ _DECIMAL = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)")
 
 def label_text(value: Any) -> str:
     """A label as people write it: 2 for 2.0, and a date without its midnight."""
-    if isinstance(value, float | np.floating) and float(value).is_integer() and abs(float(value)) < 2**53:
-        return str(int(value))
+    if isinstance(value, _FLOATS):
+        return str(int(value) if float(value).is_integer() and abs(float(value)) < 2**53 else value)
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         return value.date().isoformat()
     return str(value)

@@ -49,14 +49,15 @@ def _level_numbers(column: Column) -> Array:
 def _placed(column: Column, fitted: Column, places: dict[Any, int], labels: list[Any], numbers: list[float]) -> Array:
     """Another table's codes among the levels found so far, which gain its new ones."""
     levels = column.levels
-    level_numbers, codes = _level_numbers(column), []
-    for k, label in enumerate(levels.values):
-        keys = (label_text(label), spelling(label)) if column.kind != fitted.kind else (label_text(label),)
-        code = next((places[key] for key in keys if key in places), len(labels))
-        if code == len(labels):
-            places[keys[0]] = code
+    level_numbers, codes = _level_numbers(column).tolist(), []
+    for label, text, number in zip(levels.values, levels.texts, level_numbers, strict=True):
+        code = places.get(text)
+        if code is None and column.kind != fitted.kind:
+            code = places.get(spelling(label))
+        if code is None:
+            code = places[text] = len(labels)
             labels.append(label)
-            numbers.append(level_numbers[k])
+            numbers.append(number)
         codes.append(code)
     return np.array([*codes, -1])[levels.codes]
 

@@ -6,7 +6,7 @@ from scipy import integrate, stats
 from support import assert_close
 
 from pylme4gm.families import LINKS
-from pylme4gm.likelihood.quadrature.marginal_integral import exact_integral, zeger_integral
+from pylme4gm.likelihood.quadrature.marginal_integral import exact_integral, exact_mean, zeger_integral
 from pylme4gm.means.estimands import lognormal
 
 INVERSES = {
@@ -46,6 +46,12 @@ def test_derivatives(link, integral, eta, variance):
     steps = 1e-5 * np.array([[0, 1, -1, 0, 0], [0, 0, 0, 1, -1]])
     mean, by_eta, by_variance = integral(LINKS[link], eta + steps[0], variance + steps[1])
     assert_close([by_eta[0], by_variance[0]], (mean[1::2] - mean[2::2]) / 2e-5, rtol=1e-5, atol=1e-8)
+
+
+@given(st.sampled_from(list(INVERSES)), st.floats(-600, 800), st.floats(0, 2500), st.sampled_from([0, 1]))
+def test_the_mean_alone_equals_the_mean_with_derivatives(link, eta, variance, gap):
+    etas, variances = np.array([eta, eta / 100]), np.array([variance, variance + gap])
+    assert_close(exact_mean(LINKS[link], etas, variances), exact_integral(LINKS[link], etas, variances)[0], rtol=1e-10)
 
 
 @given(st.floats(-30, 30), st.floats(0, 100))
