@@ -9,6 +9,7 @@ import statistics
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import timing
@@ -29,8 +30,8 @@ READERS = {
 }
 
 
-def table(rows, columns):
-    """Subjects, labels, counts and measurements, with some missing."""
+def table(rows, columns, labels=True):
+    """Subjects, counts and measurements, with some missing, and perhaps labels."""
     rng, row = np.random.default_rng(0), np.arange(rows)
     kinds = [
         lambda: row // 4,
@@ -42,7 +43,8 @@ def table(rows, columns):
         lambda: rng.poisson(3, rows),
         lambda: np.char.add("S-", rng.integers(0, 300, rows).astype(str)),
     ]
-    return pd.DataFrame({f"v{k}": kinds[k % 8]() for k in range(columns)})
+    kinds = kinds if labels else [kinds[0], *kinds[2:7]]
+    return pd.DataFrame({f"v{k}": kinds[k % len(kinds)]() for k in range(columns)})
 
 
 def write(data, path):
@@ -58,7 +60,9 @@ def write(data, path):
 def child(reader, path, small):
     READERS[reader](small)  # load what it imports on first use
     before = memory("VmRSS")
-    return timed(lambda: READERS[reader](path)), memory() - before
+    start = time.process_time()
+    READERS[reader](path)
+    return time.process_time() - start, memory() - before
 
 
 def beside(library, suffix, shapes):
@@ -68,22 +72,22 @@ def beside(library, suffix, shapes):
         for shape in shapes:
             write(table(*shape), path)
             runs = np.array([[in_child(__file__, name, path, small) for name in ("ours", library)] for _ in range(3)])
-            own, (time, space) = np.median(runs[:, 0], axis=0), map(statistics.median, (runs[:, 0] / runs[:, 1]).T)
+            ours, (slower, larger) = np.median(runs[:, 0], axis=0), map(statistics.median, (runs[:, 0] / runs[:, 1]).T)
             tenfold = (
-                " ({:.1f} and {:.1f} times the tenth)".format(*own / last[1])
+                " ({:.1f} and {:.1f} times the tenth)".format(*ours / last[1])
                 if last and shape[0] == 10 * last[0]
                 else ""
             )
             print(
-                f"{suffix} {shape}: {own[0]:.2f} s, {own[1] / 1e6:.0f} MB{tenfold}; of {library}: time "
-                f"{time:.2f}, memory {space:.2f}",
+                f"{suffix} {shape}: {ours[0]:.2f} s, {ours[1] / 1e6:.0f} MB{tenfold}; of {library}: time "
+                f"{slower:.2f}, memory {larger:.2f}",
                 flush=True,
             )
-            last = shape[0], own
+            last = shape[0], ours
 
 
 def csv():
-    beside("pandas", ".csv", [(100_000, 8), (1_000_000, 8), (100_000, 80)])
+    beside("pandas", ".csv", [(100_000, 8, False), (1_000_000, 8, False), (100_000, 80, False), (1_000_000, 8)])
 
 
 def xlsx():

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import replace
-from itertools import islice
+from itertools import chain, islice, repeat, zip_longest
 from typing import Any
 
 import numpy as np
@@ -19,10 +19,12 @@ from pylme4gm.files.source.encoding import to_utf8
 from pylme4gm.files.source.read_request import ReadRequest, Table
 from pylme4gm.files.typed_cells.cell_column import Cells
 from pylme4gm.files.typed_cells.column_types import build_table
+from pylme4gm.files.typed_cells.decimal_mark import looks_numeric
 from pylme4gm.files.typed_cells.header import SAMPLE_ROWS, column_names, filled, find_header
 from pylme4gm.notices import add_warning
 
 _HEAD_BYTES = 2**20
+_FEW_NUMBERS, _FEW_LABELS = 0.2, 0.6  # distinct cells, as a share of the first rows
 _ANY_BLANKS = ""  # R's sep for any run of tabs and spaces
 _CODE_FENCE = re.compile(rb"\A\s*```\w*(?=[\r\n])|(?<=[\r\n])```\s*\Z")
 _EXCEL_HINT = re.compile(rb'"?sep=(.)"?\r?\n')
@@ -145,6 +147,14 @@ def _has_row_names(names: list[str], sample: list[list[str]], quoted: bool, sep:
     return any(row[-1].strip() for row in rows) and (quoted or all(row[-1].strip() for row in rows))
 
 
+def _repeating(sample: list[list[str]], width: int) -> list[bool]:
+    """Whether each column has so few distinct cells that it is quicker to type those than to type every row."""
+    columns = islice(chain(zip_longest(*sample, fillvalue=""), repeat(("",))), width)
+    return [
+        len(set(cells)) < len(sample) * (_FEW_NUMBERS if looks_numeric(cells[-1]) else _FEW_LABELS) for cells in columns
+    ]
+
+
 def _columns(
     body: _Body, names: list[str], sample: list[list[str]], request: ReadRequest
 ) -> tuple[list[Cells], Array, Array]:
@@ -155,8 +165,7 @@ def _columns(
     if width > limits.INPUT_COLUMNS:
         raise DataError(f"{request.name} has {width:,} columns; the limit is {limits.INPUT_COLUMNS:,}. Check sep=.")
     while True:
-        distinct = [len({row[k] for row in sample if k < len(row)}) for k in range(width)]
-        columns, ragged = body.parse([count < 0.6 * len(sample) for count in distinct])
+        columns, ragged = body.parse(_repeating(sample, width))
         if width >= len(names) or not any(filled(row[width:]) for row in ragged.values()):
             break
         width = len(names)

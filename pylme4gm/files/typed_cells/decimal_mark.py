@@ -12,11 +12,11 @@ from pyarrow import compute
 from pylme4gm.arrays import Array
 from pylme4gm.errors import DataError
 from pylme4gm.files.typed_cells.cell_column import characters, flags, offsets_of
+from pylme4gm.files.typed_cells.spellings import twins
 
 _SPACES = " '’\u00a0\u202f\u2009"
 _OTHER = {".": ",", ",": "."}
 _SAMPLE = 200
-_SCATTER = 0x1E3779B97F4A7C15  # odd, so that multiplying by it keeps distinct keys distinct
 _LONGEST_WHOLE = 18  # digits that a 64-bit integer always holds
 
 
@@ -47,45 +47,54 @@ def possible_values(cell: object) -> set[float]:
     return {float(text.replace(",", ".").replace("−", "-")) for text in plain}
 
 
+def _signs_of(texts: pa.Array) -> set[str]:
+    """The bytes other than digits that occur in the texts, each as a character."""
+    joined = characters(texts)
+    signs = {sign for sign in "-.," if sign.encode() in joined}
+    codes = np.frombuffer(joined, np.uint8)
+    if len(codes) and (codes.min() < ord(",") or codes.max() > ord("9") or b"/" in joined):
+        signs |= set(joined.translate(None, b"0123456789-.,").decode("latin-1"))
+    return signs
+
+
 class Numerals:
     """A column's texts, none of them missing, that may be numbers. A sample rules a mark out; all must fit it."""
 
     def __init__(self, texts: pa.Array, decimal: str | None) -> None:
         self.texts = texts
         self._values: dict[str, Any] = {}
-        self._signs = characters(texts).translate(None, b"0123456789")
+        self._signs = _signs_of(texts)
         sample = texts[:_SAMPLE].to_pylist()
-        self.marked = b"." in self._signs or b"," in self._signs
+        self.marked = not self._signs.isdisjoint(_OTHER)
         """Whether the decimal mark matters."""
         tried = [decimal or "."] if decimal or not self.marked else list(_OTHER)
         self.marks = [mark for mark in tried if all(map(_PATTERNS[mark].fullmatch, sample)) and self._fits(mark)]
         """The decimal marks under which all the texts are numbers."""
         if self.marks and self._has_codes():
             self.marks = []
-        self._signs = b""
 
     def _has_codes(self) -> bool:
         """Whether some text is a label made of digits: "007", or a number too long to hold exactly."""
         if not len(self.texts):
             return False
         ends = offsets_of(self.texts)
-        lengths, first = np.diff(ends), np.frombuffer(self.texts.buffers()[2], np.uint8)[ends[:-1]]
+        lengths, first = np.diff(ends), np.frombuffer(self.texts.buffers()[2], np.uint8).take(ends[:-1])
         suspect = (lengths > _LONGEST_WHOLE) | ((first == ord("0")) & (lengths > 1))
         return bool(suspect.any() and (suspect & flags(compute.ascii_is_decimal(self.texts))).any())
 
     def _fits(self, mark: str) -> bool:
         """Whether every text is a number under this mark. If so, the numbers are kept for `values`."""
         texts = self.texts
-        if self._signs.translate(None, b"-eE" + mark.encode()):  # not in the form that Arrow reads
+        if self._signs - {"-", "e", "E", mark}:  # not in the form that Arrow reads
             if not compute.all(compute.match_substring_regex(texts, f"^(?:{_PATTERNS[mark].pattern})$")).as_py():
                 return False
             texts = compute.replace_substring(
                 compute.replace_substring_regex(texts, f"[{_OTHER[mark]}{_SPACES}]|^[+]", ""), "−", "-"
             )
-        signs = self._signs if texts is self.texts else characters(texts).translate(None, b"0123456789")
-        if mark == "," and b"," in signs:
+        signs = self._signs if texts is self.texts else _signs_of(texts)
+        if mark == "," and "," in signs:
             texts = compute.replace_substring(texts, ",", ".")
-        whole = not signs.translate(None, b"-") and np.diff(offsets_of(texts)).max(initial=0) <= _LONGEST_WHOLE
+        whole = signs <= {"-"} and np.diff(offsets_of(texts)).max(initial=0) <= _LONGEST_WHOLE
         try:
             self._values[mark] = compute.cast(texts, pa.int64() if whole else pa.float64()).to_numpy()
         except pa.ArrowInvalid:
@@ -103,25 +112,8 @@ class Numerals:
 
     def twins(self, mark: str | None) -> list[str] | None:
         """Two spellings of one number, such as 1.1 and 1.10."""
-        values = self.values(mark)
-        if len(values) > 50 * _SAMPLE:
-            # Sorting is quicker than hashing the texts, and two spellings of a number as a rule differ in length.
-            keys = (values + 0).view(np.int64)
-            plain = np.count_nonzero(np.diff(np.sort(keys))) + 1
-            if (
-                plain == len(keys)
-                or plain == np.count_nonzero(np.diff(np.sort(keys * _SCATTER + np.diff(offsets_of(self.texts))))) + 1
-            ):
-                return None
-        distinct = self.texts.dictionary_encode()
-        numbers = np.empty(len(distinct.dictionary), values.dtype)
-        numbers[distinct.indices.to_numpy()] = values
-        order = np.argsort(numbers, kind="stable")
-        same = np.flatnonzero(numbers[order][1:] == numbers[order][:-1])
-        if not len(same):
-            return None
-        first = same[np.argmin(order[same + 1])]
-        return distinct.dictionary.take(order[first : first + 2]).to_pylist()
+        mark = mark if mark in self.marks else self.marks[0]
+        return twins(self.texts, self.values(mark), mark, not self._signs - {"-", mark})
 
 
 def guess_decimal_mark(columns: Mapping[str, Numerals], sep: str | None, file: str) -> str | None:
