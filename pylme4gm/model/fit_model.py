@@ -14,7 +14,7 @@ from pylme4gm.data.exposure_checks import exposure_fault
 from pylme4gm.data.formula import Formula, parse_formula
 from pylme4gm.data.frames import find_column, own_frame
 from pylme4gm.data.recipe import Prepared, prepare_recipe
-from pylme4gm.errors import DataError, FormulaError
+from pylme4gm.errors import DataError, FitError, FormulaError, warn
 from pylme4gm.families import Family
 from pylme4gm.likelihood.design.model_arrays import ModelArrays
 from pylme4gm.likelihood.design.nesting import find_nesting
@@ -26,8 +26,9 @@ from pylme4gm.model.fitting_routes import OpenFrame, find_estimates
 from pylme4gm.model.response_checks import model_from_r
 from pylme4gm.model.settings import Settings, check_against_model
 from pylme4gm.model.structures import structure_of
+from pylme4gm.model.unlogged_offset import unlogged_offsets
 from pylme4gm.model.versions import versions
-from pylme4gm.notices import collected
+from pylme4gm.notices import add_warning, collected
 from pylme4gm.progress import stages
 
 _LIMITS = {"columns": limits.COLUMNS, "cells": limits.CELLS, "random_columns": limits.RANDOM_COLUMNS}
@@ -97,10 +98,14 @@ def fit_model(
         used = frame if len(prepared.rows) == len(frame) else frame.iloc[prepared.rows]
         try:
             model, roles = _build_in_r(key, formula, prepared, family, used)
+            add_warning(*unlogged_offsets(roles, used, model.link_name))
             nesting = find_nesting(model)
             check_against_model(settings, model, structure_of(model, nesting))
             glm = fit_without_effects(model)
             estimates, search = find_estimates(OpenFrame(key, model, nesting, settings), glm, stage)
+        except FitError:
+            warn(notices.warnings)  # one of them may be the cause
+            raise
         finally:
             rbridge.forget(key)
         stage("Checking the fit")

@@ -179,3 +179,30 @@ def test_a_function_or_a_designs_family_that_we_lack_names_its_tool():
     assert refused.value.obj is None  # in which Python would look for "glmer"
     with pytest.raises(gm.DataError, match="use family='negative_binomial'"):
         gm.Design("counts", "nbinom2", (0, 0, 0, 0), 1)
+
+
+def _followed_for(exposure):
+    rng = np.random.default_rng(0)
+    return pd.DataFrame({"id": np.arange(120) // 3, "y": rng.poisson(2, 120), "x": rng.normal(size=120), **exposure})
+
+
+@pytest.mark.parametrize(
+    ("name", "values"),
+    [("t", np.arange(120) % 4 + 1), ("years", np.linspace(0.2, 1, 120)), ("t", np.linspace(5, 33, 120))],
+)
+def test_an_exposure_without_its_log_is_named(name, values):
+    fit = gm.glmer(f"y ~ x + offset({name})", _followed_for({name: values}), family="poisson")
+    assert any(f"Write offset(log({name}))" in text for text in fit.messages)
+
+
+@pytest.mark.parametrize("offset", ["log(days)", "log_days", "shift", "years"])
+def test_a_logged_exposure_is_not_doubted(offset):
+    days = np.arange(120) % 5 + 2
+    data = _followed_for({"days": days, "log_days": np.log(days), "shift": np.log(days), "years": np.log(days / 4)})
+    assert not any("its log" in text for text in gm.glmer(f"y ~ x + offset({offset})", data, family="poisson").messages)
+
+
+def test_a_fit_that_fails_still_gives_its_warnings():
+    data = _followed_for({"days": np.linspace(100, 3000, 120)})
+    with pytest.warns(gm.FitWarning, match="looks like an exposure"), pytest.raises(gm.FitError):
+        gm.glmer("y ~ x + offset(days) + (1 | id)", data, family="poisson")
