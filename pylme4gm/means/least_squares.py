@@ -19,7 +19,7 @@ from pylme4gm.means.result_details import details_of
 from pylme4gm.means.results import GroupMeans, with_columns
 from pylme4gm.model.column_roles import EXPOSURE_LINKS
 from pylme4gm.model.fitted import FittedModel
-from pylme4gm.model.inference.covariances import coefficient_covariance, default_coefficient_kind
+from pylme4gm.model.inference.covariances import coefficient_covariance, covariance_in_effect, default_coefficient_kind
 from pylme4gm.model.model_rows import at_exposure, log_exposures, rows_at
 from pylme4gm.notices import add_note, add_warning, collected
 
@@ -82,9 +82,12 @@ def ls_means(
     fitted, level = opened(fit), check_between("level", level, 0, 1)
     if covariance is not None:
         check_choice("covariance", covariance, get_args(CovarianceKind))
-    model, covariance = fitted.model, covariance or default_coefficient_kind(fitted)
+    model = fitted.model
+    covariance, replaced = (
+        covariance_in_effect(fitted, covariance) if covariance else (default_coefficient_kind(fitted), [])
+    )
     with collected() as notices:
-        add_warning(*fit_warnings(fitted, needs_optimum=False))
+        add_warning(*fit_warnings(fitted, needs_optimum=False), *replaced)
         exposure = None if per is None else fitted.provenance.roles.checked_exposure("per", per, model.link_name)
         grid = reference_grid(fitted, by_columns(fitted, by))
         mean, vcov = _grid_means(fitted, grid, per, covariance)

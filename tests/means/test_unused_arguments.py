@@ -45,6 +45,8 @@ def test_a_covariance_is_not_called_lme4s_where_lme4_has_none(trial, binary_fit,
         asked = gm.marginal_means(fit, "arm", covariance="lme4")
     assert asked.covariance == "observed"
     assert_close(asked.vcov, gm.marginal_means(fit, "arm").vcov)
+    with pytest.warns(gm.FitWarning, match="covariance='lme4' has no effect"):
+        assert gm.ls_means(fit, "arm", covariance="lme4").covariance == "observed"
     fit.to_rds(tmp_path / "sites.rds")
     printed = cli("fit", tmp_path / "sites.rds", "--covariance", "lme4")
     assert "with observed standard errors" in printed.stdout and "--covariance 'lme4' has no effect" in printed.stderr
