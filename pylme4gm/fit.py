@@ -1,6 +1,5 @@
 """The public Fit. Its attributes and methods are thin: each asks a function of the FittedModel that it holds."""
 
-import math
 import os
 from dataclasses import dataclass, field
 from typing import Any, Literal, get_args
@@ -18,15 +17,19 @@ from pylme4gm.likelihood.estimation.covariance import CovarianceKind
 from pylme4gm.model.fitted import FittedModel
 from pylme4gm.model.inference.covariances import beta_covariance, covariance_in_effect, wald_table
 from pylme4gm.model.inference.random_effects import (
-    cholesky_factors,
     is_singular,
     linear_predictor,
-    term_modes,
     working_weights,
 )
 from pylme4gm.model.summary import summarise
 from pylme4gm.postfit.html_summary import html_summary
-from pylme4gm.postfit.random_effects import level_labels, random_effects
+from pylme4gm.postfit.intraclass_correlation import icc
+from pylme4gm.postfit.prediction import predict
+from pylme4gm.postfit.random_effects import modes_by_factor, random_effects
+from pylme4gm.postfit.residuals import residuals
+from pylme4gm.postfit.simulation import simulate
+from pylme4gm.postfit.update import update
+from pylme4gm.postfit.variance_components import variance_components
 
 
 class Summary(str):
@@ -114,25 +117,13 @@ class Fit:
     @property
     def variance_components(self) -> pd.DataFrame:
         """A row for each variance and, where `other` is filled, each covariance."""
-        rows: list[tuple[Any, ...]] = []
-        for term, factor in zip(self._fitted.model.terms, cholesky_factors(self._fitted), strict=True):
-            matrix = factor @ factor.T
-            sd = np.sqrt(np.diag(matrix))
-            rows += [(term.name, name, None, matrix[k, k], sd[k], math.nan) for k, name in enumerate(term.columns)]
-            for j, k in zip(*np.triu_indices(term.width, 1), strict=True):
-                correlation = matrix[j, k] / (sd[j] * sd[k]) if sd[j] * sd[k] > 0 else math.nan
-                rows.append((term.name, term.columns[j], term.columns[k], matrix[j, k], math.nan, correlation))
-        return pd.DataFrame(rows, columns=["group", "term", "other", "variance", "std_dev", "correlation"])
+        return variance_components(self._fitted)
 
     @property
     def modes(self) -> Any:
         """The conditional modes, as a Series by subject. For richer random effects, a dict with a
         DataFrame for each grouping factor, as R's ranef gives."""
-        tables: dict[str, pd.DataFrame] = {}
-        for term, modes in zip(self._fitted.model.terms, term_modes(self._fitted), strict=True):
-            table = pd.DataFrame(modes, index=level_labels(self._fitted, term), columns=term.columns, copy=True)
-            tables[term.name] = pd.concat([tables[term.name], table], axis=1) if term.name in tables else table
-        return table.iloc[:, 0].rename("mode") if self._fitted.model.has_one_intercept else tables
+        return modes_by_factor(self._fitted)
 
     @property
     def X(self) -> Array:
@@ -183,8 +174,6 @@ class Fit:
         `effects="conditional"` is the posterior mean for a known level, and integrates over a new one; "marginal"
         integrates over all; "modes" and "zero" plug in, and may be on the link `scale`.
         """
-        from pylme4gm.postfit.prediction import predict
-
         return predict(self._fitted, data, effects, scale, level)
 
     def confint(
@@ -200,7 +189,7 @@ class Fit:
 
         `exponentiate` turns the fixed effects into odds or rate ratios. `replicates` and `rng` are for the bootstrap.
         """
-        from pylme4gm.postfit.confidence_intervals import confint
+        from pylme4gm.postfit.confidence_intervals import confint  # here, as it loads scipy.linalg
 
         return confint(self._fitted, method, level, exponentiate, replicates, rng)
 
@@ -210,8 +199,6 @@ class Fit:
 
     def icc(self, *, scale: Literal["latent", "response"] = "latent") -> pd.Series:
         """The correlation of two rows that share a level, by grouping factor."""
-        from pylme4gm.postfit.intraclass_correlation import icc
-
         return icc(self._fitted, scale)
 
     def residuals(
@@ -221,22 +208,16 @@ class Fit:
         rng: np.random.Generator | int | None = None,
     ) -> pd.Series:
         """The residuals, by the index of the rows used. "quantile" ones are randomized, and uniform under the model."""
-        from pylme4gm.postfit.residuals import residuals
-
         return residuals(self._fitted, kind, rng)
 
     def simulate(
         self, replicates: int = 1, *, rng: np.random.Generator | int, effects: Literal["new", "modes"] = "new"
     ) -> pd.DataFrame:
         """Responses drawn from the model, a column for each replicate, with new random effects or at the modes."""
-        from pylme4gm.postfit.simulation import simulate
-
         return simulate(self._fitted, replicates, rng, effects)
 
     def update(self, formula: str | None = None, data: Any = None, **options: Any) -> "Fit":
         """The model fitted again with a changed formula, such as "~ . - x", other data, or options of `glmer`."""
-        from pylme4gm.postfit.update import update
-
         return public_fit(update(self._fitted, formula, data, options))
 
     def summary(self) -> str:

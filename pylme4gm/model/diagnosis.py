@@ -31,6 +31,11 @@ _RANDOM_INTERCEPT = re.compile(r" \+ \(1 \| [^()]*\)|\(1 \| [^()]*\) \+ ")
 
 _Check = Callable[[FittedModel], Iterator[str]]  # it yields its warning, or nothing
 
+
+class _Failure(str):
+    """A warning that the fit did not converge."""
+
+
 # The checks of every fit.
 
 
@@ -52,7 +57,7 @@ def _separation(fit: FittedModel) -> Iterator[str]:
     yield (
         f"Separation: {separated(model.X, fit.escape).sum():,} rows belong to a group with {kind}, so there "
         f"is no finite estimate of {listing(names)}. Those coefficients and their standard errors mean nothing, "
-        "and means that rest on them get no interval. Merge levels or drop the term."
+        "and means that rest on them get no interval from the model. Merge levels or drop the term."
     )
 
 
@@ -87,12 +92,12 @@ def _nonconvergence(fit: FittedModel) -> Iterator[str]:
     if fit.estimates.nagq == 0:
         yield "The fit used nAGQ = 0, which does not maximise the likelihood. Refit it with nAGQ of 1 or more."
     elif has_scores and (np.abs(whitened_parameters(fit).from_theta(theta)) >= 0.99 * LARGEST_SIGMA).any():
-        yield (
+        yield _Failure(
             "The fit did not converge: sigma grows without limit, because the response hardly varies within a "
             "subject. Do not report these results; analyse one row for each subject."
         )
     elif not (distance := distance_from_optimum(fit)) <= FAR:
-        yield (
+        yield _Failure(
             f"The fit did not converge: it stopped {distance:.2g} standard errors from its optimum. Do not "
             "report these results; refit with the default settings, or simplify the model."
         )
@@ -135,7 +140,7 @@ def _stuck_on_boundary(fit: FittedModel) -> Iterator[str]:
     """At a variance of zero the gradient vanishes by symmetry, and only the curvature shows a better fit."""
     at_zero = ~free_theta(fit) & whitened_parameters(fit).diagonal
     if (np.diag(deviance_derivatives(fit)[1])[: len(at_zero)][at_zero] < -1).any():
-        yield (
+        yield _Failure(
             "The fit stopped at a variance of 0, though the likelihood rises away from it. Do not report these "
             "results; refit with the default settings."
         )
@@ -177,7 +182,7 @@ def diagnose(fit: FittedModel, doubted_by_r: bool = False) -> tuple[bool, list[s
         is_sound = is_sound and distance_from_exact_optimum(fit) <= FAR
         assurance = " The means and their intervals remain valid." if is_sound else ""
         warnings.append(f"Singular fit: {fit.structure.singular_means}.{assurance}")
-    return not any("Do not report" in text for text in warnings), warnings
+    return not any(isinstance(text, _Failure) for text in warnings), list(map(str, warnings))
 
 
 def examine(fit: FittedModel, earlier_warnings: Sequence[str]) -> FittedModel:

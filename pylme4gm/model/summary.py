@@ -3,12 +3,10 @@
 import math
 import textwrap
 
-import numpy as np
-
 from pylme4gm.likelihood.estimation.covariance import CovarianceKind
 from pylme4gm.model.fitted import FittedModel
 from pylme4gm.model.inference.covariances import wald_table
-from pylme4gm.model.inference.random_effects import cholesky_factors
+from pylme4gm.model.inference.random_effects import term_covariances
 from pylme4gm.rounding import fixed, p_text, significant
 
 
@@ -61,13 +59,9 @@ def random_effect_cells(fit: FittedModel) -> list[list[str]]:
     """lme4's table of variances and correlations as text, the header first."""
     has_correlations = any(term.width > 1 for term in fit.model.terms)
     rows = [["Groups", "Name", "Variance", "Std.Dev.", "Corr" if has_correlations else ""]]
-    for term, factor in zip(fit.model.terms, cholesky_factors(fit), strict=True):
-        matrix = factor @ factor.T
-        sd = np.sqrt(np.diag(matrix))
+    for term, (matrix, sd, correlation) in zip(fit.model.terms, term_covariances(fit), strict=True):
         for k, name in enumerate(term.columns):
-            correlations = " ".join(
-                fixed(matrix[k, j] / (sd[k] * sd[j]), 2) if sd[k] * sd[j] else "NaN" for j in range(k)
-            )
+            correlations = " ".join("NaN" if math.isnan(value) else fixed(value, 2) for value in correlation[k, :k])
             rows.append(
                 [term.name if k == 0 else "", name, significant(matrix[k, k], 4), significant(sd[k], 4), correlations]
             )

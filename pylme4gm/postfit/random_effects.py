@@ -20,6 +20,15 @@ def level_labels(fit: FittedModel, term: Term) -> pd.Index:
     return pd.Index(fit_column(fit, term.name, "The formula").values.iloc[first], name=term.name)
 
 
+def modes_by_factor(fit: FittedModel) -> pd.Series | dict[str, pd.DataFrame]:
+    """The conditional modes: a Series for one random intercept, and otherwise a table for each grouping factor."""
+    tables: dict[str, pd.DataFrame] = {}
+    for term, modes in zip(fit.model.terms, term_modes(fit), strict=True):
+        table = pd.DataFrame(modes, index=level_labels(fit, term), columns=term.columns, copy=True)
+        tables[term.name] = pd.concat([tables[term.name], table], axis=1) if term.name in tables else table
+    return table.iloc[:, 0].rename("mode") if fit.model.has_one_intercept else tables
+
+
 def random_effects(fit: FittedModel) -> pd.DataFrame:
     """A row for each effect, by term, then the term's column, then level. It is empty if there is no random term."""
     terms, tables = fit.model.terms, []

@@ -7,7 +7,7 @@ import numpy as np
 
 from pylme4gm.arrays import Array
 from pylme4gm.errors import DataError
-from pylme4gm.model.column_roles import OffsetPart
+from pylme4gm.model.column_roles import EXPOSURE_LINKS, OffsetPart
 from pylme4gm.model.fitted import FittedModel
 from pylme4gm.model.model_rows import Change, Request, Rows, at_exposure, chosen, rows_at
 from pylme4gm.notices import add_note, add_warning
@@ -68,7 +68,7 @@ class FollowUp:
 def _default_exposure(fit: FittedModel) -> OffsetPart | None:
     """The exposure of a model for which none was asked. An offset that varies and is not one gets a warning."""
     model = fit.model
-    if model.link_name not in ("log", "cloglog") or not fit.provenance.roles.offset:
+    if model.link_name not in EXPOSURE_LINKS or not fit.provenance.roles.offset:
         return None
     try:
         return fit.provenance.roles.exposure("Completing the follow-up", model.link_name)

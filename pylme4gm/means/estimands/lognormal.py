@@ -1,4 +1,4 @@
-"""The paper's variance of a sum of lognormal variables, in time linear in the rows.
+"""The paper's variance of a sum of lognormal variables (its section 2.2), in time linear in the rows.
 
 The covariance of groups q and r is the double sum of a_i a_j (exp(g_i . g_j) - 1) over their rows,
 where g_i has only p + 1 elements. Term k of the exponential's series is an inner product of the

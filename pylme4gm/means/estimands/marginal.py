@@ -1,6 +1,6 @@
 """The marginal group mean: the average over a group's rows of E g^-1(x'beta + offset + b).
 
-See "Marginal means" in docs/methods.md, and section 2 of the paper.
+See "Marginal means" in docs/methods.md, and section 2 of the paper: 2.1 for the logit, 2.2 for the log.
 """
 
 from collections.abc import Callable

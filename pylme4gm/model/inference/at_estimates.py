@@ -13,6 +13,10 @@ from pylme4gm.likelihood.quadrature.marginal_likelihood import Likelihood, Point
 from pylme4gm.model.fitted import FittedModel, per_fit
 from pylme4gm.model.inference.random_effects import whitened_parameters
 
+_FEWEST_SOUND_NODES = 5  # a rule of fewer counts as coarse, whatever its optimum
+_TRUSTED_NODES = 7  # of fewer, a fit's own count is also held against the rough one
+_ROUNDING = 1.2  # the margin by which a count that the fit accepted is not turned down now
+
 
 @per_fit
 def point_at_estimates(fit: FittedModel) -> Point:
@@ -74,7 +78,7 @@ def exact_node_count(fit: FittedModel) -> int:
     if point.likelihood.d < 2:
         return exact_nodes(point) if point.likelihood.d else 1
     # A count that the fit chose is not turned down now over a rounding error.
-    least = max(fit.nodes, rough_nodes(point) + 1 if fit.nodes < 7 else 0)
+    least = max(fit.nodes, rough_nodes(point) + 1 if fit.nodes < _TRUSTED_NODES else 0)
     return settled_nodes(newton_search(fit), interior_point(fit), rough_information(fit), least, slack=2)[0]
 
 
@@ -91,4 +95,4 @@ def has_coarse_rule(fit: FittedModel) -> bool:
     search, point = newton_search(fit), interior_point(fit)
     exact = Derivatives(search.gradient(point, exact_node_count(fit)), rough_information(fit))
     moved = optimum_shift(search, point, exact, search.gradient(point, fit.nodes))
-    return fit.nodes < 5 or moved > 1.2 * NODE_SHIFT
+    return fit.nodes < _FEWEST_SOUND_NODES or moved > _ROUNDING * NODE_SHIFT

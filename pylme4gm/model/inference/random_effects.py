@@ -24,6 +24,17 @@ def cholesky_factors(fit: FittedModel) -> list[Array]:
 
 
 @per_fit
+def term_covariances(fit: FittedModel) -> list[tuple[Array, Array, Array]]:
+    """Each random term's covariance matrix, its SDs, and its correlations, which are NaN beside an SD of 0."""
+    covariances = []
+    for factor in cholesky_factors(fit):
+        matrix = factor @ factor.T
+        sd = np.sqrt(np.diag(matrix))
+        products = np.outer(sd, sd)
+        covariances.append((matrix, sd, matrix / np.where(products > 0, products, np.nan)))
+    return covariances
+
+
 def is_singular(fit: FittedModel) -> bool:
     """Whether a variance is 0 or a correlation is 1 or -1."""
     parameters = whitened_parameters(fit)
