@@ -1,5 +1,6 @@
 """pylme4gm means."""
 
+import csv
 from typing import Annotated
 
 from pylme4gm import rbridge
@@ -46,6 +47,19 @@ def _unused_flags(
     return messages
 
 
+def _at_values(texts: list[str] | None) -> dict[str, list[str]] | None:
+    """`at=` from the values of --at. They stay text: each is read as its column's type."""
+    at: dict[str, list[str]] = {}
+    for text in texts or []:
+        name, equals, values = map(str.strip, text.partition("="))
+        if not (name and equals and values):
+            raise DataError(f"--at {text!r} must be a column and its values, as in --at x=-1,0,1.")
+        if name in at:
+            raise DataError(f"--at names {name!r} twice. Give its values together, as in --at x=-1,0,1.")
+        at[name] = next(csv.reader([values], skipinitialspace=True))
+    return at or None
+
+
 @with_model_options
 def means(
     source: Source,
@@ -60,6 +74,9 @@ def means(
     random_covariates: Annotated[
         bool, option("Add the variance from sampling covariates.", "--random-covariates")
     ] = False,
+    at: Annotated[
+        list[str] | None, option("Set a covariate in every row, as in x=-1,0,1. May be repeated.", metavar="COL=VALUES")
+    ] = None,
     contrast: Annotated[str | None, option("Compare the levels of this --by column.")] = None,
     reference: Annotated[str | None, option("The level to compare with. Default: all pairs.")] = None,
     measure: Measure = None,
@@ -76,6 +93,9 @@ def means(
 ) -> None:
     """Fit a model, or open a saved one, and print the group means."""
     check_choice("--estimand", estimand, ("marginal", "conditional"))
+    at_values = _at_values(at)
+    if at_values and estimand == "conditional":
+        raise DataError("--at is for marginal means: conditional means are of the rows as seen. Leave one out.")
     compare = given(
         factor=contrast, reference=reference, measure=measure, adjust=adjust, margin=margin, alternative=alternative
     )
@@ -101,7 +121,7 @@ def means(
     shared = {"method": method, "interval": interval, "level": level, "per": per}
     marginal_only = {"covariance": covariance, "standardize": standardize, "random_covariates": random_covariates}
     names = split_names(by, opened(loaded.fit).data.columns)
-    results = analyse_groups(loaded.fit, names, shared, marginal_only, compare, estimand)
+    results = analyse_groups(loaded.fit, names, shared, {**marginal_only, "at": at_values}, compare, estimand)
     marginal_flags = [flag(name) for name, value in marginal_only.items() if value]
     warn(_unused_flags(estimand, interval, marginal_flags, bool(compare), outputs))
     outputs.deliver(source, results, loaded.steps)

@@ -14,6 +14,7 @@ from pylme4gm.likelihood.design.nesting import parents
 from pylme4gm.likelihood.estimation.covariance import Covariance, CovarianceKind
 from pylme4gm.likelihood.estimation.glm import separated
 from pylme4gm.likelihood.quadrature.marginal_integral import zeger_integral
+from pylme4gm.means.estimands.at_values import At, at_notes, at_settings, at_texts
 from pylme4gm.means.estimands.groups import By, Groups, Targets, observed_groups, observed_targets
 from pylme4gm.means.estimands.marginal import marginal_mean, row_means
 from pylme4gm.means.estimands.methods import METHODS
@@ -99,7 +100,13 @@ class GroupAnalysis:
     """
 
     def __init__(
-        self, fit: FittedModel, by: By, method: str, per: float | None = None, standardize: str | None = None
+        self,
+        fit: FittedModel,
+        by: By,
+        method: str,
+        per: float | None = None,
+        standardize: str | None = None,
+        at: At = None,
     ) -> None:
         check_choice("method", method, METHODS)
         self.fit, self.model, roles = fit, fit.model, fit.provenance.roles
@@ -111,7 +118,12 @@ class GroupAnalysis:
                 add_warning(*exposure_term_warnings(exposure, self.per))
             if self.method.paper_only:
                 add_note(*authors_fit_notes(fit))
+            self._settings = at_settings(fit, at, per)
             self.groups, self.targets = self._groups_and_targets(by, exposure)
+            self.at = at_texts(self._settings, list(self.groups.labels))
+            add_note(*at_notes(fit, self._settings, list(self.groups.labels)))
+            # Where few rows happen to have the values that were set, those rows say little about the means.
+            self._rows_are_own = np.array_equal(self.groups.index, self.groups.members)
             self.denominator = self._denominator(exposure)
             self.n = np.rint(self.groups.total(self.model.trials)).astype(np.int64)
             self.observed = observed_mean(self.model, self.groups, self.denominator)
@@ -121,14 +133,14 @@ class GroupAnalysis:
             extreme = (self.observed == 0) | ((self.observed == 1) & self.model.family.is_binomial)
             add_warning(
                 *fit_warnings(fit, self.method.needs_optimum),
-                *boundary_warnings(self.groups, self._withheld, extreme),
+                *boundary_warnings(self.groups, self._withheld, extreme & self._rows_are_own),
                 *undetermined_warnings(fit, self.groups, self._unknown),
             )
 
     def _groups_and_targets(self, by: By, exposure: OffsetPart | None) -> tuple[Groups, Targets]:
         fit = self.fit
-        if self.standardize is not None:
-            return standardized_groups(fit, by, self.standardize, exposure, self.per)
+        if self.standardize is not None or self._settings:
+            return standardized_groups(fit, by, self.standardize, self._settings, exposure, self.per)
         groups, everyone = observed_groups(fit, by), [Request(np.arange(len(fit.data)))]
         rows = fitted_rows(fit) if exposure is None else rows_at(fit, everyone, exposure, self.per)[0]
         return groups, observed_targets(fit, groups, rows)
@@ -187,15 +199,14 @@ class GroupAnalysis:
 
     def _freedom(self, unit: Array, count: int) -> Freedom:
         """The jackknife's. Its strata are the arms, or else the combinations of `by` that are constant in a unit."""
-        labels, in_group = self.groups.labels, self.groups.index >= 0
+        labels, index = self.groups.labels, self.groups.members
+        in_group, names = index >= 0, [name for name in labels if self._rows_are_own or name not in self.at]
         stratum = np.zeros(len(labels), dtype=np.intp)
-        for name in labels.columns if self.standardize is None else [self.standardize]:
+        for name in names if self.standardize is None else [self.standardize]:
             codes = pd.factorize(labels[name])[0]
-            if parents(unit[in_group], codes[self.groups.index[in_group]]) is not None:
+            if parents(unit[in_group], codes[index[in_group]]) is not None:
                 stratum = pd.factorize(stratum * len(labels) + codes)[0]
-        return Freedom.of(
-            unit[in_group], stratum[self.groups.index[in_group]] if stratum.any() else None, count, stratum
-        )
+        return Freedom.of(unit[in_group], stratum[index[in_group]] if stratum.any() else None, count, stratum)
 
     def _jackknifed(self) -> tuple[Array, Array, Freedom]:
         """The marginal means, with the jackknife's covariance and degrees of freedom.

@@ -8,6 +8,7 @@ import pandas as pd
 from pylme4gm.errors import check_choice, check_flag
 from pylme4gm.fit import Fit, opened
 from pylme4gm.intervals import IntervalName, check_interval
+from pylme4gm.means.estimands.at_values import At
 from pylme4gm.means.estimands.groups import By
 from pylme4gm.means.estimands.methods import MethodName
 from pylme4gm.means.group_analysis import GroupAnalysis, MeansCovariance
@@ -29,6 +30,7 @@ def marginal_means(
     covariance: MeansCovariance | None = None,
     standardize: str | None = None,
     random_covariates: bool = False,
+    at: At = None,
 ) -> GroupMeans:
     """Group means averaged over the distribution of the random effects, with confidence intervals.
 
@@ -44,6 +46,8 @@ def marginal_means(
             "jackknife", which gives t intervals that hold with few independent units.
         standardize: A `by` column. All rows are predicted under each of its levels (g-computation).
         random_covariates: Add the variance from having sampled the subjects' covariates.
+        at: Values to which covariates are set in every row, as in {"x": [-1, 0, 1]}. A `by` column has a group
+            for each; the values of another column are averaged over.
 
     >>> import pylme4gm as gm
     >>> data = gm.read_data("MASS::bacteria")
@@ -55,7 +59,7 @@ def marginal_means(
     check_flag("random_covariates", random_covariates)
     if covariance is not None:
         check_choice("covariance", covariance, get_args(MeansCovariance))
-    analysis = GroupAnalysis(opened(fit), by, method, per, standardize)
+    analysis = GroupAnalysis(opened(fit), by, method, per, standardize, at)
     check_interval(interval, level, analysis.model.link_name == "log")
     estimate = analysis.marginal(at_mean, covariance, random_covariates)
     unused = Notices(covariate_warnings(analysis.targets, at_mean, random_covariates, covariance))

@@ -11,9 +11,10 @@ from pylme4gm.fit import Fit, opened
 from pylme4gm.intervals import interval_columns, standard_errors
 from pylme4gm.likelihood.estimation.covariance import CovarianceKind
 from pylme4gm.likelihood.estimation.glm import separated
-from pylme4gm.means.estimands.groups import By, by_columns
+from pylme4gm.means.estimands.at_values import At, at_notes, at_settings, at_texts
+from pylme4gm.means.estimands.groups import By, by_columns, by_names
 from pylme4gm.means.estimands.observed import observed_mean
-from pylme4gm.means.estimands.reference_grid import ReferenceGrid, reference_grid
+from pylme4gm.means.estimands.reference_grid import ReferenceGrid, grid_at, reference_grid
 from pylme4gm.means.group_analysis import boundary_warnings, fit_warnings, undetermined_warnings
 from pylme4gm.means.result_details import details_of
 from pylme4gm.means.results import GroupMeans, with_columns
@@ -58,7 +59,13 @@ def _grid_means(fit: FittedModel, grid: ReferenceGrid, per: float | None, kind: 
 
 
 def ls_means(
-    fit: Fit, by: By, *, per: float | None = None, covariance: CovarianceKind | None = None, level: float = 0.95
+    fit: Fit,
+    by: By,
+    *,
+    per: float | None = None,
+    covariance: CovarianceKind | None = None,
+    level: float = 0.95,
+    at: At = None,
 ) -> GroupMeans:
     """What SAS's LSMEANS with ILINK and emmeans give: a typical subject's mean, not the group's.
 
@@ -72,6 +79,7 @@ def ls_means(
         per: The exposure in the offset. By default it is set as a covariate is, as a rule to its mean. SAS uses 1.
         covariance: "observed", "empirical", "sandwich" or "lme4". By default that of `Fit.vcov`.
         level: The intervals' coverage.
+        at: Values for covariates or factors, in place of their means or of all their levels, as in {"x": [0, 1]}.
 
     >>> import pylme4gm as gm
     >>> data = gm.read_data("MASS::bacteria")
@@ -89,7 +97,12 @@ def ls_means(
     with collected() as notices:
         add_warning(*fit_warnings(fitted, needs_optimum=False), *replaced)
         exposure = None if per is None else fitted.provenance.roles.checked_exposure("per", per, model.link_name)
-        grid = reference_grid(fitted, by_columns(fitted, by))
+        names, settings = by_names(by), at_settings(fitted, at, per)
+        is_set = [setting.name for setting in settings]
+        grid = reference_grid(fitted, by_columns(fitted, [name for name in names if name not in is_set]), is_set)
+        if settings:
+            grid = grid_at(fitted, grid, settings, names)
+            add_note(*at_notes(fitted, settings, names))
         mean, vcov = _grid_means(fitted, grid, per, covariance)
     groups = grid.groups
     followed = None if exposure is None or model.family.is_binomial else np.exp(log_exposures(fitted, exposure))
@@ -120,5 +133,6 @@ def ls_means(
             groups.total(model.y),
             None if followed is None else groups.total(followed),
             notices.warnings,
+            at=at_texts(settings, names),
         ),
     )

@@ -88,7 +88,8 @@ class ResultDetails:
     """(Q,) totals over each group's fitted rows."""
     index: Array = field(repr=False)
     subjects: Array = field(repr=False)
-    """(N,) each fitted row's group and subject."""
+    trials: Array = field(repr=False)
+    """(N,) each fitted row's group, subject and trials."""
     data: pd.DataFrame = field(repr=False)
     """The `by` columns of the fitted rows, with their numeric companions."""
     freedom: Freedom | None = None
@@ -102,6 +103,8 @@ class ResultDetails:
     proportions: Proportions | None = None
     periods: Mapping[str, Mapping[str, Sequence[str]]] = field(default_factory=dict)
     """For each column that was averaged over, the levels behind each of its labels."""
+    at: Mapping[str, str] = field(default_factory=dict)
+    """For each column that `at` set, its values in words."""
 
 
 def details_of(
@@ -112,6 +115,7 @@ def details_of(
     warnings: Sequence[str],
     freedom: Freedom | None = None,
     trial: TrialDetails | None = None,
+    at: Mapping[str, str] | None = None,
 ) -> ResultDetails:
     """The details of means of these groups, with the (Q,) totals of their events and exposure."""
     about, wanted = fit.provenance, {f"{name}{end}".upper() for name in groups.labels.columns for end in ("", "N")}
@@ -134,9 +138,11 @@ def details_of(
         source=fit.data.attrs.get(SOURCE, {}),
         events=events,
         exposure=exposure,
-        index=groups.index,
+        index=groups.members,
         subjects=fit.model.subjects,
+        trials=fit.model.trials,
         data=fit.data[companions] if len(companions) > groups.labels.shape[1] else _NO_COLUMNS,
         freedom=freedom,
         trial=trial,
+        at=at or {},
     )

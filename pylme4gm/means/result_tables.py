@@ -53,7 +53,9 @@ def group_result(
         family=model.family_name,
         link=model.link_name,
         notes=notices.issue(),
-        details=details_of(analysis.fit, analysis.groups, events, exposure, notices.warnings, estimate.freedom),
+        details=details_of(
+            analysis.fit, analysis.groups, events, exposure, notices.warnings, estimate.freedom, at=analysis.at
+        ),
     )
 
 

@@ -124,7 +124,7 @@ class Contrasts(Shown):
 
     @property
     def title(self) -> str:
-        adjusted_alike = self.means.standardize == self.factor or self.means.estimand in ("trial", "ls_mean")
+        adjusted_alike = is_set(self.means, self.factor) or self.means.estimand in ("trial", "ls_mean")
         basis = "" if adjusted_alike else ", each over its own group's rows"
         adjusted = f"; {self.adjust} adjustment" if self.adjust and self.table["p_value"].count() > 1 else ""
         if self.margin is not None or self.alternative != "two-sided":
@@ -168,6 +168,17 @@ def mean_columns(
     return columns
 
 
+def at_text(means: GroupMeans) -> str:
+    """What `at` set, as in " at x = -1, 0, 1"; empty if it set nothing."""
+    at = means.details.at if means.details else {}
+    return f" at {' and '.join(f'{name} = {text}' for name, text in at.items())}" if at else ""
+
+
+def is_set(means: GroupMeans, name: str) -> bool:
+    """Whether every level of this column is averaged over the same rows, by `standardize` or by `at`."""
+    return name == means.standardize or (means.details is not None and name in means.details.at)
+
+
 def quantity(means: GroupMeans) -> str:
     """What the means are, as in "marginal means, standardized over trt"."""
     noun = "means" if means.per is None else f"rates per {means.per:g}"
@@ -175,7 +186,7 @@ def quantity(means: GroupMeans) -> str:
         noun = f"risks by {means.per:g}"
     averaged = "".join(f" averaged over {name}" for name in (means.details.periods if means.details else ()))
     if means.estimand == "ls_mean":
-        return f"least-squares {noun}{averaged}"
+        return f"least-squares {noun}{averaged}{at_text(means)}"
     if means.details is not None and (trial := means.details.trial) is not None:
         if trial.per_planned:
             amount = "" if means.per is None else f" of {means.per:g}"
@@ -183,6 +194,7 @@ def quantity(means: GroupMeans) -> str:
         return f"trial {noun}{averaged}, {trial.assumption}"
     kind, _, at_mean = means.estimand.partition("_")
     text = f"{kind} {noun}{averaged}" + (" at the mean covariates" if at_mean else "")
+    text += "," * bool(at_mean and at_text(means)) + at_text(means)
     return text + (f", standardized over {means.standardize}" if means.standardize else "")
 
 

@@ -28,6 +28,13 @@ class Change:
     """(M,) used where `source` is -1. Dates and durations are in days."""
     column: RColumn | None = None
     """All M values, for a column that a model from R does not hold."""
+    is_given: bool = False
+    """Whether the values are the user's, so that one which is no level of a factor is an error."""
+
+    def take(self, rows: Array) -> "Change":
+        numbers = None if self.numbers is None else self.numbers[rows]
+        column = None if self.column is None else {**self.column, "values": self.column["values"][rows]}
+        return replace(self, source=self.source[rows], numbers=numbers, column=column)
 
 
 @dataclass(frozen=True)
@@ -147,8 +154,7 @@ def _request_for_r(request: Request) -> dict[str, Any]:
         return (rows + 1).astype(np.int32)
 
     changes = [
-        {"name": name, "source": positions(change.source), "numbers": change.numbers, "column": change.column}
-        for name, change in request.changes.items()
+        {**vars(change), "name": name, "source": positions(change.source)} for name, change in request.changes.items()
     ]
     variables = [{"position": place, "source": positions(rows)} for place, rows in request.variables.items()]
     return {"base": positions(request.base), "changes": changes, "variables": variables, "is_new": request.is_new}

@@ -56,7 +56,7 @@ def _label_change(fit: FittedModel, fitted: Column, given: Column) -> Change:
         return Change(examples[positions][codes])
     spells_numbers = fitted.kind != "logical" and pd.to_numeric(known.astype(str), errors="coerce").notna().all()
     if spells_numbers and given.name not in fit.provenance.roles.factors:  # as in log(dose), with doses as text
-        return Change(np.full(len(codes), -1), _numbers(given, "numbers"))
+        return Change(np.full(len(codes), -1), _numbers(given, "numbers"), is_given=True)
     raise DataError(
         " ".join(
             [
@@ -74,13 +74,13 @@ def column_change(fit: FittedModel, given: Column) -> Change:
         fitted = fit_column(fit, given.name, "The model")
         if fitted.kind in ("text", "category", "logical"):
             return _label_change(fit, fitted, given)
-        return Change(np.full(len(given.values), -1), _numbers(given, _measure(fitted)))
+        return Change(np.full(len(given.values), -1), _numbers(given, _measure(fitted)), is_given=True)
     if _measure(given) != "numbers":
         raise DataError(
             f"The model from R does not hold {given.name!r}, so the unit of its {_measure(given)} is not known. Pass "
             "the fitted table in data= when reading the model."
         )
-    return Change(np.full(len(given.values), -1), column=column_for_r(given))
+    return Change(np.full(len(given.values), -1), column=column_for_r(given), is_given=True)
 
 
 def predictor_columns(fit: FittedModel, frame: pd.DataFrame) -> list[Column]:

@@ -127,7 +127,7 @@ computed <- function(call, old, request, context, name) {
   } else {
     evaluated(call, old, request, context, name)
   }
-  if (request$is_new) check_levels(values, changes, old, name)
+  if (any(vapply(changes, function(change) change$is_given, NA))) check_levels(values, changes, old, name)
   values
 }
 

@@ -30,6 +30,13 @@ class Groups:
     """A row for each of the Q groups, with the `by` columns."""
     index: Array
     """(N,) each fitted row's group, or -1 if it lacks a `by` value."""
+    averaged: Array | None = None
+    """(N,) the same, but a row that lacks a value of `at` has the group of the first: it is still averaged over."""
+
+    @property
+    def members(self) -> Array:
+        """(N,) a group for each row that enters some mean, and -1 for the others."""
+        return self.index if self.averaged is None else self.averaged
 
     def __len__(self) -> int:
         return len(self.labels)

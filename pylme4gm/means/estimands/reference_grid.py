@@ -1,5 +1,6 @@
 """The reference grid of least-squares means: the cells at which the model predicts, and each one's weight."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,7 @@ from pylme4gm.arrays import Array
 from pylme4gm.data.columns import Column
 from pylme4gm.errors import DataError, listing
 from pylme4gm.likelihood.design.nesting import parents
+from pylme4gm.means.estimands.at_values import Setting, combinations, crossed_groups
 from pylme4gm.means.estimands.groups import Groups, check_group_count, label_table
 from pylme4gm.model.column_roles import Variable
 from pylme4gm.model.fitted import FittedModel
@@ -61,9 +63,9 @@ def _has_levels(column: Column, variables: list[Variable]) -> bool:
 
 
 def _factors_and_covariates(
-    fit: FittedModel, by: list[Column], variables: list[Variable]
+    fit: FittedModel, by: list[Column], variables: list[Variable], is_set: Sequence[str]
 ) -> tuple[list[_Factor], dict[str, float]]:
-    """The grid's factors, those of `by` first, and the mean of each covariate."""
+    """The grid's factors, those of `by` first, and the mean of each covariate, but for those that `at` sets."""
     predictors, by_names = fit.provenance.roles.predictors, [column.name for column in by]
     in_model = [name for name in predictors if any(name in variable.columns for variable in variables)]
     # A column that is only cut into a factor is not needed, and a model from R does not hold it.
@@ -71,18 +73,22 @@ def _factors_and_covariates(
     others = [
         fit_column(fit, name, "The formula")
         for name in in_model
-        if name not in by_names and (name in needed or name in fit.data.columns)
+        if name not in (*by_names, *is_set) and (name in needed or name in fit.data.columns)
     ]
     factors = [
         _Factor(name=column.name, codes=column.levels.codes, can_nest=_has_levels(column, variables)) for column in by
     ]
     factors += [_Factor(name=other.name, codes=other.levels.codes) for other in others if _has_levels(other, variables)]
-    varied = {factor.name for factor in factors}
+    varied = {factor.name for factor in factors} | set(is_set)
     covariates = {other.name: float(other.numbers.mean()) for other in others if other.name in needed - varied}
     for variable in variables:
         # A condition on a covariate, as in x + x:I(x > 0), is part of that covariate's curve.
         settled = varied | set(covariates) if variable.is_logical else varied
         if variable.codes is not None and not settled.issuperset(variable.columns):
+            if shared := set(is_set) & set(variable.columns):
+                raise DataError(
+                    f"at= sets {listing(shared)} but not the other columns of the factor {variable.name}. Set them all."
+                )
             factors.append(_Factor(name=variable.name, codes=variable.codes, position=variable.position))
     return factors, covariates
 
@@ -192,11 +198,14 @@ def _notes(averaged: list[_Factor], nesting: dict[_Factor, list[_Factor]], covar
     ]
 
 
-def reference_grid(fit: FittedModel, by: list[Column]) -> ReferenceGrid:
+def reference_grid(fit: FittedModel, by: list[Column], is_set: Sequence[str] = ()) -> ReferenceGrid:
     """The grid of emmeans, with a factor that the formula makes taken as a column. Its settings are noted."""
     variables = fixed_variables(fit)
     add_warning(*_without_effect(fit, by, variables))
-    factors, covariates = _factors_and_covariates(fit, by, variables)
+    for name in is_set:
+        if not any(name in variable.columns for variable in variables):
+            add_warning(f"at= has no effect on least-squares means through {name!r}, which is in no fixed term.")
+    factors, covariates = _factors_and_covariates(fit, by, variables, is_set)
     for column in by:
         check_group_count(len(column.levels.values), by)
     nesting = _nesting(factors, len(by), variables)
@@ -217,4 +226,25 @@ def reference_grid(fit: FittedModel, by: list[Column]) -> ReferenceGrid:
         groups=groups,
         weights=sparse.csr_array((weight / np.bincount(group, weight)[group], (group, np.arange(count)))),
         incomplete=np.bincount(group, (levels == _NO_LEVEL).any(axis=1)) > 0,
+    )
+
+
+def grid_at(fit: FittedModel, grid: ReferenceGrid, settings: Sequence[Setting], by: Sequence[str]) -> ReferenceGrid:
+    """The grid of the other columns, repeated for each combination of the values that `at` gives."""
+    cells, weights = grid.cells, grid.weights.tocoo()
+    chosen = combinations(settings, len(cells.base), 10 * max(len(fit.model.names), 10))
+    groups, position = crossed_groups(grid.groups, settings, by, chosen)
+    copy, cell = np.indices((len(position), len(cells.base))).reshape(2, -1)
+    changes = {name: change.take(cell) for name, change in cells.changes.items()}
+    for setting, values in zip(settings, chosen, strict=True):
+        changes[setting.name] = setting.change.take(values[copy])
+    columns = np.arange(len(position))[:, None] * len(cells.base) + weights.col
+    shares = np.tile(weights.data * len(groups) / position.size, len(position))
+    incomplete = np.zeros(len(groups), dtype=bool)
+    incomplete[position] = grid.incomplete
+    return ReferenceGrid(
+        cells=Request(cells.base[cell], changes, {place: rows[cell] for place, rows in cells.variables.items()}),
+        groups=groups,
+        weights=sparse.csr_array((shares, (position[:, weights.row].ravel(), columns.ravel()))),
+        incomplete=incomplete,
     )

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from pylme4gm.fit import Fit, opened
-from pylme4gm.means.results import Contrasts, GroupMeans
+from pylme4gm.means.results import Contrasts, GroupMeans, at_text, is_set
 from pylme4gm.model.summary import approximation, beyond_lme4, family_text, group_counts
 from pylme4gm.report.commands.command_results import CommandResults, stacked_tables
 from pylme4gm.report.efficacy.result_labels import Result
@@ -62,7 +62,7 @@ def _contrast_grid(result: Contrasts, decimals: int) -> Grid:
 
 def _contrast_basis(result: Contrasts) -> str:
     """A note on whether the compared means were standardized."""
-    if result.means.standardize == result.factor:
+    if is_set(result.means, result.factor):
         return f"The contrasts use standardized means: each level of {result.factor} is averaged over the same rows."
     return (
         "The contrasts use own-group means, not standardized over the factor, so they include any imbalance in the "
@@ -118,7 +118,7 @@ class CommandOutput:
 
     @property
     def _is_trial(self) -> bool:
-        return self.results.own_rows is None
+        return details(self.results.means[0]).trial is not None
 
     @property
     def asked_for(self) -> list[Result]:
@@ -162,6 +162,7 @@ class CommandOutput:
         if means.per:
             options.append(f"{'risks by' if means.family == 'binomial' else 'rates per'} {significant(means.per)}")
         options += [f"marginal means standardized over {means.standardize}"] if means.standardize else []
+        options += [f"marginal means{at_text(means)}"] if at_text(means) else []
         options += ["random covariates"] if means.random_covariates else []
         return f"{means.method}; {', '.join(options)}"
 
@@ -210,12 +211,14 @@ class CommandOutput:
         results = self.results
         settings = ("by", "method", "interval", "level", "covariance", "standardize", "random_covariates", "per")
         content = {"model": fit_facts(self.fit), **_attributes(results.means[0], *settings), "means": results.table}
+        if at := details(results.means[0]).at:
+            content["at"] = dict(at)
         if results.contrasts:
             first = results.contrasts[0]
             content["contrasts"] = {
                 **_attributes(first, "factor", "measure", "adjust", "margin", "alternative"),
                 "estimand": first.means.estimand,
-                "standardized": first.means.standardize == first.factor,
+                "standardized": is_set(first.means, first.factor),
                 "table": stacked_tables(results.contrasts),
             }
         if self._is_trial:

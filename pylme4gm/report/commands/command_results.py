@@ -38,7 +38,7 @@ class CommandResults:
     forest: list[Contrasts] = field(default_factory=list)
     """A trial's first contrasts and those of its subgroups, at one visit or period."""
     own_rows: GroupAnalysis | None = None
-    """The analysis of each group's own rows, for `means`; None for `trial`."""
+    """The analysis of each group's own rows, for `means`; None for `trial`, and with `--at`."""
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -83,6 +83,9 @@ def analyse_groups(
 ) -> CommandResults:
     """The paper's two means. The mappings hold the arguments of both, of `marginal_means`, and of `contrast`."""
     means = [marginal_means(fit, by, **shared, **marginal_only)]
+    if marginal_only.get("at"):  # a conditional mean is of the rows as they were seen
+        contrasts = [contrast(means[0], **compare)] if compare else []
+        return CommandResults(fit=fit, means=means, contrasts=contrasts, asked_for=means)
     own_rows = GroupAnalysis(opened(fit), by, shared["method"], shared["per"])
     if own_rows.defines("conditional") or estimand == "conditional":
         interval = unless_lognormal(shared["interval"])

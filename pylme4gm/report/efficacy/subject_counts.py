@@ -28,7 +28,13 @@ def headcount(means: GroupMeans, arm: str | None) -> Headcount:
     texts = [label_text(value) for value in means.table[arm]] if arm else [""] * len(means.table)
     levels, column_of_group = np.unique(texts, return_inverse=True)
     sites = factor if analysis.in_sites else None
-    if sites:
+    if sites and set(means.by) & set(analysis.at):
+        used = analysis.index >= 0
+        counts = np.bincount(column_of_group[analysis.index[used]], analysis.trials[used], len(levels))
+        total = counts.sum()
+        if arm in analysis.at:
+            counts[:] = total
+    elif sites:
         counts = np.bincount(
             column_of_group, means.table["n"] if analysis.assigned is None else analysis.assigned, len(levels)
         )
@@ -41,6 +47,8 @@ def headcount(means: GroupMeans, arm: str | None) -> Headcount:
         unit, column = analysis.subjects[used], column_of_group[analysis.index[used]]
         counts = np.array([len(np.unique(unit[column == k])) for k in range(len(levels))])
         total = len(np.unique(unit))
+        if arm in analysis.at:  # every subject is predicted at each value
+            counts[:] = total
     by_level = {str(level): int(count) for level, count in zip(levels, counts, strict=True)}
     return Headcount(by_level=by_level, total=int(total), factor=None if sites else factor, sites=sites)
 
@@ -51,7 +59,9 @@ def population_note(means: GroupMeans, arm: str | None, name: str | None) -> str
     start = f"{name.rstrip('.')}. " if name else ""
     counted = f"distinct values of {label(means, count.factor)}" if count.factor else "rows"
     if count.sites:
-        counted = "rows" if means.table["n"].sum() == analysis.rows else "binomial trials"
+        counted = (
+            "rows" if (count.total if analysis.at else means.table["n"].sum()) == analysis.rows else "binomial trials"
+        )
         which = (
             "a response and every variable of the model"
             if analysis.trial is None

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def _positions(table: pd.DataFrame, names: Sequence[str]) -> tuple[np.ndarray, list[str]]:
+def positions(table: pd.DataFrame, names: Sequence[str]) -> tuple[np.ndarray, list[str]]:
     """Each row's place among the combinations of these columns, and their labels."""
     codes = [typed_column(name, table[name]).levels.codes for name in names] or [np.zeros(len(table), int)]
     _, first, place = np.unique(np.column_stack(codes), axis=0, return_index=True, return_inverse=True)
@@ -37,7 +37,8 @@ def size(means: GroupMeans) -> tuple[float, float]:
     return 9, 5
 
 
-def _quantity(means: GroupMeans) -> str:
+def quantity_label(means: GroupMeans) -> str:
+    """The label of the means' axis."""
     if means.family == "binomial":
         return "Probability"
     return "Mean count" if means.per is None else wrap(f"Rate per {wording.exposure_text(means)}", 55)
@@ -56,8 +57,8 @@ def _set_ticks(ax: "Axes", ticks: list[str]) -> None:
 def draw(means: GroupMeans, ax: "Axes") -> None:
     """Draw each mean with its interval, and the observed mean as a cross beside it."""
     on_axis, in_legend = _axes_of(means)
-    place, ticks = _positions(means.table, on_axis)
-    series, series_names = _positions(means.table, in_legend)
+    place, ticks = positions(means.table, on_axis)
+    series, series_names = positions(means.table, in_legend)
     gap = min(0.16, 0.7 / len(series_names))
     handles = []
     for k in range(len(series_names)):
@@ -76,6 +77,6 @@ def draw(means: GroupMeans, ax: "Axes") -> None:
     axis_title, legend_title = (", ".join(wording.label(means, name) for name in by) for by in (on_axis, in_legend))
     add_legend(ax, handles, [*labels, "observed"], title=wrap(legend_title, 26), alignment="left")
     _set_ticks(ax, ticks)
-    ax.set(xlabel=wrap(axis_title, 70), ylabel=_quantity(means), xlim=(-0.5, len(ticks) - 0.5))
+    ax.set(xlabel=wrap(axis_title, 70), ylabel=quantity_label(means), xlim=(-0.5, len(ticks) - 0.5))
     set_title(ax, wrap(means.title, 72))
     ax.grid(axis="y", color="0.92")

@@ -14,6 +14,7 @@ from pylme4gm.output import check_writable, whole_file
 from pylme4gm.report.plots import (
     checks_plot,
     coverage_plot,
+    curve_plot,
     forest_plot,
     means_plot,
     power_plot,
@@ -53,6 +54,8 @@ def _kind_of(result: object) -> _Kind:
     """The module that draws this result. A new kind of plot is added here."""
     if isinstance(result, Fit):
         return random_effects_plot
+    if isinstance(result, GroupMeans | Contrasts) and curve_plot.axis_column(result) is not None:
+        return curve_plot
     if isinstance(result, GroupMeans):
         return means_plot
     if isinstance(result, Contrasts):

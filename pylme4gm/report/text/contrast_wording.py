@@ -110,7 +110,9 @@ def comparisons(result: Contrasts) -> str:
         logs = "log odds" if result.measure == "odds_ratio" else "logs of the means"
         scale = f" The weights apply to the {logs}." if result.weights else " Ratios are compared on the log scale."
     # Trial means have the same subjects at every visit.
-    same_covariates = result.factor in (means.standardize, trial and trial.visit) or means.estimand == "ls_mean"
+    same_covariates = (
+        result.factor in (means.standardize, trial and trial.visit, *details(means).at) or means.estimand == "ls_mean"
+    )
     imbalance = " The groups are not standardized, so comparisons include any imbalance in the covariates."
     return (
         f"{sides} p-values are for {tested}; intervals are two-sided.{scale} {_multiplicity(result)}"

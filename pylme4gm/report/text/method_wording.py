@@ -38,6 +38,8 @@ def estimand(means: GroupMeans) -> str:
     """The footnote on what is estimated: in whom, and averaged over what."""
     what, trial, mixed = quantity(means), details(means).trial, bool(details(means).levels)
     at_mean = " Covariates are set to each group's means." * means.estimand.endswith("at_mean")
+    at = " and ".join(f"{label(means, name)} is set to {text}" for name, text in details(means).at.items())
+    at, other = at and f" In every row, {at}.", "other " * bool(at)
     if trial is not None:
         correction = "with no correction" if trial.estimator == "model" else "then corrected by the arm's own responses"
         return (
@@ -48,19 +50,22 @@ def estimand(means: GroupMeans) -> str:
         )
     if means.estimand == "ls_mean":
         return (
-            f"The {what} of a subject with {'random effects of zero and ' * mixed}any covariates at their means, with "
-            "the levels of any other factors weighted equally. It is not the group's average"
-            f"{', and its comparisons are subject-specific' * mixed}."
+            f"The {what} of a subject with {'random effects of zero and ' * mixed}any {other}covariates at their "
+            "means, with the levels of any other factors weighted equally. It is not the group's average"
+            f"{', and its comparisons are subject-specific' * mixed}.{at}"
         )
     if means.estimand.startswith("conditional") and mixed:
         how = "averaged over what their data say" if means.method == "exact" else "at the modes"
         return f"The {what} of the very subjects in each group, {how} of their own random effects.{at_mean}"
     rows = "the group's own rows"
+    if set(means.by) & set(details(means).at):
+        unset = [label(means, name) for name in means.by if name not in details(means).at]
+        rows = f"the analysed rows of the same {' and '.join(unset)}" if unset else "all analysed rows"
     if means.standardize:
         rows = f"all analysed rows, each predicted under that level of {label(means, means.standardize)}"
     zeger = " by Zeger's approximation" * (means.method != "exact" and means.link == "logit")
     effects = f" and over the random effects{zeger}" * mixed
-    return f"The {what} predicted by the model, averaged over {rows}{effects}.{at_mean}"
+    return f"The {what} predicted by the model, averaged over {rows}{effects}.{at_mean}{at}"
 
 
 def model(means: GroupMeans) -> str:

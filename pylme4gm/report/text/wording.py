@@ -4,7 +4,7 @@ import re
 
 from pylme4gm.errors import DataError
 from pylme4gm.means.result_details import ResultDetails
-from pylme4gm.means.results import Contrasts, GroupMeans, interval_kind, percent
+from pylme4gm.means.results import Contrasts, GroupMeans, at_text, interval_kind, percent
 from pylme4gm.rounding import significant
 
 BINOMIAL_MODELS = {"logit": "logistic", "probit": "probit", "cloglog": "complementary log-log"}
@@ -57,7 +57,8 @@ def mean_name(means: GroupMeans) -> str:
     """The row label of the means, such as "Adjusted percentage"."""
     kinds = {"ls_mean": "Least-squares", "conditional": "Subjects' own", "conditional_at_mean": "Subjects' own"}
     kind = kinds.get(means.estimand, "Adjusted" if means.standardize else "Model-based")
-    return f"{kind} {quantity(means)}" + " at the mean covariates" * means.estimand.endswith("at_mean")
+    name = f"{kind} {quantity(means)}" + " at the mean covariates" * means.estimand.endswith("at_mean")
+    return name + "," * bool(means.estimand.endswith("at_mean") and at_text(means)) + at_text(means)
 
 
 def assumption(means: GroupMeans) -> str:
