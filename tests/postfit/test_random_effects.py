@@ -63,6 +63,12 @@ def test_the_latent_correlation_is_the_shared_part_of_the_variance():
     assert_close(fit.icc()["id"], 1 / (1 + np.log1p(1 / mean + 1 / fit.size) / fit.sigma**2))
 
 
+def test_the_latent_correlation_is_that_of_performance():
+    """The reference is performance::icc, version 0.10.2, of lme4's Laplace fit."""
+    formula = "cbind(incidence, size - incidence) ~ period + (1 | herd)"
+    assert_close(gm.glmer(formula, gm.read_data("lme4::cbpp"), family="binomial", nagq=1).icc(), 0.1113561, 1e-3)
+
+
 def test_the_unit_of_a_slope_does_not_matter():
     fit = gm.glmer(MODELS["slopes"][0], study().assign(visit=2000 + 7 * study()["visit"]), family="poisson")
     for scale in ("latent", "response"):
