@@ -116,6 +116,10 @@ def assert_matches(table, expected, rtol):
     assert_close(table["std_error"], expected[:, 1], rtol=rtol)
 
 
+def message_topics(fit):
+    return [message.partition(":")[0] for message in fit.messages]
+
+
 @contextlib.contextmanager
 def no_warning(pattern):
     with warnings.catch_warnings(record=True) as caught:

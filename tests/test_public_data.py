@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from support import ROOT, assert_close, public_data
+from support import ROOT, assert_close, message_topics, public_data
 
 import pylme4gm as gm
 from pylme4gm.fit import opened
@@ -45,7 +45,7 @@ def test_fit(name):
     assert_matches(fit.sigma, np.sqrt(parameter_covariance(opened(fit), "observed").matrix[p, p]), case["sigma"])
     assert fit.size == (case["size"] and pytest.approx(case["size"], rel=0.01))
     assert fit.loglik == pytest.approx(case["loglik"], abs=0.02)
-    assert fit.converged and not fit.messages
+    assert fit.converged and message_topics(fit) == ["Overdispersion"] * (name == "mlmRev::Mmmec")
 
 
 @pytest.mark.parametrize(

@@ -22,6 +22,7 @@ from pylme4gm.model.inference.convergence import (
 from pylme4gm.model.inference.covariances import FEW_UNITS, parameter_covariance
 from pylme4gm.model.inference.lme4_hessian import deviance_derivatives, free_theta, stored_hessian_fault
 from pylme4gm.model.inference.random_effects import cholesky_factors, is_singular, whitened_parameters, working_weights
+from pylme4gm.model.overdispersion import overdispersion
 from pylme4gm.model.structures import WITH_SCORES, FitCheck
 
 _MOST_INFORMATION = 1e9  # in one subject; rounding then costs a standard error about 0.1%
@@ -174,7 +175,7 @@ def diagnose(fit: FittedModel, doubted_by_r: bool = False) -> tuple[bool, list[s
     """Whether the fit converged, and the warnings that its estimates call for."""
     checks: list[_Check] = [_rank_deficiency, _separation, _huge_counts, _faulty_stored_hessian]
     checks += [_STRUCTURE_CHECKS[name] for name in fit.structure.checks]
-    checks += [_poisson_lognormal, _nonconvergence]
+    checks += [_poisson_lognormal, overdispersion, _nonconvergence]
     warnings = [text for check in checks for text in check(fit)]
     if is_singular(fit):
         # The assurance is given only where nothing else speaks against it.

@@ -89,5 +89,5 @@ def overdispersion(fit: FittedModel) -> Iterator[str]:
         yield (
             f"Overdispersion: the responses vary {significant(ratio, 2)} times as much as the "
             f"{'binomial' if model.family.is_binomial else 'Poisson'} model allows, so its standard errors and "
-            f"p-values may be far too small. {dispersion_remedy(fit)}"
+            f"p-values may be far too small, except by the sandwich or the jackknife. {dispersion_remedy(fit)}"
         )

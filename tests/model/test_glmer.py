@@ -14,6 +14,7 @@ from support import (
     assert_close,
     binomial,
     make_trial,
+    message_topics,
     numbers,
     public_data,
     rscript,
@@ -230,7 +231,7 @@ def test_one_subject_with_many_rows():
     trial["id"] = np.maximum(trial["id"], 2500)
     trial["count"] *= 1 + trial["id"] % 3
     fit = gm.glmer(COUNT, trial, family="poisson")
-    assert fit.converged and not fit.messages
+    assert fit.converged and message_topics(fit) == ["Overdispersion"]
     table = gm.conditional_means(fit, None).table
     assert_close(table["estimate"], table["observed"], rtol=1e-4)  # the intercept's score equation
 

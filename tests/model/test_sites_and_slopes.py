@@ -12,6 +12,7 @@ from support import (
     assert_matches,
     binomial,
     make_trial,
+    message_topics,
     numbers,
     public_data,
     rscript,
@@ -37,7 +38,8 @@ def test_against_a_program_that_sums_over_a_fixed_grid(name):
     fit, laplace = (
         fit_family(case["formula"], public_data(name), case["family"], nagq=nagq, **event) for nagq in ("auto", 1)
     )
-    assert fit.converged and not fit.messages and fit.sigma is None and list(fit.beta.index) == list(case["beta"])
+    assert fit.converged and fit.sigma is None and list(fit.beta.index) == list(case["beta"])
+    assert message_topics(fit) == ["Overdispersion"] * (name == "MASS::epil")
     assert (fit.loglik, laplace.loglik) == pytest.approx((case["loglik"], case["laplace_loglik"]), abs=0.05)
     assert_matches(fit.coefficients, list(case["beta"].values()), rtol=0.02)
     assert_close(sorted(fit.variance_components["std_dev"].dropna()), sorted(case["std_dev"]), rtol=0.01)
@@ -143,7 +145,8 @@ def test_no_random_term_is_rs_glm(trial, tmp_path):
         for fit in (*fits, gm.read_rds(tmp_path / f"{name}.rds")):
             errors = fit.coefficient_table("lme4")["std_error"]
             assert_close([fit.loglik, fit.aic, *fit.beta, *errors], np.loadtxt(tmp_path / name), rtol=2e-4)
-            assert fit.converged and not fit.messages and (fit.sigma, fit.modes, fit.Z.shape) == (None, {}, (240, 0))
+            assert fit.converged and (fit.sigma, fit.modes, fit.Z.shape) == (None, {}, (240, 0))
+            assert message_topics(fit) == ["Overdispersion"] * (name != "nb")  # the subjects' effects are left out
             assert_close(gm.marginal_means(fit, "arm").table[NUMBERS], gm.conditional_means(fit, "arm").table[NUMBERS])
             assert all(np.isfinite(numbers(fit, method=method)).all() for method in ("paper", "authors"))
         assert (

@@ -26,7 +26,7 @@ def _draw_check(ax: "Axes", result: Checks, check: str, base: float) -> str:
     """Draw one check's histogram and observed value on the line `base`, and return its figures as text."""
     observed, expected, p_value, advice = result.table.loc[check]
     if math.isnan(p_value):
-        ax.text(0, base + _HEIGHT / 2, wrap(advice, 62, 3), ha="center", va="center", color="0.4", fontsize="small")
+        ax.text(0, base + _HEIGHT / 2, wrap(advice, 80, 3), ha="center", va="center", color="0.4", fontsize="small")
         return ""
     simulated = result.simulated[check].to_numpy()
     spread = max(simulated.std(), 1e-12)
@@ -51,5 +51,5 @@ def draw(result: Checks, ax: "Axes") -> None:
     ax.tick_params(axis="y", length=0)
     ax.set_xlim(-_REACH - 0.3, _REACH + 0.3)
     ax.set_ylim(bases[-1] - 0.15, 0.9)
-    ax.set_xlabel("SDs from the expected value: simulations in grey, the data as a line")
-    set_title(ax, wrap(result.title, 72))
+    ax.set_xlabel(f"SDs from the expected value: {len(result.simulated):,} simulations in grey, the data as a line")
+    set_title(ax, wrap(f"Checks of {result.formula}", 72))
