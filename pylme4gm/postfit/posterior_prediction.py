@@ -8,14 +8,16 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from pylme4gm.arrays import Array
 from pylme4gm.likelihood.estimation.covariance import Covariance
 from pylme4gm.likelihood.quadrature.marginal_integral import exact_integral
+from pylme4gm.likelihood.quadrature.marginal_likelihood import CompiledPoint
 from pylme4gm.likelihood.quadrature.posterior import Posterior
 from pylme4gm.model.fitted import FittedModel
 from pylme4gm.model.inference.at_estimates import exact_node_count, likelihood_of, point_at_estimates
+from pylme4gm.model.model_rows import Rows
 from pylme4gm.postfit.row_moments import PredictedRows, quadratic_form, spread_of_mean
 
 _CELLS = 65_536  # rows times nodes at a time, to stay in the processor's cache
@@ -152,16 +154,29 @@ def posterior_owners(fit: FittedModel, levels: list[Array]) -> tuple[Array, Arra
     return group, owners(examples[block.unit_starts], nesting.outer, nesting.inner)
 
 
+def _compiled_moments(fit: FittedModel, point: CompiledPoint, rows: Rows, group: Array, covariance: Covariance) -> Array:
+    """(4, M) from the C kernel, which has gamma in place of beta. A row without a group is left unset."""
+    basis = fit.model.basis
+    to_gamma = linalg.block_diag(np.linalg.inv(basis), np.eye(2))
+    fixed, matrix = rows.offset + rows.X @ fit.estimates.beta, to_gamma @ covariance.matrix @ to_gamma.T
+    return point.predict(exact_node_count(fit), group, rows.X @ basis, fixed, matrix)
+
+
 def posterior_moments(
     fit: FittedModel, wanted: PredictedRows, group: Array, unit: Array, covariance: Covariance
-) -> Iterator[tuple[Array, Array]]:
+) -> Iterator[tuple[Array | slice, Array]]:
     """For some of the rows that have one of `posterior_owners` at a time: their positions, and (4, n) moments.
 
     These are a row's posterior mean and its error variance, then the same two for its eta. `covariance` must be in the
     likelihood's own parameters.
     """
+    point = point_at_estimates(fit)
+    if isinstance(point, CompiledPoint):
+        known = slice(None) if group.min() >= 0 else np.flatnonzero(group >= 0)
+        yield known, _compiled_moments(fit, point, wanted.rows, group, covariance)[:, known]
+        return
     groups, units = _Queue(group), _Queue(unit)
-    for posterior in point_at_estimates(fit).posteriors(exact_node_count(fit)):
+    for posterior in point.posteriors(exact_node_count(fit)):
         block = posterior.block
         for (rows, owner), nodes_of in (
             (groups.next(len(block.unit)), _group_nodes),

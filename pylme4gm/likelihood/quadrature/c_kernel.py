@@ -1,6 +1,6 @@
 """The interface to kernel.c, which gives the numpy likelihood's results for one random intercept in less time.
 
-hatch_build.py compiles it where there is a C compiler. Without it, numpy does the same work. The three
+hatch_build.py compiles it where there is a C compiler. Without it, numpy does the same work. The four
 structures here mirror those of the same names in kernel.c, field for field.
 """
 
@@ -44,6 +44,13 @@ class _Targets(ctypes.Structure):
     ]
 
 
+class _Predictions(ctypes.Structure):
+    _fields_ = [
+        ("count", ctypes.c_int64),
+        *((name, _Address) for name in ("starts", "order", "X", "fixed", "covariance", "moments")),
+    ]
+
+
 @cache
 def library() -> ctypes.CDLL | None:
     """The compiled kernel, or None if it has not been built.
@@ -59,6 +66,7 @@ def library() -> ctypes.CDLL | None:
     kernel.find_modes.argtypes, kernel.find_modes.restype = [rows, modes], None
     kernel.evaluate.argtypes = [rows, modes, ctypes.c_int64, *[_Address] * 6]
     kernel.moments.argtypes = [rows, modes, ctypes.c_int64, _Address, _Address, ctypes.POINTER(_Targets)]
+    kernel.predict.argtypes = [rows, modes, ctypes.c_int64, _Address, _Address, ctypes.POINTER(_Predictions)]
     return kernel
 
 
@@ -160,3 +168,26 @@ class AtModes:
         for by_row in (moments.slope, moments.slope_times_u[0]):  # from the block's order to the model's
             by_row[rows] = by_row.copy()
         return moments
+
+    def predict(self, rule: Rule, subject: Array, X: Array, fixed: Array, covariance: Array) -> Array:
+        """(4, M) the rows' posterior means and their error variances, then the same two for eta.
+
+        `subject` is each row's position among all subjects, and a row with -1 is left unset. The (M, p) `X` and the
+        parameters' `covariance` are in terms of gamma.
+        """
+        subjects, count = self.subjects, len(self._modes)
+        assert X.shape == (len(subject), self._parameters - 2) and covariance.shape == (self._parameters,) * 2
+        distinct = np.append(np.arange(count)[subjects.representative], -1)[subject]
+        arrays = {
+            "starts": np.cumsum(np.bincount(distinct + 1, minlength=count + 1), dtype=np.int64),
+            "order": np.argsort(distinct, kind="stable").astype(np.int64, copy=False),
+            "X": np.ascontiguousarray(X, float),
+            "fixed": np.ascontiguousarray(fixed, float),
+            "covariance": np.ascontiguousarray(covariance, float),
+            "moments": np.empty((4, len(subject))),
+        }
+        wanted = _Predictions(count=len(subject), **{name: _address(array) for name, array in arrays.items()})
+        nodes = len(rule.inner_weights), _address(rule.z[1]), _address(rule.inner_weights)
+        if not subjects.kernel.predict(subjects.rows, self._c_modes, *nodes, wanted):
+            raise MemoryError
+        return arrays["moments"]

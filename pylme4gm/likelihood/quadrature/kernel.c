@@ -1,7 +1,8 @@
 /* The likelihood of one random intercept, under the logit or the log link, one subject at a time.
  *
- * It gives what `Point.evaluate` and `Point.moments` give, and the tests hold the two together. c_kernel.py calls
- * it, and adds the terms of the density that have no eta. The parameters are p coefficients, sigma and alpha.
+ * It gives what `Point.evaluate`, `Point.moments` and posterior_prediction.py give, and the tests hold the two
+ * together. c_kernel.py calls it, and adds the terms of the density that have no eta. The parameters are p
+ * coefficients, sigma and alpha.
  * Throughout, i is a subject, j a row, k one of the m nodes, and a and b are parameters.
  *
  * A subject's rows share their effect, so exp(eta) at a node is a row's own factor times the node's. That takes
@@ -46,6 +47,15 @@ typedef struct {
     double *mean, *covariance, *with_scores; /* by group; zero on entry */
     double *slope, *slope_times_u; /* by row */
 } Targets;
+
+/* Any rows of the fitted subjects, and what `predict` gives for them. */
+typedef struct {
+    int64_t count;
+    const int64_t *starts, *order; /* subject i's rows are in `order`, from starts[i] up to starts[i + 1] */
+    const double *X, *fixed; /* count by p, and the fixed part of eta */
+    const double *covariance; /* of the p + 2 parameters */
+    double *moments; /* 4 by count: the posterior mean and its error variance, then the same two for eta */
+} Predictions;
 
 /* One row's score and curvature in eta, and its working weight with that weight's derivative in eta. */
 typedef struct {
@@ -366,23 +376,35 @@ int evaluate(const Rows *rows, const Modes *at, int64_t m, const double *z, cons
     return 1;
 }
 
+/* Sets `exp_eta` to the means at the nodes of a row with this eta at the mode. Returns their slopes in eta. */
+static inline const double *means_at_nodes(const Rows *rows, const Nodes *nodes, double eta) {
+    double *mean = nodes->exp_eta, *slope = nodes->scratch;
+    exp_at_nodes(nodes, eta, exp(eta));
+    if (!rows->is_logit) return mean;
+#pragma omp simd
+    for (int64_t k = 0; k < nodes->m; k++) {
+        double complement = 1 / (1 + mean[k]);
+        mean[k] *= complement;
+        slope[k] = mean[k] * complement;
+    }
+    return slope;
+}
+
 /* Adds row j's mean at the nodes, times its share, to `sum`, and sets the row's two slopes. */
 static void add_target(const Rows *rows, const Modes *at, int64_t i, int64_t j, const Nodes *nodes,
                        const Targets *targets, double *sum) {
-    double eta = targets->fixed[j] + at->sigma * at->modes[i], *mean = nodes->exp_eta, *slope = mean;
-    exp_at_nodes(nodes, eta, exp(eta));
-    if (rows->is_logit) {
-        slope = nodes->scratch;
-#pragma omp simd
-        for (int64_t k = 0; k < nodes->m; k++) {
-            double complement = 1 / (1 + mean[k]);
-            mean[k] *= complement;
-            slope[k] = mean[k] * complement;
-        }
-    }
-    add_times(sum, mean, targets->share[j], nodes->m);
+    const double *slope = means_at_nodes(rows, nodes, targets->fixed[j] + at->sigma * at->modes[i]);
+    add_times(sum, nodes->exp_eta, targets->share[j], nodes->m);
     targets->slope[j] = dot(slope, nodes->weights, nodes->m);
     targets->slope_times_u[j] = dot(slope, nodes->times_u, nodes->m);
+}
+
+/* Sets subject i's posterior weights and centred scores. */
+static void subject_posterior(const Rows *rows, const Modes *at, int64_t i, const Nodes *nodes, const double *z,
+                              const double *log_weights) {
+    adapt_nodes(nodes, z, log_weights, at->modes[i], node_scale(at, subject_derivatives(rows, at, i)), at->sigma);
+    integrate(rows, at, i, nodes);
+    centred_scores(rows, i, nodes);
 }
 
 /* Fills `targets` with the posterior moments of each group's sum. Returns 0 if there is no memory. */
@@ -400,9 +422,7 @@ int moments(const Rows *rows, const Modes *at, int64_t m, const double *z, const
     double *sums = nodes.curvature, *weighted = nodes.scratch; /* the curvatures are not needed here */
     for (int64_t i = 0; i < rows->subjects; i++) {
         int64_t n_met = 0;
-        adapt_nodes(&nodes, z, log_weights, at->modes[i], node_scale(at, subject_derivatives(rows, at, i)), at->sigma);
-        integrate(rows, at, i, &nodes);
-        centred_scores(rows, i, &nodes);
+        subject_posterior(rows, at, i, &nodes, z, log_weights);
         for (int64_t j = rows->starts[i]; j < rows->starts[i + 1]; j++) {
             int64_t q = targets->group[j];
             if (!position[q]) {
@@ -427,6 +447,64 @@ int moments(const Rows *rows, const Modes *at, int64_t m, const double *z, const
         }
     }
     free(met);
+    free(nodes.u);
+    return 1;
+}
+
+/* g' C g, in the first `used` of the `size` rows and columns of the symmetric C. */
+static inline double quadratic_form(const double *g, const double *C, int64_t used, int64_t size) {
+    double total = 0;
+    for (int64_t a = 0; a < used; a++) {
+        double before = 0;
+        for (int64_t b = 0; b < a; b++) before += C[a * size + b] * g[b];
+        total += g[a] * (2 * before + C[a * size + a] * g[a]);
+    }
+    return total < 0 ? 0 : total;
+}
+
+/* The posterior variance of m centred values. Sets `with_scores` to their covariances with the first `used` scores. */
+static inline double covariances(const double *values, const Nodes *nodes, int64_t used, double *with_scores) {
+    double *weighted = nodes->joint; /* which has served once the weights are set */
+    multiply(weighted, values, nodes->weights, nodes->m);
+    for (int64_t a = 0; a < used; a++) with_scores[a] = dot(weighted, nodes->scores + a * nodes->m, nodes->m);
+    return dot(weighted, values, nodes->m);
+}
+
+/* Fills `wanted->moments`, as posterior_prediction.py does. Returns 0 if there is no memory. */
+int predict(const Rows *rows, const Modes *at, int64_t m, const double *z, const double *log_weights,
+            const Predictions *wanted) {
+    int64_t p = rows->p, size = p + 2, used = p + 1 + (at->alpha > 0), count = wanted->count;
+    const Nodes nodes = new_nodes(rows, m);
+    double *u_by_parameter = nodes.u ? malloc(size * sizeof(double)) : NULL;
+    if (!u_by_parameter) {
+        free(nodes.u);
+        return 0;
+    }
+    double sigma = at->sigma, *gradient = nodes.by_parameter;
+    for (int64_t i = 0; i < rows->subjects; i++) {
+        if (wanted->starts[i] == wanted->starts[i + 1]) continue;
+        subject_posterior(rows, at, i, &nodes, z, log_weights);
+        double u_mean = centre(nodes.u, &nodes), u_variance = covariances(nodes.u, &nodes, used, u_by_parameter);
+        for (int64_t place = wanted->starts[i]; place < wanted->starts[i + 1]; place++) {
+            int64_t j = wanted->order[place];
+            const double *x = wanted->X + j * p;
+            const double *slopes = means_at_nodes(rows, &nodes, wanted->fixed[j] + sigma * at->modes[i]);
+            double slope = dot(slopes, nodes.weights, m), slope_times_u = dot(slopes, nodes.times_u, m);
+            double *moments = wanted->moments + j;
+
+            moments[0] = centre(nodes.exp_eta, &nodes);
+            double variance = covariances(nodes.exp_eta, &nodes, used, gradient);
+            for (int64_t a = 0; a < p; a++) gradient[a] += slope * x[a];
+            gradient[p] += slope_times_u;
+            moments[count] = variance + quadratic_form(gradient, wanted->covariance, used, size);
+
+            for (int64_t a = 0; a < used; a++) gradient[a] = sigma * u_by_parameter[a] + (a < p ? x[a] : 0);
+            gradient[p] += u_mean;
+            moments[2 * count] = wanted->fixed[j] + sigma * u_mean;
+            moments[3 * count] = sigma * sigma * u_variance + quadratic_form(gradient, wanted->covariance, used, size);
+        }
+    }
+    free(u_by_parameter);
     free(nodes.u);
     return 1;
 }

@@ -342,6 +342,10 @@ class CompiledPoint(Point):
             at_modes = c_kernel.AtModes(everyone, self.psi, self.modes[0])
         return at_modes.moments(likelihood.rule(nodes), sums)
 
+    def predict(self, nodes: int, subject: Array, X: Array, fixed: Array, covariance: Array) -> Array:
+        """(4, M) single rows' posterior moments, as `c_kernel.AtModes.predict` describes them."""
+        return self._at_modes.predict(self.likelihood.rule(nodes), subject, X, fixed, covariance)
+
 
 def saturated_loglik(model: ModelArrays, alpha: float) -> float:
     """The log-likelihood with each mean at its own response, from which a deviance is measured."""
