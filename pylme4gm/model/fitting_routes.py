@@ -1,13 +1,19 @@
 """The estimates for a model frame that R holds, by the quickest route that applies (docs/methods.md, "Fitting").
 
-As a rule numpy finds the optimum, and lme4 confirms it: see `_confirmed_by_lme4`. lme4 fits alone where the settings
-ask for it, where only a sparse factor suits the model, and where the search or its confirmation fails.
+`_routes` lists the cases. Each names its routes, and one that fails hands over to the next.
+
+| Route                    | Finds the optimum                        | lme4's part                                  |
+| `_quadrature_search`     | numpy, by adaptive quadrature            | confirms it                                  |
+| `_laplace_search`        | numpy, by the blocked Cholesky factor    | confirms it                                  |
+| `_lme4_search`           | bobyqa in r/, with scaled steps          | its Laplace deviance, with a sparse factor   |
+| `_glmer_call_with_nodes` | glmer, with numpy's node count and size  | the fit                                      |
+| `_glmer_call`            | glmer, glmer.nb or glm, as a user calls  | the fit, by Laplace                          |
 """
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -42,82 +48,97 @@ class OpenFrame:
     settings: Settings
 
 
-def find_estimates(frame: OpenFrame, glm: GlmFit, stage: Callable[[str], None]) -> tuple[Estimates, SearchResult]:
-    """The estimates, and what the numpy search knows of them. It starts from `glm`; `stage` shows the progress."""
+@dataclass(frozen=True)
+class _Fitting:
+    """What the routes of one fit share."""
+
+    frame: OpenFrame
+    glm: GlmFit
+    stage: Callable[[str], None]
+
+    @cached_property
+    def optimum(self) -> Optimum:
+        """The maximum of the quadrature likelihood, with its node count."""
+        model, nesting, settings = self.frame.model, self.frame.nesting, self.frame.settings
+        assert nesting is not None
+        self.stage("Finding the optimum and the number of nodes")
+        likelihood = Likelihood(model, nesting, VarianceParameters.whitened(model.terms))
+        return find_optimum(likelihood, self.glm, settings.size, settings.nagq)
+
+
+_Answer = tuple[Estimates, SearchResult]
+_Route = Callable[[_Fitting], _Answer]
+
+
+def _routes(frame: OpenFrame) -> list[_Route]:
+    """The routes to try in turn, by the first case that applies."""
     model, settings = frame.model, frame.settings
-    is_plain_laplace = settings.nagq == 1 and not settings.warm_start
+    is_crossed = frame.nesting is None  # or with too many factors or columns for quadrature
+    if settings.nagq == 1 and not settings.warm_start:
+        return [_glmer_call]
+    if model.has_one_intercept and not settings.warm_start:
+        return [_glmer_call_with_nodes]
+    if model.has_one_intercept:
+        return [_quadrature_search, _glmer_call_with_nodes]
+    if settings.handing_to_lme4:
+        return [_glmer_call]
+    if not model.terms:
+        return [_quadrature_search, _glmer_call]
+    if is_crossed and suits_blocked_factor(model.terms):
+        return [_laplace_search, _lme4_search, _glmer_call]
+    if is_crossed:
+        return [_lme4_search, _glmer_call]
+    # Sites or slopes are left.
+    if settings.nagq == 1 and _has_repeated_responses(frame) and suits_blocked_factor(model.terms):
+        return [_laplace_search, _quadrature_search, _lme4_search, _glmer_call]
+    return [_quadrature_search, _lme4_search, _glmer_call]
+
+
+def _has_repeated_responses(frame: OpenFrame) -> bool:
+    """Whether subjects have enough rows to rule out the ridges that only the quadrature's search knows."""
+    assert frame.nesting is not None
+    return np.count_nonzero(frame.model.trials) >= REPEATED_ROWS * (frame.nesting.group.max() + 1)
+
+
+def find_estimates(frame: OpenFrame, glm: GlmFit, stage: Callable[[str], None]) -> _Answer:
+    """The estimates, and what the numpy search knows of them. It starts from `glm`; `stage` shows the progress."""
+    model = frame.model
     if frame.nesting is None:
         check_memory(model.terms)
-    if is_plain_laplace or (settings.handing_to_lme4 and not model.has_one_intercept):
-        stage("Fitting with lme4")
-        return _laplace_by_lme4(frame, warm=False), SearchResult()
-    if frame.nesting is None:
-        return _crossed_estimates(frame, glm, stage), SearchResult()
-    if _is_regular_laplace(frame):
-        with suppress(FitError):  # the quadrature's search is then tried
-            return _confirmed_laplace(frame, glm, stage), SearchResult(reached=True)
-    stage("Finding the optimum and the number of nodes")
-    likelihood = Likelihood(model, frame.nesting, VarianceParameters.whitened(model.terms))
-    optimum = find_optimum(likelihood, glm, settings.size, settings.nagq)
-    stage(f"Fitting with lme4 (nAGQ = {optimum.nagq})" if model.has_one_intercept else "Checking the fit in R")
-    confirmed = None
-    if settings.warm_start:
-        with _cold_on_failure(model):
-            confirmed = _confirmed_by_lme4(frame, optimum)
-    if confirmed is None and not model.has_one_intercept:
-        return _laplace_by_lme4(frame, warm=bool(model.terms)), SearchResult()
-    if optimum.node_shift > 2 * NODE_SHIFT:
-        add_warning(
-            f"At most {optimum.nagq} nodes are allowed here, and more would move the estimates by about "
-            f"{optimum.node_shift:.2g} standard errors."
-        )
-    if confirmed is not None:
-        return confirmed
-    # Before lme4 2.1-0 glmer.nb is right only for Laplace, so the size comes from the joint maximum.
-    estimates = _call_glmer(frame, _size_at(optimum, settings), optimum.nagq, settings.control)
-    return estimates, _search_result(optimum, estimates)
+    fitting, routes = _Fitting(frame, glm, stage), _routes(frame)
+    for route, following in pairwise(routes):
+        try:
+            return route(fitting)
+        except FitError as error:
+            if following is not _quadrature_search:  # which gives the same fit, so there is nothing to tell
+                laplace = "" if model.has_one_intercept or not model.terms else ", with Laplace's approximation"
+                add_warning(f"The warm start failed, so lme4 started cold{laplace}. ({error})")
+    return routes[-1](fitting)
 
 
-@contextmanager
-def _cold_on_failure(model: ModelArrays) -> Iterator[None]:
-    """Turn a warm start's FitError into a warning, so that the caller goes on to a cold start."""
-    try:
-        yield
-    except FitError as error:
-        laplace = "" if model.has_one_intercept or not model.terms else ", with Laplace's approximation"
-        add_warning(f"The warm start failed, so lme4 started cold{laplace}. ({error})")
+# The routes. Each raises FitError if it fails.
 
 
-def _crossed_estimates(frame: OpenFrame, glm: GlmFit, stage: Callable[[str], None]) -> Estimates:
-    """The Laplace fit of a model that the quadrature does not cover."""
-    if suits_blocked_factor(frame.model.terms):
-        with _cold_on_failure(frame.model):
-            return _confirmed_laplace(frame, glm, stage)
-    stage("Fitting with lme4")
-    return _laplace_by_lme4(frame, warm=True)
-
-
-def _is_regular_laplace(frame: OpenFrame) -> bool:
-    """Whether a model with sites or slopes is to have one node, and is one for the Laplace search, which is quicker.
-
-    Without repeated responses the likelihood has ridges, and the quadrature's search knows them.
-    """
-    model, settings, nesting = frame.model, frame.settings, frame.nesting
-    if nesting is None or settings.nagq != 1 or not model.terms or model.has_one_intercept:
-        return False
-    return np.count_nonzero(model.trials) >= REPEATED_ROWS * (nesting.group.max() + 1) and suits_blocked_factor(
-        model.terms
+def _quadrature_search(fitting: _Fitting) -> _Answer:
+    """The quadrature's optimum, as lme4 confirms it."""
+    frame, optimum = fitting.frame, fitting.optimum
+    fitting.stage(
+        f"Fitting with lme4 (nAGQ = {optimum.nagq})" if frame.model.has_one_intercept else "Checking the fit in R"
     )
+    confirmed = _confirmed_by_lme4(frame, optimum)
+    _warn_of_node_limit(optimum)
+    return confirmed
 
 
-def _confirmed_laplace(frame: OpenFrame, glm: GlmFit, stage: Callable[[str], None]) -> Estimates:
-    """numpy's Laplace estimates, with lme4's deviance and modes there. FitError if that deviance is not numpy's."""
+def _laplace_search(fitting: _Fitting) -> _Answer:
+    """numpy's Laplace estimates, with lme4's deviance and modes there. That deviance must be numpy's."""
     from pylme4gm.model.laplace_estimates import laplace_estimates  # slow to import
 
-    stage("Finding the optimum")
+    frame, is_crossed = fitting.frame, fitting.frame.nesting is None
+    fitting.stage("Finding the optimum")
     # A nested model's covariances all come from the quadrature, whichever search finds its estimates.
-    estimates, random = laplace_estimates(frame.model, glm, frame.settings.size, derivatives=frame.nesting is None)
-    stage("Checking the fit in R")
+    estimates, random = laplace_estimates(frame.model, fitting.glm, frame.settings.size, derivatives=is_crossed)
+    fitting.stage("Checking the fit in R")
     reply = rbridge.call_with_warnings(
         "laplace_at",
         key=frame.key,
@@ -129,19 +150,44 @@ def _confirmed_laplace(frame: OpenFrame, glm: GlmFit, stage: Callable[[str], Non
     )
     deviance = float(reply["deviance"][0])
     _check_agreement(deviance, -estimates.deviance / 2)
-    return replace(estimates, deviance=deviance, modes=reply["modes"].ravel())
+    return replace(estimates, deviance=deviance, modes=reply["modes"].ravel()), SearchResult(reached=not is_crossed)
 
 
-def _laplace_by_lme4(frame: OpenFrame, warm: bool) -> Estimates:
-    """The Laplace fit that lme4 finds with no help from numpy: by `fit_general` in r/ if `warm`, or by its own call."""
-    size = frame.settings.size
-    if warm:
-        with _cold_on_failure(frame.model):
-            response = frame.model.response_for_r()
-            return Estimates.from_r(
-                rbridge.call_with_warnings("fit_general", key=frame.key, response=response, size=size), 1
-            )
-    return _call_glmer(frame, size, 1, frame.settings.control)
+def _lme4_search(fitting: _Fitting) -> _Answer:
+    """The minimum of lme4's Laplace deviance, as `fit_general` in r/ finds it with no help from numpy."""
+    frame = fitting.frame
+    fitting.stage("Fitting with lme4")
+    response = frame.model.response_for_r()
+    reply = rbridge.call_with_warnings("fit_general", key=frame.key, response=response, size=frame.settings.size)
+    return Estimates.from_r(reply, 1), SearchResult()
+
+
+def _glmer_call_with_nodes(fitting: _Fitting) -> _Answer:
+    """glmer's fit of one intercept from a cold start, with the optimum's node count and size."""
+    frame, optimum = fitting.frame, fitting.optimum
+    fitting.stage(f"Fitting with lme4 (nAGQ = {optimum.nagq})")
+    _warn_of_node_limit(optimum)
+    # Before lme4 2.1-0 glmer.nb is right only for Laplace, so the size comes from the joint maximum.
+    estimates = _call_glmer(frame, _size_at(optimum, frame.settings), optimum.nagq, frame.settings.control)
+    return estimates, _search_result(optimum, estimates)
+
+
+def _glmer_call(fitting: _Fitting) -> _Answer:
+    """The Laplace fit of lme4's own call, or with no random term that of R's glm."""
+    frame = fitting.frame
+    fitting.stage("Fitting with lme4")
+    return _call_glmer(frame, frame.settings.size, 1, frame.settings.control), SearchResult()
+
+
+# The routes' steps.
+
+
+def _warn_of_node_limit(optimum: Optimum) -> None:
+    if optimum.node_shift > 2 * NODE_SHIFT:
+        add_warning(
+            f"At most {optimum.nagq} nodes are allowed here, and more would move the estimates by about "
+            f"{optimum.node_shift:.2g} standard errors."
+        )
 
 
 def _call_glmer(
@@ -180,7 +226,7 @@ def _search_result(optimum: Optimum, estimates: Estimates) -> SearchResult:
     )
 
 
-def _confirmed_by_lme4(frame: OpenFrame, optimum: Optimum) -> tuple[Estimates, SearchResult]:
+def _confirmed_by_lme4(frame: OpenFrame, optimum: Optimum) -> _Answer:
     """lme4's estimates from a start at the optimum. FitError if its deviance there is not numpy's.
 
     Where lme4 has the same likelihood, its optimiser has the last word. Where it has no quadrature, it evaluates
