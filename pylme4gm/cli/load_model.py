@@ -51,8 +51,8 @@ def _read(model: ModelOptions, source: str) -> pd.DataFrame:
     return read_data(source, sheet=model.sheet, text_columns=split_names(model.text_columns) or None, **options)
 
 
-def _read_population(model: ModelOptions, source: str) -> pd.DataFrame:
-    """The population table, read with the data's reading options, less those that do not apply to it."""
+def _read_second_table(model: ModelOptions, source: str) -> pd.DataFrame:
+    """A population or rows to predict, read with the data's reading options, less those that do not apply to it."""
     options = {name: getattr(model, name) for name in _READING}
     text_columns = split_names(model.text_columns)
     while True:
@@ -122,7 +122,7 @@ def _saved_model(model: ModelOptions, source: str, subjects: Subjects | None) ->
     warn(_unused_reading(model, subjects is not None and subjects.population is not None))
     if subjects is None or subjects.population is None:
         return Loaded(fit, subject=subjects.column if subjects else None)
-    steps, population = Steps(subjects.column), _read_population(model, subjects.population)
+    steps, population = Steps(subjects.column), _read_second_table(model, subjects.population)
     steps.add("Population table", population, rows=False)
     population = steps.where(population, subjects.condition(), "Population", rows=False)
     return Loaded(fit, steps.lines, subjects.column, population)
@@ -159,7 +159,7 @@ def load(
     data, population = match_case(data, needed), None
     if trial_subjects.population is not None:
         population = match_case(
-            _read_population(model, trial_subjects.population),
+            _read_second_table(model, trial_subjects.population),
             [*needed, *(population_where.columns if population_where else ())],
         )
     steps = Steps(trial_subjects.column or _subject_column(formula, data, population))
