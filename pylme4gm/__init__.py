@@ -11,6 +11,7 @@ from pylme4gm.errors import DataError, Error, FitError, FitWarning, FormulaError
 from pylme4gm.version import __version__
 
 if TYPE_CHECKING:
+    from pylme4gm.assessment.anova import anova
     from pylme4gm.assessment.checks.check_fit import check_fit
     from pylme4gm.assessment.checks.result import Checks
     from pylme4gm.files.read_data import read_data
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     from pylme4gm.trial.trial_means import trial_means
 
 _HOMES = {
+    "assessment.anova": ["anova"],
     "assessment.checks.check_fit": ["check_fit"],
     "assessment.checks.result": ["Checks"],
     "files.read_data": ["read_data"],
@@ -59,13 +61,23 @@ _ELSEWHERE = {
     "glm": "glmer() needs no random term.",
     "glm_nb": "glmer_nb() needs no random term.",
     "emmeans": "ls_means() gives emmeans' means.",
+    "drop1": "anova(fit) tests each term that can be dropped.",
+    "lrtest": "anova(smaller, larger) gives the likelihood-ratio test.",
+    "bootMer": "Use fit.confint(method='bootstrap'), or fit.simulate() and fit.update().",
+    "ranef": "Use fit.random_effects().",
+    "fixef": "Use fit.beta, or fit.coefficients.",
+    **{
+        method: f"It is a method of the fit: fit.{method}()."
+        for method in ("predict", "confint", "residuals", "simulate", "update", "icc", "random_effects")
+    },
 }
 
 __all__ = [
     "Checks", "Contrasts", "DataError", "Design", "Error", "Fit", "FitError", "FitWarning", "FormulaError",
-    "GroupMeans", "SetupError", "Study", "TippingPoint", "__version__", "average", "check_fit", "conditional_means",
-    "contrast", "from_r", "glmer", "glmer_nb", "group_means", "joint_test", "ls_means", "marginal_means", "plot",
-    "read_data", "read_rds", "run_study", "simulate_trial", "tipping_point", "trial_means", "write_report",
+    "GroupMeans", "SetupError", "Study", "TippingPoint", "__version__", "anova", "average", "check_fit",
+    "conditional_means", "contrast", "from_r", "glmer", "glmer_nb", "group_means", "joint_test", "ls_means",
+    "marginal_means", "plot", "read_data", "read_rds", "run_study", "simulate_trial", "tipping_point", "trial_means",
+    "write_report",
 ]  # fmt: skip
 
 

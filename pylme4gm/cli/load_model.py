@@ -19,6 +19,7 @@ from pylme4gm.families import FAMILIES, default_family
 from pylme4gm.files.read_data import read_data
 from pylme4gm.fit import Fit, opened
 from pylme4gm.fitting import fit_family, read_rds
+from pylme4gm.report.commands.fit_tables import prediction_columns
 
 _ADAM_SUBJECT = "USUBJID"
 _READING = ("sep", "decimal", "encoding", "na_values", "keep_default_na")
@@ -101,9 +102,9 @@ def _fit_arguments(model: ModelOptions, as_authors: bool) -> dict[str, Any]:
     return {**options, "link": model.link, "event": model.event, "weights": model.weights}
 
 
-def _unused_reading(model: ModelOptions, has_population: bool) -> list[str]:
+def _unused_reading(model: ModelOptions, has_second_table: bool) -> list[str]:
     """Beside a saved model, a warning for each reading option that has no file to apply to."""
-    names = [] if model.data is not None else ["sheet", *([] if has_population else [*_READING, "text_columns"])]
+    names = [] if model.data is not None else ["sheet", *([] if has_second_table else [*_READING, "text_columns"])]
     return [
         f"{flag('no_' + name if getattr(model, name) is False else name)} has no effect: it says how to read a data "
         "file, and this is a saved model."
@@ -112,14 +113,14 @@ def _unused_reading(model: ModelOptions, has_population: bool) -> list[str]:
     ]
 
 
-def _saved_model(model: ModelOptions, source: str, subjects: Subjects | None) -> Loaded:
+def _saved_model(model: ModelOptions, source: str, subjects: Subjects | None, has_new_rows: bool = False) -> Loaded:
     """The model in an RDS file, with the population if one is named."""
     if not source.lower().endswith(".rds"):
         raise DataError("Give --formula and --family to fit the data, or a model saved as an .rds file.")
     fit = read_rds(source, data=None if model.data is None else _read(model, model.data))
     fitting = ["family", "where", "link", "event", "weights", "size", "nagq", "warm_start", "control"]
     _refuse(model, fitting, "to a saved model")
-    warn(_unused_reading(model, subjects is not None and subjects.population is not None))
+    warn(_unused_reading(model, has_new_rows or (subjects is not None and subjects.population is not None)))
     if subjects is None or subjects.population is None:
         return Loaded(fit, subject=subjects.column if subjects else None)
     steps, population = Steps(subjects.column), _read_second_table(model, subjects.population)
@@ -179,3 +180,10 @@ def load(
     # A grouping column is the subject only as trial_means finds it, since its labels may repeat between sites.
     subject_is_certain = trial_subjects.column or population is not None or str(steps.subject).upper() == _ADAM_SUBJECT
     return Loaded(fit, steps.lines, steps.subject if subject_is_certain else None, population)
+
+
+def load_with_new_rows(model: ModelOptions, source: str, rows_source: str) -> tuple[Loaded, pd.DataFrame]:
+    """The fit, and the rows to predict. They are read first, so that a fault in their file does not wait for a fit."""
+    new_rows = _read_second_table(model, rows_source)
+    loaded = _saved_model(model, source, None, has_new_rows=True) if model.formula is None else load(model, source)
+    return loaded, match_case(new_rows, prediction_columns(loaded.fit))

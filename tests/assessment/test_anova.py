@@ -11,8 +11,8 @@ from scipy import special, stats
 from support import BINARY, COUNT, assert_close, binomial, make_trial, no_warning, rscript
 
 import pylme4gm as gm
+from pylme4gm import anova
 from pylme4gm.assessment import common_likelihood
-from pylme4gm.assessment.anova import anova
 
 RATIO = 0.01  # how near a likelihood ratio must be to an independent one
 # A formula, our options, and the same for lme4. Where the options choose the nodes, lme4 takes plenty.

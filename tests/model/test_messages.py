@@ -181,6 +181,14 @@ def test_a_function_or_a_designs_family_that_we_lack_names_its_tool():
         gm.Design("counts", "nbinom2", (0, 0, 0, 0), 1)
 
 
+@pytest.mark.parametrize(
+    ("name", "remedy"), [("drop1", r"anova\(fit\)"), ("ranef", "random_effects"), ("predict", r"fit\.predict\(\)")]
+)
+def test_a_verb_of_lme4_names_ours(name, remedy):
+    with pytest.raises(AttributeError, match=remedy):
+        getattr(gm, name)
+
+
 def _followed_for(exposure):
     rng = np.random.default_rng(0)
     return pd.DataFrame({"id": np.arange(120) // 3, "y": rng.poisson(2, 120), "x": rng.normal(size=120), **exposure})
