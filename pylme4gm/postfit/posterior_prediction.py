@@ -154,7 +154,9 @@ def posterior_owners(fit: FittedModel, levels: list[Array]) -> tuple[Array, Arra
     return group, owners(examples[block.unit_starts], nesting.outer, nesting.inner)
 
 
-def _compiled_moments(fit: FittedModel, point: CompiledPoint, rows: Rows, group: Array, covariance: Covariance) -> Array:
+def _compiled_moments(
+    fit: FittedModel, point: CompiledPoint, rows: Rows, group: Array, covariance: Covariance
+) -> Array:
     """(4, M) from the C kernel, which has gamma in place of beta. A row without a group is left unset."""
     basis = fit.model.basis
     to_gamma = linalg.block_diag(np.linalg.inv(basis), np.eye(2))

@@ -57,7 +57,7 @@ class FitTable:
 
 def intervals(table: pd.DataFrame, exponentiate: bool) -> FitTable:
     """The table for the result of `Fit.confint`."""
-    settings = {name: value for name, value in table.attrs.items() if name != "notes"} | {"exponentiate": exponentiate}
+    settings = {str(name): value for name, value in table.attrs.items() if name != "notes"}
     title = f"{100 * settings['level']:g}% {_METHOD_NAMES[settings['method']]} intervals"
     return FitTable(
         name="confint",
@@ -66,7 +66,7 @@ def intervals(table: pd.DataFrame, exponentiate: bool) -> FitTable:
         labels=["parameter"],
         numbers=list(table.columns),
         notes=table.attrs["notes"],
-        settings=settings,
+        settings={**settings, "exponentiate": exponentiate},
     )
 
 
