@@ -2,20 +2,20 @@
 
 import os
 from dataclasses import dataclass, field
-from typing import Any, Literal, get_args
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from pylme4gm.arrays import Array
-from pylme4gm.errors import DataError, check_choice, warn
+from pylme4gm.errors import DataError
 from pylme4gm.exchange.exported import export, save
 from pylme4gm.exchange.r_script import script
 from pylme4gm.likelihood.design.model_arrays import random_matrix
 from pylme4gm.likelihood.estimation.covariance import CovarianceKind
 from pylme4gm.model.fitted import FittedModel
-from pylme4gm.model.inference.covariances import beta_covariance, covariance_in_effect, wald_table
+from pylme4gm.model.inference.covariances import beta_covariance, checked_coefficient_kind, wald_table
 from pylme4gm.model.inference.random_effects import (
     is_singular,
     linear_predictor,
@@ -50,7 +50,7 @@ class Fit:
     event: str | None
     """The response value that counts as the event, if the response was not already 0 and 1."""
     loglik: float
-    """With all its constants, so it is comparable across families and node counts."""
+    """With all its constants. To compare fits use `anova`, which brings them to one approximation."""
     converged: bool
     messages: tuple[str, ...]
     """Every warning given while reading the data and fitting."""
@@ -98,11 +98,7 @@ class Fit:
 
     def coefficient_table(self, covariance: CovarianceKind | None = None) -> pd.DataFrame:
         """`coefficients` under "observed", "empirical", "sandwich" or "lme4", at the fit's own node count."""
-        if covariance is not None:
-            check_choice("covariance", covariance, get_args(CovarianceKind))
-            covariance, replaced = covariance_in_effect(self._fitted, covariance)
-            warn(replaced)
-        return wald_table(self._fitted, covariance)
+        return wald_table(self._fitted, checked_coefficient_kind(self._fitted, covariance))
 
     @property
     def sigma(self) -> float | None:
@@ -184,14 +180,16 @@ class Fit:
         exponentiate: bool = False,
         replicates: int = 1000,
         rng: np.random.Generator | int | None = None,
+        covariance: CovarianceKind | None = None,
     ) -> pd.DataFrame:
         """estimate, conf_low and conf_high of every parameter, by lme4's names.
 
         `exponentiate` turns the fixed effects into odds or rate ratios. `replicates` and `rng` are for the bootstrap.
+        `covariance`, such as "sandwich", is for the fixed effects' Wald limits.
         """
         from pylme4gm.postfit.confidence_intervals import confint  # here, as it loads scipy.linalg
 
-        return confint(self._fitted, method, level, exponentiate, replicates, rng)
+        return confint(self._fitted, method, level, exponentiate, replicates, rng, covariance)
 
     def random_effects(self) -> pd.DataFrame:
         """group, level, term, estimate and std_error: the conditional modes and their conditional SDs."""

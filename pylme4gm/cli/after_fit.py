@@ -28,13 +28,14 @@ class AfterFit:
     level: float | None
     replicates: int | None
     seed: int | None
+    covariance: str | None
 
     @property
     def method(self) -> str | None:
         """The intervals' method, if any are asked for. --exponentiate alone asks for Wald's."""
         return "wald" if self.confint is None and self.exponentiate else self.confint
 
-    def check_options(self, covariance: str | None) -> None:
+    def check_options(self) -> None:
         """Refuse a bad value before any work is done, and warn of each option that has no effect."""
         if self.confint is not None:
             check_choice("--confint", self.confint, ("wald", "profile", "bootstrap"))
@@ -57,8 +58,8 @@ class AfterFit:
             for name, (is_used, flags) in needs.items()
             if getattr(self, name) is not None and not is_used
         )
-        if covariance is not None and (self.method or self.tests or self.predict):
-            warn(["--covariance changes the coefficients' table alone, not the intervals, tests or predictions."])
+        if self.covariance is not None and (self.method not in (None, "wald") or self.tests or self.predict):
+            warn(["--covariance changes the coefficients' table and their Wald intervals alone."])
 
     def tables(self, fit: "Fit", new_rows: "pd.DataFrame | None") -> "list[FitTable]":
         """The tables that were asked for. Each random one starts from the seed, as the same call in Python does."""
@@ -76,7 +77,7 @@ class AfterFit:
             choices: dict[str, Any] = {
                 "method": self.method,
                 **level,
-                **(simulation if self.method == "bootstrap" else {}),
+                **{"bootstrap": simulation, "wald": {"covariance": self.covariance}}.get(self.method, {}),
             }
             tables.append(
                 fit_tables.intervals(fit.confint(exponentiate=self.exponentiate, **choices), self.exponentiate)

@@ -80,10 +80,11 @@ def fit(
         level=level,
         replicates=replicates,
         seed=seed,
+        covariance=covariance,
     )
     check_format(output_format)
     check_outputs([source, model.data, predict], save, r_code)
-    after_fit.check_options(covariance)
+    after_fit.check_options()
     if predict == "-" and "-" in (source, model.data):
         raise DataError("Standard input holds one table, and the data come from it. Give --predict a file.")
     rbridge.warm_up()  # R loads lme4 while Python loads pandas

@@ -98,7 +98,7 @@ def _check_basis(node: Node) -> None:
             if size is None or not 0 < size <= limits.BASIS_COLUMNS:
                 raise FormulaError(
                     f"The {_BASES[node.text]} of {node.text}() must be written as a number from 1 to "
-                    f"{limits.BASIS_COLUMNS}, as in {node.text}(x, {_BASES[node.text]} = 3)."
+                    f"{limits.BASIS_COLUMNS}, as in {node.text}(x, {_BASES[node.text]} = 3). It takes one column."
                 )
 
 

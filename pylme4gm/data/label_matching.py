@@ -33,6 +33,11 @@ def match_labels(name: str, given: pd.Index, known: pd.Index) -> tuple[Array, li
 
     Two texts match only if they are equal, since "07" and "7" may be two subjects. A number matches any spelling of it.
     """
+    if given.dtype.kind == "f" and known.dtype.kind != "f" and (np.abs(given) >= 2**53).any():
+        raise DataError(
+            f"{name!r} is given as floats, which cannot hold all the digits of a label such as "
+            f"{np.abs(given).max():.0f}. Give the column as integers or as text."
+        )
     are_numbers = given.dtype.kind in "iuf" and known.dtype.kind in "iuf"
     if are_numbers or given.inferred_type == known.inferred_type == "string":
         positions = known.get_indexer(given)

@@ -246,11 +246,12 @@ class GroupAnalysis:
             add_note("With this fit, the parameter covariance comes from the Hessian of its own deviance.")
         name, count = fit.units
         if count < FEW_UNITS:
-            where = "" if fit.structure.has_scores else f", on a model with {WITH_SCORES}"
-            add_warning(
-                f"There are only {count} {name}, so these large-sample intervals may be too narrow. Use "
-                f"covariance='jackknife'{where}."
+            remedy = (
+                "Use covariance='jackknife'."
+                if fit.structure.has_scores
+                else f"No correction is offered for this model: covariance='jackknife' needs {WITH_SCORES}."
             )
+            add_warning(f"There are only {count} {name}, so these large-sample intervals may be too narrow. {remedy}")
         return kind
 
     def marginal(

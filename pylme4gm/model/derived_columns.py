@@ -1,9 +1,10 @@
-"""Finding a model column that was made by hand from the arm, and so stays fixed when the arm is changed."""
+"""Finding a model column that was made by hand from the arm or a covariate, and so stays fixed when that is changed."""
 
 from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
+import pandas as pd
 
 from pylme4gm.arrays import Array
 from pylme4gm.data.columns import Column
@@ -16,6 +17,8 @@ from pylme4gm.model.typed_columns import fit_column
 _SAMPLE_ROWS = 4000
 _MOST_LEVELS = 50
 _CHANCE = 1e-4  # of a pattern that has no other column to explain it, if arms were assigned at random
+# So many subjects, and so many of them off a column's commonest value, seldom line up along another column by chance.
+_FEWEST_UNITS, _FEWEST_UNUSUAL = 20, 5
 
 
 def _indicators(column: Column) -> Iterator[tuple[str, Array]]:
@@ -61,6 +64,13 @@ def _is_confined(column: Column, arm: Array, subjects: Array) -> bool:
     return False
 
 
+def _sample(rows: Array) -> Array:
+    """These rows, or a fixed sample if they are many."""
+    if len(rows) <= _SAMPLE_ROWS:
+        return rows
+    return np.sort(np.random.default_rng(0).choice(rows, _SAMPLE_ROWS, replace=False))
+
+
 def _typed_columns(fit: FittedModel, names: list[str], rows: Array) -> dict[str, Column]:
     """Those of the named columns that can be typed, in these rows."""
     columns, is_whole = {}, len(rows) == len(fit.data)
@@ -103,8 +113,7 @@ def made_from_arm(fit: FittedModel, arm: Column) -> list[str]:
     rows = np.flatnonzero(~arm.missing)
     if not predictors or not len(rows):
         return []
-    if len(rows) > _SAMPLE_ROWS:
-        rows = np.sort(np.random.default_rng(0).choice(rows, _SAMPLE_ROWS, replace=False))
+    rows = _sample(rows)
     arm_codes = arm.levels.codes[rows]
     # Subjects of one cluster are not independent evidence, if the cluster has one arm.
     groupings = sorted((term.codes[rows] for term in fit.model.terms), key=np.max)
@@ -118,3 +127,45 @@ def made_from_arm(fit: FittedModel, arm: Column) -> list[str]:
         if partner is not None or _is_confined(column, arm_codes, units):
             warnings.append(_warning(column, arm, arm_codes, partner))
     return warnings
+
+
+def _is_curve_of(x: Array, column: Column, groupings: list[Array]) -> bool:
+    """Whether the column is a function of x that turns at most once, as a square, a log or a band is."""
+    values = column.numbers if column.kind in ("number", "date") else column.levels.codes
+    pairs = pd.DataFrame({"x": x, "value": values})
+    for levels in groupings:  # the rows of a level count once, if they all have the same pair
+        if len(by_level := pairs.assign(level=levels).drop_duplicates()) == len(np.unique(levels)):
+            pairs = by_level[["x", "value"]]
+            break
+    curve = pairs.drop_duplicates().sort_values("x")
+    unusual = len(pairs) - pairs["value"].value_counts().max()
+    if len(pairs) < _FEWEST_UNITS or unusual < _FEWEST_UNUSUAL or curve["x"].duplicated().any():
+        return False
+    steps = np.diff(curve["value"] if column.kind in ("number", "date") else pd.factorize(curve["value"])[0])
+    return bool(np.count_nonzero(np.diff(np.sign(steps[steps != 0]))) <= 1)
+
+
+def _is_product_with(x: Array, column: Column, others: list[Column]) -> bool:
+    """Whether the column is x times another column, or times the indicator of one of its levels."""
+    if column.kind != "number":
+        return False
+    factors = (values for other in others if other is not column for _, values in _indicators(other))
+    tolerance = 1e-4 * np.abs(column.numbers).max()
+    return any(np.ptp(values) > 0 and np.abs(column.numbers - x * values).max() <= tolerance for values in factors)
+
+
+def made_from_covariate(fit: FittedModel, name: str, changed: list[str]) -> list[str]:
+    """A warning for each predictor that follows from this numeric one and is not `changed`, judged on a sample."""
+    rows = _sample(np.arange(len(fit.data)))
+    columns = _typed_columns(fit, [other for other in fit.provenance.roles.predictors if other in fit.data], rows)
+    if name not in columns or columns[name].kind not in ("number", "date"):
+        return []
+    x, groupings = columns.pop(name).numbers, sorted((term.codes[rows] for term in fit.model.terms), key=np.max)
+    return [
+        f"Column {column.name!r} follows from {name!r} in the fitted rows, but stays as it is when at= sets {name!r}. "
+        f"If it was computed from {name!r}, these means are wrong: write that computation in the formula, as in "
+        f"I({quoted_name(name)}^2)."
+        for column in columns.values()
+        if column.name not in changed
+        and (_is_curve_of(x, column, groupings) or _is_product_with(x, column, list(columns.values())))
+    ]

@@ -35,7 +35,10 @@ def _numbers(given: Column, measure: str) -> Array:
             )
         given = typed_column(given.name, pd.Series(parsed.take(codes), given.values.index))
     if _measure(given) != measure:
-        raise DataError(f"{given.name!r} was fitted as {measure}, but is given as {_measure(given)}. Give {measure}.")
+        saved = " A saved fit holds its durations as numbers of days." * (_measure(given) == "durations")
+        raise DataError(
+            f"{given.name!r} was fitted as {measure}, but is given as {_measure(given)}. Give {measure}.{saved}"
+        )
     if (is_infinite := np.isinf(given.numbers)).any():
         raise DataError(
             f"{given.name!r} is infinite in the {given.where(int(np.argmax(is_infinite)))}. Correct it or leave it out."

@@ -9,7 +9,9 @@ from pylme4gm.arrays import Array
 from pylme4gm.errors import check_between, check_choice, check_flag, check_whole, listing
 from pylme4gm.intervals import critical_value
 from pylme4gm.likelihood.confidence.reported_parameters import RANGES, Parameter, reported_parameters, reported_values
+from pylme4gm.likelihood.estimation.covariance import CovarianceKind
 from pylme4gm.model.fitted import FittedModel
+from pylme4gm.model.inference.covariances import checked_coefficient_kind
 from pylme4gm.model.inference.random_effects import cholesky_factors
 from pylme4gm.notices import add_warning, collected
 from pylme4gm.postfit.interval_methods.bootstrap import bootstrap_limits
@@ -28,7 +30,7 @@ _RATIO_LINKS = ("logit", "log", "cloglog")  # of odds, rates and hazards
 
 
 def _argument_warnings(
-    fit: FittedModel, method: str, exponentiate: bool, replicates: int, rng: object
+    fit: FittedModel, method: str, exponentiate: bool, replicates: int, rng: object, covariance: str | None
 ) -> Iterator[str]:
     """A warning for each argument that has no effect, or another than its name suggests."""
     if method != "bootstrap":
@@ -36,6 +38,8 @@ def _argument_warnings(
             yield f"replicates={replicates} has no effect with method={method!r}. It is for method='bootstrap'."
         if rng is not None:
             yield f"rng has no effect with method={method!r}. It is for method='bootstrap'."
+    if covariance is not None and method != "wald":
+        yield f"covariance={covariance!r} has no effect with method={method!r}. It is for method='wald'."
     if exponentiate and not fit.model.names:
         yield "exponentiate=True has no effect: the model has no fixed effects."
     elif exponentiate and fit.model.link_name not in _RATIO_LINKS:
@@ -65,7 +69,13 @@ def _without_false_bounds(fit: FittedModel, parameters: list[Parameter], method:
 
 
 def confint(
-    fit: FittedModel, method: str, level: float, exponentiate: bool, replicates: int, rng: object
+    fit: FittedModel,
+    method: str,
+    level: float,
+    exponentiate: bool,
+    replicates: int,
+    rng: object,
+    covariance: CovarianceKind | None,
 ) -> pd.DataFrame:
     """estimate, conf_low and conf_high, indexed by parameter.
 
@@ -73,19 +83,21 @@ def confint(
     """
     check_choice("method", method, METHODS)
     tail = (1 - check_between("level", level, 0, 1)) / 2
+    z = float(critical_value(tail, None))
     check_flag("exponentiate", exponentiate)
     replicates, random = check_whole("replicates", replicates, 1), generator(rng)
     parameters, counts = reported_parameters(fit.model, fit.free_size), {}
     with collected() as notices:
-        add_warning(*_argument_warnings(fit, method, exponentiate, replicates, rng))
+        add_warning(*_argument_warnings(fit, method, exponentiate, replicates, rng, covariance))
         if not fit.converged:
             add_warning("The fit did not converge, so do not report these intervals. Its messages say what to do.")
         if method == "bootstrap":
             limits, failed = bootstrap_limits(fit, parameters, tail, replicates, random)
             counts = {"replicates": replicates, "failed_refits": failed}
+        elif method == "profile":
+            limits = profiled_limits(fit, parameters, z)
         else:
-            limits_by = wald_limits if method == "wald" else profiled_limits
-            limits = limits_by(fit, parameters, float(critical_value(tail, None)))
+            limits = wald_limits(fit, parameters, z, checked_coefficient_kind(fit, covariance))
         limits = _without_false_bounds(fit, parameters, method, limits)
     term_covariances = [factor @ factor.T for factor in cholesky_factors(fit)]
     estimates = reported_values(parameters, fit.estimates.beta, term_covariances, 1 / fit.estimates.size)

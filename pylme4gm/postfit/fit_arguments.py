@@ -21,7 +21,10 @@ from pylme4gm.model.inference.at_estimates import likelihood_of, unidentified_ce
 from pylme4gm.model.model_rows import agrees
 from pylme4gm.model.settings import Settings
 
-_FIT_AFRESH = "Fit it with glmer() or glmer_nb(), with each such part computed as a column."
+_FIT_AFRESH = (
+    "That happens where R computed a term, such as a spline's knots, from rows that it then dropped. Fit the model "
+    "with glmer() or glmer_nb(), and update that fit."
+)
 
 
 @dataclass(frozen=True)

@@ -57,3 +57,12 @@ def known_levels(fit: FittedModel, columns: dict[str, Column]) -> tuple[list[Arr
         warnings += [f"{remark} They are predicted as new levels." for remark in remarks]
     groups = zip(fit.model.terms, fit.provenance.roles.groups, strict=True)
     return [_term_levels(term, names, [codes[name] for name in names]) for term, names in groups], warnings
+
+
+def new_level_notes(fit: FittedModel, levels: list[Array]) -> list[str]:
+    """For each grouping factor that has new levels among these, how many rows have one."""
+    return [
+        f"{np.sum(codes == NEW):,} of {len(codes):,} rows have a level of {term.name} that the fit does not know."
+        for term, codes in zip(fit.model.terms, levels, strict=True)
+        if (codes == NEW).any()
+    ]

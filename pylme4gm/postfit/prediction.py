@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pylme4gm.arrays import Array
-from pylme4gm.data.columns import row_name
+from pylme4gm.data.columns import Column, row_name
 from pylme4gm.data.frames import own_frame
 from pylme4gm.errors import DataError, check_between, check_choice
 from pylme4gm.intervals import critical_value, interval_limits
@@ -17,14 +17,16 @@ from pylme4gm.model.fitted import FittedModel
 from pylme4gm.model.inference.covariances import coefficient_covariance, default_means_kind, parameter_covariance
 from pylme4gm.model.model_rows import fitted_rows
 from pylme4gm.model.new_rows import new_rows, predictor_columns
-from pylme4gm.notices import add_warning, collected
-from pylme4gm.postfit.known_levels import NEW, grouping_columns, known_levels
+from pylme4gm.model.typed_columns import fit_column
+from pylme4gm.notices import add_note, add_warning, collected
+from pylme4gm.postfit.known_levels import NEW, grouping_columns, known_levels, new_level_notes
 from pylme4gm.postfit.normal_prediction import at_modes, normal_moments, population_mean
 from pylme4gm.postfit.posterior_prediction import posterior_moments, posterior_owners
 from pylme4gm.postfit.row_moments import PredictedRows, quadratic_form
 
 _COLUMNS = ["estimate", "std_error", "conf_low", "conf_high"]
 _BY_LEVEL = ("conditional", "modes")  # the effects that need to know a row's levels
+_FAR_BEYOND = 0.5  # of a covariate's fitted range
 
 
 def _with_warnings(covariance: Covariance) -> Covariance:
@@ -96,6 +98,22 @@ def _all_new(fit: FittedModel, count: int) -> list[Array]:
     return [np.full(count, NEW)] * len(fit.model.terms)
 
 
+def _remark_on_extrapolation(fit: FittedModel, predictors: list[Column]) -> None:
+    """Add a note for each covariate with values beyond the fitted ones, or a warning if they are far beyond."""
+    offsets = {name for part in fit.provenance.roles.offset for name in part.columns if name not in part.elsewhere}
+    for given in predictors:
+        if given.kind != "number" or given.name in offsets or given.name not in fit.data.columns:
+            continue
+        if (fitted := fit_column(fit, given.name, "The model")).kind == "number":
+            low, high = fitted.numbers.min(), fitted.numbers.max()
+            beyond = np.maximum(low - given.numbers, given.numbers - high)
+            if beyond.max() > 0:
+                (add_warning if beyond.max() > _FAR_BEYOND * (high - low) else add_note)(
+                    f"{np.sum(beyond > 0):,} of the predictions extrapolate: the fitted rows have {given.name} from "
+                    f"{low:.6g} to {high:.6g}, and these go to {given.numbers[beyond.argmax()]:.6g}."
+                )
+
+
 def _given_rows(fit: FittedModel, frame: pd.DataFrame, effects: str) -> tuple[PredictedRows | None, Array]:
     """The rows of `frame` that can be predicted, or None if there are none, and their positions."""
     predictors = predictor_columns(fit, frame)
@@ -112,7 +130,9 @@ def _given_rows(fit: FittedModel, frame: pd.DataFrame, effects: str) -> tuple[Pr
         groups = {name: column.take(positions) for name, column in groups.items()}
     levels, warnings = known_levels(fit, groups) if groups else (_all_new(fit, len(positions)), [])
     add_warning(*warnings)
+    add_note(*new_level_notes(fit, levels) if groups else ())
     wanted = PredictedRows(new_rows(fit, predictors, len(positions)), levels)
+    _remark_on_extrapolation(fit, predictors)
     known = wanted.rows.known
     if known.all():
         return wanted, positions
@@ -161,5 +181,6 @@ def predict(fit: FittedModel, data: object, effects: str, scale: str, level: flo
             _withhold_separated(fit, wanted, columns)
             for filled, column in zip(table, columns, strict=True):
                 filled[positions] = column
-    notices.issue()
-    return pd.DataFrame(table.T, frame.index, _COLUMNS, copy=False)
+    predictions = pd.DataFrame(table.T, frame.index, _COLUMNS, copy=False)
+    predictions.attrs["notes"] = notices.issue()
+    return predictions

@@ -61,13 +61,16 @@ def test_the_text_adds_each_table_to_the_summary(fit, expected):
     assert f"{expected['confint'].loc['armdrug', 'conf_high']:.4g}" in text
     assert f"{expected['tests'].loc['arm', 'statistic']:.3f}" in text
     assert "dispersion: " in text
-    assert text.split("\n")[-2].split() == ["2", "drug", "-", "30", "-", "-", "-", "-"]
+    assert text.split("\n")[-2] == "1 of 2 rows have a level of id that the fit does not know."
+    assert text.split("\n")[-3].split() == ["2", "drug", "-", "30", "-", "-", "-", "-"]
 
 
 def test_one_table_is_the_whole_csv_and_takes_its_options(fit):
     bootstrap = csv_of(*MODEL, "--confint", "bootstrap", "--replicates", 50, "--seed", 1, "--level", 0.8)
     assert_close(bootstrap.set_index("parameter"), fit.confint(method="bootstrap", replicates=50, rng=1, level=0.8))
     assert_close(csv_of(*MODEL, "--exponentiate").set_index("parameter"), fit.confint(exponentiate=True))
+    robust = csv_of(*MODEL, "--exponentiate", "--covariance", "sandwich").set_index("parameter")
+    assert_close(robust, fit.confint(exponentiate=True, covariance="sandwich"))
 
 
 def test_a_saved_model_predicts_a_file_read_with_the_reading_options(fit):
@@ -80,7 +83,7 @@ def test_a_saved_model_predicts_a_file_read_with_the_reading_options(fit):
 
 def test_an_option_with_no_effect_says_so():
     warnings = cli("fit", *MODEL, "--seed", 1, "--level", 0.9, "--tests", "--covariance", "sandwich").stderr
-    for text in ("--seed has no effect without --check", "--level has no effect", "coefficients' table alone"):
+    for text in ("--seed has no effect without --check", "--level has no effect", "Wald intervals alone"):
         assert text in warnings
     assert "no effect" not in cli("fit", *MODEL, "--confint", "wald", "--check", "--seed", 1, "--level", 0.9).stderr
 

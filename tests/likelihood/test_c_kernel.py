@@ -144,3 +144,18 @@ def test_without_the_kernel_the_means_are_the_same(trial, binary_fit, count_fit,
     for fit, expected in ((binomial(trial), binary_fit), (gm.glmer_nb(COUNT, trial), count_fit)):
         assert type(point_at_estimates(opened(fit))) is Point and fit.nagq == expected.nagq
         assert_close(numbers(fit), numbers(expected), rtol=1e-8)
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson", "negative_binomial"])
+def test_without_the_kernel_the_predictions_are_the_same(family, trial, monkeypatch):
+    formula = "y ~ arm + x + (1 | id)" if family == "binomial" else COUNT
+    rows = trial.sample(60, random_state=1).assign(x=lambda rows: rows["x"] / 2, id=lambda rows: rows["id"] + 5)
+    monkeypatch.setattr(identical_subjects, "FEWEST_ROWS", 0)
+    trial = pd.concat([trial, trial.assign(id=trial["id"] + 1000)], ignore_index=True)
+    rows.iloc[:3, rows.columns.get_loc("id")] += 1000
+    compiled = fit_family(formula, trial, family)
+    assert type(point_at_estimates(opened(compiled))) is CompiledPoint
+    expected = [compiled.predict(data) for data in (None, rows)]
+    monkeypatch.setattr(c_kernel, "library", lambda: None)
+    fit = fit_family(formula, trial, family)
+    assert_close(pd.concat([fit.predict(), fit.predict(rows)]), pd.concat(expected), rtol=1e-6)

@@ -134,3 +134,33 @@ def test_the_command_takes_at(tmp_path):
     assert_close(table[["x", *NUMBERS]], expected[["x", *NUMBERS]], 1e-5)
     assert "marginal means at x = -1, 1" in cli(*command, "--at", "x=-1,1", "--contrast", "x").stdout
     assert "as in --at x=-1,0,1" in cli(*command, "--at", "x", status=2).output
+
+
+@pytest.mark.parametrize(
+    ("column", "made"),
+    [
+        ("x", lambda rows: rows["x"] ** 2),
+        ("x", lambda rows: pd.cut(rows["x"], 3, labels=["low", "middle", "high"]).astype(str)),
+        ("x", lambda rows: rows["x"] * (rows["arm"] == "drug")),
+        ("x", lambda rows: rows["x"] * rows["visit"]),
+        ("visit", lambda rows: np.log(rows["visit"])),
+    ],
+)
+def test_a_column_computed_from_the_one_that_is_set_is_named(column, made):
+    fit = gm.glmer("y ~ arm + x + visit + made + (1 | id)", study().assign(made=made), family="binomial")
+    for means in (gm.marginal_means, gm.ls_means):
+        with pytest.warns(gm.FitWarning, match=f"'made' follows from '{column}'"):
+            means(fit, column, at={column: [1, 2]})
+    with no_warning("follows from"):
+        gm.marginal_means(fit, column, at={column: [1, 2], "made": made(study()).iloc[0]})
+
+
+def test_unrelated_covariates_of_subjects_and_of_few_sites_give_no_such_warning():
+    rng, rows = np.random.default_rng(2), study()
+    site, subject = rows["site"].factorize()[0], rows["id"].factorize()[0]
+    rows = rows.assign(beds=50 * site, urban=site > 1, age=rng.normal(size=48)[subject], rare=subject == 7)
+    with muted():
+        fit = gm.glmer("rich ~ arm + x + beds + urban + age + rare + (1 | site / id)", rows, family="poisson")
+    with no_warning("follows from"):
+        for column in ("x", "beds", "age"):
+            gm.marginal_means(fit, column, at={column: [0, 1]})

@@ -339,3 +339,19 @@ def test_an_argument_with_no_effect_says_so(binary_fit, trial):
 def test_a_bad_argument_is_named(binary_fit, argument, value):
     with pytest.raises(gm.DataError, match=f"{argument}={value!r}"):
         binary_fit.confint(**{argument: value})
+
+
+def test_wald_limits_follow_the_covariance_asked_for(binary_fit):
+    with no_warning("only|no effect"):
+        table, robust = binary_fit.confint(covariance="sandwich"), binary_fit.coefficient_table("sandwich")
+    assert_close(table["conf_high"][1:], robust["estimate"] + stats.norm.ppf(0.975) * robust["std_error"])
+    assert_close(table.iloc[0], binary_fit.confint().iloc[0])
+    with pytest.warns(gm.FitWarning, match="covariance='sandwich' has no effect with method='profile'"):
+        binary_fit.confint(method="profile", covariance="sandwich")
+
+
+def test_a_sandwich_of_few_clusters_names_them(trial):
+    fit = binomial(trial, "y ~ arm + (1 | site / id)")
+    for call in (fit.coefficient_table, fit.confint):
+        with pytest.warns(gm.FitWarning, match=r"only \d+ levels of site"):
+            call(covariance="sandwich")

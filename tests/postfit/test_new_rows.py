@@ -154,3 +154,18 @@ def test_a_row_that_the_data_do_not_determine_gets_nan_and_a_warning():
     rows = pd.DataFrame({"arm": ["control", "drug", "drug"], "visit": 4, "days": [9, 9, 0], "id": 2})
     with pytest.warns(gm.FitWarning, match="do not determine 2 of the predictions"):
         assert fit.predict(rows)["estimate"].isna().tolist() == [True, False, True]
+
+
+def test_new_levels_and_extrapolation_are_told():
+    fit, rows = fitted("negative binomial"), study().head(4)
+    with no_warning("extrapolate"):
+        assert fit.predict(rows.assign(days=1000)).attrs["notes"] == ()
+        near = fit.predict(rows.assign(id=[1, 1, 901, 902], x=study()["x"].max() + 0.1)).attrs["notes"]
+    assert near[0].startswith("2 of 4 rows have a level of id") and near[1].startswith("4 of the predictions extra")
+    with pytest.warns(gm.FitWarning, match="1 of the predictions extrapolate.* x from .* go to -40"):
+        fit.predict(rows.assign(x=[0, 0, 0, -40]))
+
+
+def test_long_labels_that_became_floats_are_refused():
+    with pytest.raises(gm.DataError, match="'id' is given as floats"):
+        match_labels("id", pd.Index([2.0**62]), pd.Index([2**62 + 1, 2**62 + 2]))

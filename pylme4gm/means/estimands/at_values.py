@@ -12,10 +12,12 @@ from pylme4gm.arrays import Array
 from pylme4gm.data.columns import Column, label_text, typed_column
 from pylme4gm.errors import DataError, listing, suggestion
 from pylme4gm.means.estimands.groups import Groups
+from pylme4gm.model.derived_columns import made_from_covariate
 from pylme4gm.model.fitted import FittedModel
 from pylme4gm.model.model_rows import Change
 from pylme4gm.model.new_rows import column_change
 from pylme4gm.model.typed_columns import fit_column
+from pylme4gm.notices import add_warning
 
 At = Mapping[str, Any] | None
 _MOST_LISTED = 6
@@ -82,7 +84,7 @@ def _setting(fit: FittedModel, name: str, values: object) -> Setting:
 
 
 def at_settings(fit: FittedModel, at: At, per: float | None) -> list[Setting]:
-    """The checked values of `at`. It may not set the exposure if `per` does."""
+    """The checked values of `at`. It may not set the exposure if `per` does. Adds its warnings."""
     if at is not None and not isinstance(at, Mapping):
         raise DataError(f"at={at!r} must map columns to their values, as in at={{'x': [-1, 0, 1]}}.")
     settings = [_setting(fit, name, values) for name, values in (at or {}).items()]
@@ -90,6 +92,8 @@ def at_settings(fit: FittedModel, at: At, per: float | None) -> list[Setting]:
     for setting in settings:
         if per is not None and setting.name in exposures:
             raise DataError(f"at= and per= both set the exposure {setting.name!r}. Leave one out.")
+        if setting.change.numbers is not None:
+            add_warning(*made_from_covariate(fit, setting.name, [*(at or {}), *(exposures if per else ())]))
     return settings
 
 

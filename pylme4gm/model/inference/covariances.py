@@ -6,12 +6,13 @@ likelihood/estimation/covariance.py.
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import get_args
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from pylme4gm.errors import DataError, FitError
+from pylme4gm.errors import DataError, FitError, check_choice
 from pylme4gm.likelihood.estimation.covariance import Covariance, CovarianceKind, likelihood_covariance
 from pylme4gm.likelihood.quadrature.evaluation import Evaluation
 from pylme4gm.model.fitted import FittedModel, per_fit
@@ -32,6 +33,7 @@ from pylme4gm.model.inference.lme4_hessian import (
 )
 from pylme4gm.model.inference.random_effects import henderson_equations
 from pylme4gm.model.structures import WITH_SCORES, Lme4Covariance
+from pylme4gm.notices import add_warning
 
 FEW_UNITS = 30  # below this, large-sample covariances give intervals that are too narrow
 
@@ -138,6 +140,22 @@ def covariance_in_effect(fit: FittedModel, kind: CovarianceKind) -> tuple[Covari
         "covariance='lme4' has no effect: lme4 has no quadrature for these random effects, and so no Hessian of this "
         "fit. The observed information is used. For lme4's, fit with nagq=1."
     ]
+
+
+def checked_coefficient_kind(fit: FittedModel, kind: CovarianceKind | None) -> CovarianceKind | None:
+    """The kind that the user's `covariance` gives the coefficients. Adds a warning if it is another, or unreliable."""
+    if kind is None:
+        return None
+    check_choice("covariance", kind, get_args(CovarianceKind))
+    kind, replaced = covariance_in_effect(fit, kind)
+    add_warning(*replaced)
+    name, count = fit.units
+    if kind in ("sandwich", "empirical") and fit.structure.has_scores and count < FEW_UNITS:
+        add_warning(
+            f"covariance={kind!r} rests on the spread between only {count} {name}, so these standard errors may be "
+            "far off. Leave it out, or compare means with covariance='jackknife'."
+        )
+    return kind
 
 
 def beta_covariance(fit: FittedModel, kind: CovarianceKind | None = None) -> pd.DataFrame:

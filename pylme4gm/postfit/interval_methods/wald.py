@@ -7,12 +7,12 @@ from pylme4gm.errors import listing
 from pylme4gm.intervals import standard_errors
 from pylme4gm.likelihood.confidence.reported_parameters import Parameter, covariances_at_cells, reported_values
 from pylme4gm.likelihood.confidence.surfaces import LaplaceSurface
-from pylme4gm.likelihood.estimation.covariance import Covariance, _partial_inverse
+from pylme4gm.likelihood.estimation.covariance import Covariance, CovarianceKind, _partial_inverse
 from pylme4gm.likelihood.estimation.newton import SINGULAR
 from pylme4gm.likelihood.laplace.capacity import suits_blocked_factor
 from pylme4gm.model.fitted import FittedModel
 from pylme4gm.model.inference.covariances import coefficient_covariance
-from pylme4gm.notices import add_warning
+from pylme4gm.notices import add_note, add_warning
 from pylme4gm.postfit.interval_methods.maximised_likelihood import names_where, surface_of, unidentified_parameters
 
 _STEP = 1e-6  # of the delta method's differences, in standard errors
@@ -64,12 +64,17 @@ def _dispersion_limits(fit: FittedModel, parameters: list[Parameter], z: float) 
     return np.where(is_correlation[:, None], limits / np.sqrt(1 + limits**2), np.exp(limits))
 
 
-def wald_limits(fit: FittedModel, parameters: list[Parameter], z: float) -> Array:
-    """(R, 2) the limits z standard errors from the estimates. NaN for a parameter on its boundary."""
-    p, covariance = len(fit.model.names), coefficient_covariance(fit)
+def wald_limits(fit: FittedModel, parameters: list[Parameter], z: float, kind: CovarianceKind | None) -> Array:
+    """(R, 2) the limits z standard errors from the estimates. NaN for a parameter on its boundary.
+
+    `kind` is the coefficients' covariance.
+    """
+    p, covariance = len(fit.model.names), coefficient_covariance(fit, kind)
     add_warning(*covariance.warnings)
     limits = fit.estimates.beta[:, None] + np.outer(standard_errors(covariance.matrix)[:p], [-z, z])
     if len(parameters) > p:
+        if kind is not None:
+            add_note(f"covariance={kind!r} gives the coefficients' limits. The others rest on the model's information.")
         with np.errstate(all="ignore"):  # a boundary is infinite on these scales
             limits = np.vstack([_dispersion_limits(fit, parameters[: len(parameters) - p], z), limits])
     if missing := names_where(parameters, np.isnan(limits).any(axis=1) & ~unidentified_parameters(fit, parameters)):

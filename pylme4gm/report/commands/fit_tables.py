@@ -114,6 +114,7 @@ def predictions(fit: Fit, rows: pd.DataFrame, predicted: pd.DataFrame, effects: 
         table=pd.concat([rows.rename(columns=names), predicted], axis=1),
         labels=[new for name, new in names.items() if name in variables],
         numbers=list(predicted.columns),
+        notes=predicted.attrs["notes"],
         settings={"effects": effects, "level": level},
     )
 
