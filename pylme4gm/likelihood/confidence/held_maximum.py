@@ -8,7 +8,7 @@ import numpy as np
 
 from pylme4gm.arrays import Array
 from pylme4gm.likelihood.confidence.surfaces import Surface, SurfacePoint
-from pylme4gm.likelihood.estimation.newton import LARGEST_SIGMA, Derivatives, _bfgs_update
+from pylme4gm.likelihood.estimation.newton import LARGEST_SIGMA, Derivatives, bfgs_update
 from pylme4gm.likelihood.laplace.constrained_step import Constraints, Held
 
 _TOLERANCE = 3e-3  # on the step not taken, in standard errors; the log-likelihood is short by half its square
@@ -116,6 +116,6 @@ def held_maximum(surface: Surface, start: HeldMaximum, size: float | None, held:
             information, age = fresh_information(surface, point), 0
         else:
             before = Derivatives(point.phi_gradient, information)
-            information = _bfgs_update(before, higher.phi_gradient, higher.phi - point.phi).information
+            information = bfgs_update(before, higher.phi_gradient, higher.phi - point.phi).information
             point, age = higher, age + 1
     return HeldMaximum(point, information, False)

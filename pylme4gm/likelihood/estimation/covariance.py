@@ -44,7 +44,7 @@ def is_positive(matrix: Array) -> bool:
     return not matrix.size or np.linalg.eigvalsh(matrix / np.sqrt(np.outer(diagonal, diagonal)))[0] > 1e-13
 
 
-def _partial_inverse(information: Array, free: Array, p: int, ridge: float) -> tuple[Array, Array] | None:
+def partial_inverse(information: Array, free: Array, p: int, ridge: float) -> tuple[Array, Array] | None:
     """The inverse over the `free` parameters, with zeros for the rest, and the mask of those that stayed free.
 
     The p coefficients come first, and gain `ridge`. Until the information is positive definite the other parameters
@@ -105,7 +105,7 @@ def likelihood_covariance(
             f"The empirical covariance needs more subjects ({units}) than parameters ({free.sum()}). "
             "Use covariance='observed', as method='exact' does."
         )
-    inverted = _partial_inverse(information, free, p, ridge)
+    inverted = partial_inverse(information, free, p, ridge)
     if inverted is None:
         raise FitError(
             f"The {kind} information is not positive definite, so it gives no covariance. Simplify the model."
@@ -130,7 +130,7 @@ def hessian_covariance(hessian: Array, free_theta: Array, basis: Array, ridge: f
     t, p = len(free_theta), len(basis)
     order, to_beta = [*range(t, t + p), *range(t)], _gamma_to_beta(basis, p + t)
     information = to_beta.T @ hessian[np.ix_(order, order)] @ to_beta / 2
-    inverted = _partial_inverse(information, np.append(np.ones(p, dtype=bool), free_theta), p, ridge)
+    inverted = partial_inverse(information, np.append(np.ones(p, dtype=bool), free_theta), p, ridge)
     return None if inverted is None else (to_beta @ inverted[0] @ to_beta.T, inverted[1][p:])
 
 

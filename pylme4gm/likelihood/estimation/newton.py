@@ -64,7 +64,7 @@ def positive_part(information: Array) -> Array:
     return (vectors * np.maximum(np.abs(eigenvalues), 1e-12)) @ vectors.T * scale
 
 
-def _bfgs_update(before: Derivatives, gradient: Array, step: Array) -> Derivatives:
+def bfgs_update(before: Derivatives, gradient: Array, step: Array) -> Derivatives:
     """The derivatives after `step`, with the information updated by BFGS if the step shows a positive curvature."""
     information = positive_part(before.information)
     change, expected = before.gradient - gradient, information @ step
@@ -222,7 +222,7 @@ class NewtonSearch:
             if better is None or not reuse or stale or nodes_at(better) != count:
                 point, derivatives = better or point, None
             else:
-                derivatives = _bfgs_update(derivatives, self.gradient(better, count), self.to_x(better.psi) - x)
+                derivatives = bfgs_update(derivatives, self.gradient(better, count), self.to_x(better.psi) - x)
                 point = better
         derivatives = derivatives or self.louis_derivatives(point, count)
         return Maximum(point, derivatives, np.zeros_like(step), point.evaluate(count).loglik, False)

@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 
 from pylme4gm.arrays import Array
 from pylme4gm.likelihood.estimation.glm import GlmFit
-from pylme4gm.likelihood.estimation.newton import LARGEST_SIGMA, Derivatives, _bfgs_update, positive_part
+from pylme4gm.likelihood.estimation.newton import LARGEST_SIGMA, Derivatives, bfgs_update, positive_part
 from pylme4gm.likelihood.estimation.node_count import LINK_SCALE
 from pylme4gm.likelihood.laplace.constrained_step import Constraints, Held
 from pylme4gm.likelihood.laplace.covariance_cells import lower_cells
@@ -155,7 +155,7 @@ class LaplaceSearch:
                 before = Derivatives(point.phi_gradient, information)
                 point, information = (
                     higher,
-                    _bfgs_update(before, higher.phi_gradient, higher.phi - point.phi).information,
+                    bfgs_update(before, higher.phi_gradient, higher.phi - point.phi).information,
                 )
         return LaplaceMaximum(point, information, False, self._evaluations)
 

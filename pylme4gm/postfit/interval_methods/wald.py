@@ -7,7 +7,7 @@ from pylme4gm.errors import listing
 from pylme4gm.intervals import standard_errors
 from pylme4gm.likelihood.confidence.reported_parameters import Parameter, covariances_at_cells, reported_values
 from pylme4gm.likelihood.confidence.surfaces import LaplaceSurface
-from pylme4gm.likelihood.estimation.covariance import Covariance, CovarianceKind, _partial_inverse
+from pylme4gm.likelihood.estimation.covariance import Covariance, CovarianceKind, partial_inverse
 from pylme4gm.likelihood.estimation.newton import SINGULAR
 from pylme4gm.likelihood.laplace.capacity import suits_blocked_factor
 from pylme4gm.model.fitted import FittedModel
@@ -26,7 +26,7 @@ def _laplace_covariance(fit: FittedModel, surface: LaplaceSurface) -> Covariance
     information = point.psi_derivatives(surface.information(point))[1]
     free_cells = variance_parameters.column_sizes(point.cells) >= SINGULAR
     free = np.concatenate([np.ones(p, bool), free_cells, [fit.free_size and point.alpha > 0]])
-    matrix, _ = _partial_inverse(information, free, p, fit.ridge) or (0 * information, free)
+    matrix, _ = partial_inverse(information, free, p, fit.ridge) or (0 * information, free)
     return Covariance(matrix=matrix, variance_parameters=variance_parameters, cells=point.cells)
 
 
