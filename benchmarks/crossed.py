@@ -99,6 +99,8 @@ def too_large():
             gm.glmer("y ~ (1 | a) + (1 | b)", data, family="binomial")
         except gm.DataError as error:
             print(error)
+        else:
+            sys.exit("The model was not refused.")
 
     print(f"in {processor_time(refused):.1f} s")
 

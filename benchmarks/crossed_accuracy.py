@@ -111,7 +111,7 @@ def main(path, count=200):
     }
     print(*(f"{name}: {chosen.sum()} of {len(table)}" for name, chosen in (faults | others).items()), sep="\n")
     print(table[pd.DataFrame(faults).any(axis=1)].to_string(index=False))
-    return int((table["loss"] > LOSS).any())
+    return int(((table["loss"] > LOSS) | (table["size_held"] > ERROR) | ~table["converged"]).any())
 
 
 if __name__ == "__main__":

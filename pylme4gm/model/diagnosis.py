@@ -8,6 +8,7 @@ import numpy as np
 
 from pylme4gm.data.frames import SOURCE
 from pylme4gm.errors import listing, warn
+from pylme4gm.likelihood.design.confounded_variances import confounded_terms
 from pylme4gm.likelihood.estimation.glm import separated
 from pylme4gm.likelihood.estimation.newton import LARGEST_SIGMA
 from pylme4gm.likelihood.estimation.node_count import LINK_SCALE
@@ -62,6 +63,15 @@ def _separation(fit: FittedModel) -> Iterator[str]:
     )
 
 
+def _confounded_variances(fit: FittedModel) -> Iterator[str]:
+    if terms := confounded_terms(fit.model.terms):
+        written = listing(f"{' + '.join(term.columns)} | {term.name}" for term in terms)
+        yield (
+            f"The data cannot tell the variances of {written} apart: other values fit as well, so do not report them. "
+            "Remove a slope on a column that is constant within the levels, or a factor that repeats another."
+        )
+
+
 def _huge_counts(fit: FittedModel) -> Iterator[str]:
     model = fit.model
     may_be_huge = model.terms and max(model.y.sum(), model.trials.sum()) > _MOST_INFORMATION / 10
@@ -73,7 +83,8 @@ def _huge_counts(fit: FittedModel) -> Iterator[str]:
 
 
 def _faulty_stored_hessian(fit: FittedModel) -> Iterator[str]:
-    if fault := stored_hessian_fault(fit):
+    fault = stored_hessian_fault(fit)
+    if fault and not ("hessian" in fit.structure.checks and any(_no_sound_hessian(fit))):  # which then says more
         yield f"{fault}. The coefficients' standard errors use {fit.structure.hessian_substitute} instead."
 
 
@@ -173,7 +184,7 @@ _STRUCTURE_CHECKS: dict[FitCheck, _Check] = {
 
 def diagnose(fit: FittedModel, doubted_by_r: bool = False) -> tuple[bool, list[str]]:
     """Whether the fit converged, and the warnings that its estimates call for."""
-    checks: list[_Check] = [_rank_deficiency, _separation, _huge_counts, _faulty_stored_hessian]
+    checks: list[_Check] = [_rank_deficiency, _separation, _confounded_variances, _huge_counts, _faulty_stored_hessian]
     checks += [_STRUCTURE_CHECKS[name] for name in fit.structure.checks]
     checks += [_poisson_lognormal, overdispersion, _nonconvergence]
     warnings = [text for check in checks for text in check(fit)]

@@ -12,8 +12,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from itertools import pairwise
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -36,6 +35,8 @@ from pylme4gm.notices import add_warning
 _FIRST_STEP = 0.005  # of lme4's optimiser, in standard errors
 # From this many rows lme4 evaluates its deviance once, and numpy's gradient tests the optimum in place of bobyqa.
 _MANY_ROWS = 20_000
+# lme4's inner iteration leaves its deviance this uncertain, under a link that is not canonical or with huge counts.
+_DEVIANCE_GAP, _RELATIVE_GAP = 0.01, 1e-6
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,7 @@ def _routes(frame: OpenFrame) -> list[_Route]:
         return [_lme4_search, _glmer_call]
     # Sites or slopes are left.
     if settings.nagq == 1 and _has_repeated_responses(frame) and suits_blocked_factor(model.terms):
-        return [_laplace_search, _quadrature_search, _lme4_search, _glmer_call]
+        return [_laplace_search, _lme4_search, _glmer_call]
     return [_quadrature_search, _lme4_search, _glmer_call]
 
 
@@ -106,13 +107,12 @@ def find_estimates(frame: OpenFrame, glm: GlmFit, stage: Callable[[str], None]) 
     if frame.nesting is None:
         check_memory(model.terms)
     fitting, routes = _Fitting(frame, glm, stage), _routes(frame)
-    for route, following in pairwise(routes):
+    for route in routes[:-1]:
         try:
             return route(fitting)
         except FitError as error:
-            if following is not _quadrature_search:  # which gives the same fit, so there is nothing to tell
-                laplace = "" if model.has_one_intercept or not model.terms else ", with Laplace's approximation"
-                add_warning(f"The warm start failed, so lme4 started cold{laplace}. ({error})")
+            laplace = "" if model.has_one_intercept or not model.terms else ", with Laplace's approximation"
+            add_warning(f"The warm start failed, so lme4 started cold{laplace}. ({error})")
     return routes[-1](fitting)
 
 
@@ -150,7 +150,9 @@ def _laplace_search(fitting: _Fitting) -> _Answer:
     )
     deviance = float(reply["deviance"][0])
     _check_agreement(deviance, -estimates.deviance / 2)
-    return replace(estimates, deviance=deviance, modes=reply["modes"].ravel()), SearchResult(reached=not is_crossed)
+    # A crossed fit's convergence is judged again from its derivatives. A nested one keeps none, so the search vouches.
+    search = SearchResult() if is_crossed else SearchResult(reached=True)
+    return replace(estimates, deviance=deviance, modes=reply["modes"].ravel()), search
 
 
 def _lme4_search(fitting: _Fitting) -> _Answer:
@@ -242,9 +244,11 @@ def _confirmed_by_lme4(frame: OpenFrame, optimum: Optimum) -> _Answer:
     assert search.point is not None
     if optimum.nagq == optimum.exact_nodes:
         search.point.evaluate(optimum.nagq, information=True, scores=True)  # needed next, and serves here too
+    loglik = search.point.loglik(nodes_in_r)
     # With more than one node, some versions of lme4 leave out the saturated term.
-    saturated = partial(saturated_loglik, frame.model, 1 / estimates.size) if nodes_in_r > 1 else float
-    _check_agreement(estimates.deviance, search.point.loglik(nodes_in_r), saturated)
+    if nodes_in_r > 1 and not _agrees(estimates.deviance, loglik):
+        loglik -= saturated_loglik(frame.model, 1 / estimates.size)
+    _check_agreement(estimates.deviance, loglik)
     if nodes_in_r != optimum.nagq:
         estimates = replace(estimates, deviance=-2 * search.point.loglik(optimum.nagq))
     return estimates, search
@@ -274,13 +278,11 @@ def _start_lme4_at(optimum: Optimum, frame: OpenFrame, nodes_in_r: int) -> Estim
     return replace(estimates, theta=VarianceParameters.of_lme4(model.terms).to_theta(estimates.theta))
 
 
-def _check_agreement(deviance: float, loglik: float, left_out: Callable[[], float] = float) -> None:
-    """Raise FitError unless R's deviance and the numpy log-likelihood, which are separate programs, agree.
+def _agrees(deviance: float, loglik: float) -> bool:
+    return abs(deviance + 2 * loglik) < _DEVIANCE_GAP + _RELATIVE_GAP * abs(loglik)
 
-    `left_out` gives a term of the log-likelihood that the deviance may lack.
-    """
-    gap, allowed = abs(deviance + 2 * loglik), 0.01 + 1e-6 * abs(loglik)
-    if not gap < allowed:
-        gap = abs(deviance + 2 * (loglik - left_out()))
-    if not gap < allowed:
-        raise FitError(f"lme4's deviance differs from the numpy likelihood's by {gap:.3g}.")
+
+def _check_agreement(deviance: float, loglik: float) -> None:
+    """Raise FitError unless R's deviance and the numpy log-likelihood, which are separate programs, agree."""
+    if not _agrees(deviance, loglik):
+        raise FitError(f"lme4's deviance differs from the numpy likelihood's by {abs(deviance + 2 * loglik):.3g}.")

@@ -20,9 +20,8 @@ def laplace_estimates(
 ) -> tuple[Estimates, Array]:
     """The estimates, with their `derivatives` if asked, and the (N,) Z b at the modes. FitError if the search fails."""
     try:
-        maximum = find_laplace_maximum(LaplaceLikelihood(model), glm, size)
-        maximum = settled_maximum(maximum, size) if derivatives else maximum
-    except np.linalg.LinAlgError as error:
+        maximum = settled_maximum(find_laplace_maximum(LaplaceLikelihood(model), glm, size), size)
+    except (np.linalg.LinAlgError, MemoryError) as error:
         raise FitError(f"The search for the optimum broke down. {error}") from error
     if not maximum.converged:
         raise FitError("The search for the optimum did not converge.")

@@ -1,6 +1,6 @@
 # Guards on R's own methods, so that they refit and compare an exported model rightly, or say why they cannot.
 # The files carried/*.R are saved inside the model and run where pylme4gm is absent, so they may use only base R,
-# stats, MASS, lme4 and its minqa.
+# stats, MASS, lme4, and its Matrix and minqa.
 #
 # An RDS file cannot register S3 methods. update() and drop1() need none: they run the stored call, which names
 # `pylme4gm_glmer` (refitting.R). The other methods are intercepted while they run:

@@ -17,20 +17,37 @@ fit_with_best_size <- function(fit_with) {
   fit_with(if (is_poisson) quote(poisson()) else family_at(best$minimum))
 }
 
-# An optimiser for glmerControl: bobyqa, restarted until it gains nothing. It moves the fixed effects in units of
-# their standard errors, and without their correlations. On their own scale, lme4's optimisers stop short.
-scaled_bobyqa <- function(fn, par, lower, control, ...) {
-  fn(par)
-  root <- environment(fn)$pp$RX() # the Cholesky factor of the fixed effects' information
-  is_beta <- seq_along(par) > length(par) - ncol(root)
-  steps <- diag(0.2, length(par))
-  if (any(is_beta)) steps[is_beta, is_beta] <- backsolve(root, diag(ncol(root)))
+# A lower-triangular matrix that takes the theta of each term's orthonormalised columns to lme4's own.
+theta_basis <- function(predictor) {
+  moves <- lapply(seq_along(predictor$theta), function(cell) {
+    move <- predictor$Lambdat
+    move@x <- as.double(predictor$Lind == cell)
+    Matrix::drop0(move) %*% predictor$Zt
+  })
+  products <- outer(seq_along(moves), seq_along(moves), Vectorize(function(j, k) sum(moves[[j]] * moves[[k]])))
+  products <- products / ncol(predictor$Zt)
+  # The ridge serves a column that is all zeros, or that the others span.
+  ridge <- diag(1e-12 * diag(products) + (diag(products) == 0), length(moves))
+  reversed <- rev(seq_along(moves))
+  backsolve(chol((products + ridge)[reversed, reversed]), diag(length(moves)))[reversed, reversed, drop = FALSE]
+}
+
+# The end of bobyqa's runs from `par`, restarted until they gain nothing. `basis` is that of theta.
+restarted_bobyqa <- function(fn, par, is_diagonal, basis) {
+  is_theta <- seq_along(par) <= ncol(basis)
+  # A column of Lambda and its negative give the same model, so the search needs no bound on which to stick.
+  turned <- function(x) x * c(ifelse(x[is_theta][is_diagonal] < 0, -1, 1)[cumsum(is_diagonal)], rep(1, sum(!is_theta)))
   deviance <- Inf
   evaluations <- 0
   for (first_step in c(0.5, rep(0.02, 9))) {
-    moved <- function(z) pmax(par + drop(steps %*% z), lower)
+    fn(par)
+    steps <- diag(length(par))
+    steps[is_theta, is_theta] <- 0.2 * basis
+    # RX is the Cholesky factor of the fixed effects' information.
+    if (!all(is_theta)) steps[!is_theta, !is_theta] <- backsolve(environment(fn)$pp$RX(), diag(sum(!is_theta)))
+    moved <- function(z) turned(par + drop(steps %*% z))
     settings <- list(rhobeg = first_step, rhoend = 1e-6, maxfun = max(1e5, 10 * length(par)^2))
-    minimum <- minqa::bobyqa(0 * par, function(z) fn(moved(z)), (lower - par) / 0.2, control = settings)
+    minimum <- minqa::bobyqa(0 * par, function(z) fn(moved(z)), control = settings)
     evaluations <- evaluations + minimum$feval
     gain <- deviance - minimum$fval
     if (gain > 0) par <- moved(minimum$par)
@@ -39,6 +56,21 @@ scaled_bobyqa <- function(fn, par, lower, control, ...) {
   }
   list(par = par, fval = fn(par), feval = evaluations, conv = as.integer(gain >= 1e-5),
        message = if (gain >= 1e-5) "the likelihood was still rising after ten runs of bobyqa")
+}
+
+# An optimiser for glmerControl. It moves the fixed effects in units of their standard errors, and theta as if each
+# term's columns were orthonormal. On their own scales, lme4's optimisers stop short.
+scaled_bobyqa <- function(fn, par, lower, control, ...) {
+  basis <- theta_basis(environment(fn)$pp)
+  is_diagonal <- lower[seq_len(ncol(basis))] == 0
+  best <- restarted_bobyqa(fn, par, is_diagonal, basis)
+  # With a slope, lme4's first stage may have ended far away, so moderate effects are tried as a start too.
+  if (max(abs(basis - diag(ncol(basis)))) > 1e-6) {
+    moderate <- replace(best$par, seq_along(is_diagonal), basis %*% is_diagonal / 2)
+    other <- restarted_bobyqa(fn, moderate, is_diagonal, basis)
+    if (other$fval < best$fval) best <- other
+  }
+  replace(best, "fval", fn(best$par))
 }
 
 # lme4's private optwrap, with `scaled_bobyqa` for whichever optimiser it is given.

@@ -120,13 +120,13 @@ fit_general <- function(key, response, size) {
          modes = model$modes(), evaluations = minimum$evaluations, code = minimum$code), derivatives)
 }
 
-# lme4's Laplace deviance and modes at these estimates. `random` is Z b at the modes, so one pass is exact.
+# lme4's Laplace deviance and modes at these estimates. lme4 runs its inner iteration as it sets the model up.
+# `random` is Z b at the modes, so that run is exact, and a second would only repeat the costly factorisations.
 laplace_at <- function(key, response, size, theta, beta, random) {
   frame <- held_frames[[key]]
-  family <- frame_family(frame, size)
   eta <- frame_offset(frame$fr) + as.double(frame$X %*% beta)
-  block <- whole_block(frame$reTrms, response, family, theta, eta, random)
-  block_deviance(block, theta, eta, modifyList(deviance_setting(family, 1), list(passes = 0)))
+  state <- environment(whole_block(frame$reTrms, response, frame_family(frame, size), theta, eta, random)$devfun)
+  list(deviance = state$resp$Laplace(state$pp$ldL2(), state$pp$ldRX2(), state$pp$sqrL(1)), modes = state$pp$b(1))
 }
 
 # The gradient and Hessian with the last parameter profiled out, so that its uncertainty stays in the rest.

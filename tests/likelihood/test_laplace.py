@@ -84,7 +84,7 @@ def maximum_of(model):
 
 @pytest.fixture(scope="module")
 def by_lme4(tmp_path_factory):
-    """For each case, lme4's deviance, then its modes, then their conditional variances."""
+    """For each case, lme4's deviance, then its modes."""
     folder = tmp_path_factory.mktemp("laplace")
     crossed_table().to_csv(folder / "table.csv", index=False)
     code = """
@@ -99,9 +99,7 @@ def by_lme4(tmp_path_factory):
         deviance <- devfun(c(theta, beta))
         state$lp0 <- state$pp$linPred(1) + drop(parts$X %*% beta)  # lme4 starts from this without X beta
       }
-      root <- state$pp$Lambdat
-      variances <- Matrix::diag(Matrix::crossprod(root, Matrix::solve(state$pp$L(), root, system = "A")))
-      cat(format(c(deviance, state$pp$b(1), variances), digits = 15), "\\n")
+      cat(format(c(deviance, state$pp$b(1)), digits = 15), "\\n")
     }
     """
     for kind, structure in CASES:
@@ -115,13 +113,11 @@ def by_lme4(tmp_path_factory):
 
 @pytest.mark.parametrize("dense_share", [0, 1e9], ids=["dense", "sparse"])
 @pytest.mark.parametrize("case", [case for case in CASES if case[1] != "uncorrelated"], ids="-".join)
-def test_deviance_modes_and_conditional_variances_are_lme4s(by_lme4, case, dense_share, monkeypatch):
+def test_deviance_and_modes_are_lme4s(by_lme4, case, dense_share, monkeypatch):
     monkeypatch.setattr(random_design, "_DENSE_SHARE", dense_share)
-    point, (modes, variances) = given_point(*case), by_lme4[case][1:].reshape(2, -1)
+    point, modes = given_point(*case), by_lme4[case][1:]
     assert_close(-2 * point.loglik, by_lme4[case][0], rtol=0, atol=1e-6)
     assert_close(np.concatenate([b.ravel() for b in point.term_modes()]), modes, atol=1e-6)
-    diagonals = [covariance.diagonal(axis1=1, axis2=2).ravel() for covariance in point.conditional_covariances()]
-    assert_close(np.concatenate(diagonals), variances, atol=1e-6)
 
 
 def test_terms_that_share_a_factor_have_lme4s_deviance(by_lme4):
@@ -244,6 +240,16 @@ def test_a_large_sparse_complement_is_left_to_lme4_and_a_full_one_is_not():
     assert not capacity.suits_blocked_factor(intercepts(patient=rows // 4, ward=rows // 12, site=rows // 1200))
     assert capacity.suits_blocked_factor(intercepts(patient=rows // 4, ward=rows // 120, site=rows // 1200))
     assert capacity.suits_blocked_factor(intercepts(student=rows // 20, teacher=rng.integers(0, 4500, len(rows))))
+
+
+def test_three_factors_are_sized_together(monkeypatch):
+    rows, rng = np.arange(400_000), np.random.default_rng(0)
+    assert capacity.suits_blocked_factor(intercepts(**{name: rng.permutation(12_000) % 850 for name in "abc"}))
+    assert not capacity.suits_blocked_factor(intercepts(patient=rows // 4, ward=rows // 12, visit=rows % 4))
+    monkeypatch.setattr(capacity, "memory_bytes", lambda: 1_000_000_000)
+    for second in (rng.permutation(rows) % 30_000, rows // 20):
+        with pytest.raises(DataError, match="too large for memory"):
+            capacity.check_memory(intercepts(student=rows // 10, second=second, third=rng.permutation(rows) % 30_000))
 
 
 def test_a_model_too_large_for_memory_is_refused_with_its_size(monkeypatch):

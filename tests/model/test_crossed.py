@@ -3,6 +3,7 @@
 import dataclasses
 
 import numpy as np
+import pandas as pd
 import pytest
 from support import assert_close, binomial, make_trial, no_warning, rscript
 
@@ -111,7 +112,13 @@ def miscount(monkeypatch):
     monkeypatch.setattr(likelihood.Response, "rising_sums", lambda self, alpha: (0.1, 0.0))
 
 
-@pytest.mark.parametrize(("fault", "reason"), [(give_up, "did not converge"), (miscount, "deviance differs")])
+def exhaust_memory(monkeypatch):
+    monkeypatch.setattr(search.LaplaceSearch, "maximise", lambda *arguments: np.empty(2**58))
+
+
+@pytest.mark.parametrize(
+    ("fault", "reason"), [(give_up, "did not converge"), (miscount, "deviance differs"), (exhaust_memory, "broke down")]
+)
 def test_lme4_takes_over_where_the_search_fails(grouped_fit, monkeypatch, fault, reason):
     fault(monkeypatch)
     with pytest.warns(gm.FitWarning, match=f"lme4 started cold.*{reason}"):
@@ -153,8 +160,46 @@ def test_a_start_from_a_sample_of_the_subjects_leads_to_the_same_fit(monkeypatch
 def test_either_search_gives_a_nested_models_laplace_fit(r_calls, monkeypatch, terms):
     formula = f"count ~ arm + x + offset(log(days)) + {terms}"
     quick = gm.glmer_nb(formula, crossed_trial(), nagq=1)
-    give_up(monkeypatch)
+    monkeypatch.setattr(fitting_routes, "suits_blocked_factor", lambda terms: False)
     by_quadrature = gm.glmer_nb(formula, crossed_trial(), nagq=1)
     assert [name for name, _ in r_calls[1::2]] == ["laplace_at", "fit_from_start"]
     assert quick.messages == by_quadrature.messages
     assert_close([quick.size, *figures(quick)], [by_quadrature.size, *figures(by_quadrature)], rtol=1e-3, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("terms", "named"),
+    [
+        ("(1 | twin) + (1 | id) + (1 | visit)", r"\| (twin|id)'.*\| (twin|id)'"),
+        ("(arm | id) + (1 | visit)", r"arm\w+ \| id' apart"),
+        ("(arm | id)", r"arm\w+ \| id' apart"),
+        ("(1 + zero | id) + (1 | visit)", r"zero \| id' apart"),
+        ("(year | id) + (arm | visit)", None),
+        ("(1 | site / id)", None),
+        ("(x || id)", None),
+    ],
+)
+def test_variances_that_cannot_be_told_apart_are_named(terms, named):
+    trial = crossed_trial().assign(twin=lambda rows: -rows["id"], zero=0.0, year=lambda rows: 2000 + rows["visit"])
+    with pytest.warns(gm.FitWarning, match=named) if named else no_warning("cannot tell"):
+        gm.glmer(f"count ~ arm + {terms}", trial, family="poisson")
+
+
+def test_an_observed_mean_allows_for_the_items():
+    rng, (subject, item) = np.random.default_rng(3), np.indices((60, 40)).reshape(2, -1)
+    y = rng.poisson(np.exp(0.1 * rng.normal(size=60)[subject] + rng.normal(size=40)[item]))
+    rows = pd.DataFrame({"y": y, "subject": subject, "item": item})
+    fit = gm.glmer("y ~ (1 | subject) + (1 | item)", rows, family="poisson")
+    variances = [rows.groupby(name)["y"].mean().sem() ** 2 for name in ("subject", "item")]
+    observed = gm.group_means(fit, None).set_index("estimand").loc["observed", "std_error"]
+    assert observed == pytest.approx(np.sqrt(sum(variances) - rows["y"].sem() ** 2))
+
+
+def test_r_refits_a_slope_on_the_calendar_year(tmp_path):
+    trial = crossed_trial().assign(year=lambda rows: 2015 + 8 * rows["x"])
+    fit = gm.glmer("count ~ year + (year | id) + (1 | visit)", trial, family="poisson")
+    fit.to_rds(tmp_path / "fit.rds")
+    code = """library(lme4); model <- readRDS("fit.rds")
+        cat(logLik(refit(model)), logLik(update(model)), drop1(model, test = "Chisq")$LRT[2])"""
+    expected = [fit.loglik, fit.loglik, gm.anova(fit).loc["year", "statistic"]]
+    assert_close(np.array(rscript(code, tmp_path).split(), float), expected, rtol=0, atol=0.01)

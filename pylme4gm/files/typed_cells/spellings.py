@@ -39,6 +39,7 @@ def _distinct(keys: Array) -> int:
 def twins(texts: pa.Array, values: Array, mark: str, are_plain: bool) -> list[str] | None:
     """The first two texts that differ and have the same value; None if there are none.
 
+    Among many values, two spellings of one length, such as 100 and 1e2, may be missed.
     `are_plain` says that the texts hold only digits, minus signs and the decimal `mark`.
     """
     if len(values) > _FEW:

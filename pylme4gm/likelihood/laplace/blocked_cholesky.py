@@ -106,12 +106,3 @@ class BlockedCholesky:
             if j != k:
                 others[k] += between * self._others[j]
         return np.vstack([np.einsum("abn,an->bn", self._inverse_L.take(codes, axis=2), leading), others])
-
-    def level_inverses(self) -> list[Array]:
-        """Each factor's (levels, d, d) diagonal blocks of H^-1."""
-        inverse, _, by_level = self._inverse_blocks()
-        blocks = [np.einsum("abl,acl,cdl->lbd", self._inverse_L, by_level, self._inverse_L)]
-        for factor in self.design.factors[1:]:
-            places = np.arange(factor.effects.start, factor.effects.stop).reshape(factor.width, -1).T - self.design.q1
-            blocks.append(inverse[places[:, :, None], places[:, None, :]])
-        return blocks

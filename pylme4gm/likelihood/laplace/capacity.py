@@ -18,6 +18,7 @@ _DENSE_COPIES = 8  # of the complement, alive at once in a search
 _ROW_ARRAYS = 12  # numbers for each of a row's random columns, the same
 _SPARSE_BYTES = 12  # for each cell of lme4's factor
 _FULL = 0.3  # a complement whose envelope has this share of its cells is quicker dense
+_SMALL = 0.05  # a factor with under this share of the complement's columns
 _MEMORY_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -44,28 +45,36 @@ def _dense_bytes(factors: list[GroupingFactor]) -> float:
 def _filled_share(factors: list[GroupingFactor]) -> float:
     """Roughly the share of the complement's cells that a sparse factor fills.
 
-    It is the envelope of the second factor's levels, linked through the first's, in reverse Cuthill-McKee order.
+    It is the envelope of the other factors' levels, linked through the first's, in reverse Cuthill-McKee order. A small
+    factor is left out: it may link everything, but a sparse factor puts it last, where it fills little.
     """
     from scipy.sparse.csgraph import reverse_cuthill_mckee  # slow to import, and rarely needed
 
-    first, second = factors[:2]
-    count = first.levels + second.levels
-    links = sparse.csr_matrix(
-        (np.ones(len(first.codes), bool), (second.codes, second.levels + first.codes)), (count,) * 2
-    )
+    first, columns = factors[0], _complement_columns(factors)
+    others = [factor for factor in factors[1:] if factor.width * factor.levels >= _SMALL * columns] or factors[1:]
+    starts = np.cumsum([0, *(factor.levels for factor in others)])
+    level = np.concatenate([start + factor.codes for start, factor in zip(starts, others, strict=False)])
+    first_level, count = np.tile(first.codes, len(others)), starts[-1]
+    links = sparse.csr_matrix((np.ones(len(level), bool), (level, count + first_level)), (count + first.levels,) * 2)
     order = reverse_cuthill_mckee(links + links.T, symmetric_mode=True)
-    rank = np.argsort(order[order < second.levels])[second.codes]
-    earliest_by_first, earliest = np.full(first.levels, second.levels), np.arange(second.levels)
-    np.minimum.at(earliest_by_first, first.codes, rank)
-    np.minimum.at(earliest, rank, earliest_by_first[first.codes])
-    envelope = float((np.arange(second.levels) - earliest).sum()) * second.width**2
-    return 2 * envelope / _complement_columns(factors) ** 2
+    order = order[order < count]
+    widths = np.repeat([factor.width for factor in others], np.diff(starts))[order]
+    first_column, rank = np.cumsum(widths) - widths, np.argsort(order)[level]
+    earliest_by_first, earliest = np.full(first.levels, count), np.arange(count)
+    np.minimum.at(earliest_by_first, first_level, rank)
+    np.minimum.at(earliest, rank, earliest_by_first[first_level])
+    return 2 * float(widths @ (first_column - first_column[earliest])) / columns**2
+
+
+def dense_fits_in_memory(terms: Sequence[Term]) -> bool:
+    """Whether there is room for a search with a dense complement."""
+    return _dense_bytes(grouping_factors(terms)) <= memory_bytes()
 
 
 def suits_blocked_factor(terms: Sequence[Term]) -> bool:
     """Whether a dense complement fits in memory and is quicker than lme4's sparse factor."""
     factors = grouping_factors(terms)
-    if _dense_bytes(factors) > memory_bytes():
+    if not dense_fits_in_memory(terms):
         return False
     return _complement_columns(factors) ** 3 <= _DENSE_WORK * len(factors[0].codes) or _filled_share(factors) > _FULL
 
@@ -73,7 +82,7 @@ def suits_blocked_factor(terms: Sequence[Term]) -> bool:
 def check_memory(terms: Sequence[Term]) -> None:
     """Raise `DataError` if the random effects' information is so full that even a sparse factor exceeds the memory."""
     factors, memory = grouping_factors(terms), memory_bytes()
-    if len(factors) < 2 or _dense_bytes(factors) <= memory:
+    if len(factors) < 2 or dense_fits_in_memory(terms):
         return
     share = _filled_share(factors)
     needed = _SPARSE_BYTES * share * _complement_columns(factors) ** 2 / 2

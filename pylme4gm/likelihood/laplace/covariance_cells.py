@@ -11,7 +11,7 @@ import numpy as np
 from pylme4gm.arrays import Array
 from pylme4gm.likelihood.design.variance_parameters import VarianceParameters
 
-# A variance under this share of the term's largest, or of 1, is rounding error.
+# What is left of a variance is rounding error if it is under this share of that variance, or of 0.001.
 _ZERO_VARIANCE = 1e-13
 
 

@@ -20,7 +20,7 @@ from pylme4gm.likelihood.laplace.covariance_cells import covariances, in_factor_
 from pylme4gm.likelihood.laplace.joint_modes import Joint, PenalizedLikelihood
 from pylme4gm.likelihood.laplace.random_design import RandomDesign
 
-# The gradient in G divides by its root, so an SD of 0 is taken as this share of a row's. No figure shows it.
+# The gradient in G divides by its root, so an SD of 0 is taken as this share of a row's, inside the sums alone.
 _SMALLEST_SD = 1e-7
 _NEAR = 0.1  # the change in a root, over its size, within which the last point's factor helps to find the modes
 _SERIES = 1e-4  # alpha mu, below which alpha's score cancels and its series is used
@@ -161,11 +161,6 @@ class LaplacePoint:
         """Each term's (levels, d) conditional modes b, as lme4's `ranef` gives them."""
         u = self.likelihood.design.by_factor(self.joint.u)
         return [(to_b @ u[factor]).T for factor, to_b in self._to_terms()]
-
-    def conditional_covariances(self) -> list[Array]:
-        """Each term's (levels, d, d) conditional covariances of b, as lme4's `condVar` gives them."""
-        inverses = self.cholesky.level_inverses()
-        return [to_b @ inverses[factor] @ to_b.T for factor, to_b in self._to_terms()]
 
     @cached_property
     def _determinant_parts(self) -> tuple[Array, list[Array]]:

@@ -22,7 +22,9 @@ TOLERANCE = 1e-4  # on the step not taken, so the log-likelihood is within about
 _ITERATIONS = 200
 _FAR = 3.0  # after a step this long, the scoring information at the new point is better than an update of the old
 _SCORING_STEPS = 4
-_STALE_STEPS = 5  # that leave the step over 0.3 of what it was
+# The information is differenced afresh if so many BFGS steps have not shrunk the step to this share.
+_STALE_STEPS, _SHRINKAGE = 5, 0.3
+_DAMPINGS = 15  # tries at a step that does not go down
 _DIFFERENCE_STEP = 1e-4
 _RESTARTS = 4
 
@@ -103,7 +105,7 @@ class LaplaceSearch:
         # Far from the optimum the quadratic model is poor: limit the change in eta, the variances and alpha.
         largest_step = np.concatenate([3 + np.abs(point.gamma), 1 + 4 * np.abs(point.phi[p:])])
         rounding = 1e-9 + 1e-14 * (abs(point.joint.penalized) + abs(self.likelihood.response.constant))
-        for _ in range(15):
+        for _ in range(_DAMPINGS):
             excess = float(np.max(np.abs(target - point.phi) / largest_step))
             proposal = self._evaluated(target, point) if excess <= 1 else None
             if proposal is not None and proposal.loglik > point.loglik - rounding:
@@ -144,7 +146,9 @@ class LaplaceSearch:
             if (higher is None and is_differenced) or np.abs(point.phi[self.likelihood.p :]).max() > LARGEST_SIGMA**2:
                 break
             lengths.append(length)
-            is_differenced = higher is None or (len(lengths) > _STALE_STEPS and length > 0.3 * lengths[-_STALE_STEPS])
+            is_differenced = higher is None or (
+                len(lengths) > _STALE_STEPS and length > _SHRINKAGE * lengths[-_STALE_STEPS]
+            )
             if higher is None or is_differenced:
                 point, lengths = higher or point, []
                 information = observed_information(point, self.free_size)

@@ -53,7 +53,8 @@ def deviance_derivatives(fit: FittedModel) -> tuple[Array, Array]:
     estimates = fit.estimates
     if estimates.gradient is None or estimates.hessian is None or stored_hessian_fault(fit):
         is_covered = fit.nodes == 1 and suits_blocked_factor(fit.model.terms)
-        return (is_covered and _differenced_in_numpy(fit)) or _differenced_in_r(fit)
+        in_numpy = _differenced_in_numpy(fit) if is_covered else None
+        return _differenced_in_r(fit) if in_numpy is None else in_numpy
     return estimates.gradient, estimates.hessian
 
 

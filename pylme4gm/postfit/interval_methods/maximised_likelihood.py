@@ -6,9 +6,8 @@ from pylme4gm.arrays import Array
 from pylme4gm.errors import FitError
 from pylme4gm.likelihood.confidence.reported_parameters import Parameter, escape_signs, undetermined_coefficients
 from pylme4gm.likelihood.confidence.surfaces import LaplaceSurface, QuadratureSurface, Surface
-from pylme4gm.likelihood.laplace.capacity import _dense_bytes, memory_bytes, suits_blocked_factor
+from pylme4gm.likelihood.laplace.capacity import dense_fits_in_memory, suits_blocked_factor
 from pylme4gm.likelihood.laplace.likelihood import LaplaceLikelihood
-from pylme4gm.likelihood.laplace.random_design import grouping_factors
 from pylme4gm.model.fitted import FittedModel
 from pylme4gm.model.inference.at_estimates import likelihood_of, unidentified_cells
 from pylme4gm.model.inference.random_effects import whitened_parameters
@@ -22,7 +21,7 @@ def surface_of(fit: FittedModel) -> Surface:
         quadrature = likelihood_of(fit)
         psi = quadrature.parameters(estimates.beta, estimates.theta, estimates.size)
         return QuadratureSurface(quadrature, fit.nodes, psi, size)
-    if _dense_bytes(grouping_factors(model.terms)) > memory_bytes():
+    if not dense_fits_in_memory(model.terms):
         raise FitError(
             "The random effects have too many levels for a profile or a bootstrap to fit in memory. "
             "Use method='wald', or lme4's confint on fit.to_r()."
