@@ -167,3 +167,10 @@ def test_one_count_each_with_an_infinite_size_is_called_poisson_lognormal():
     assert gm.contrast(means, "treat", measure="ratio").table["estimate"][0] == pytest.approx(
         math.exp(-1.3681), abs=2e-4
     )
+
+
+def test_a_lesser_peak_at_a_correlation_of_one_is_left():
+    rows = gm.read_data(ROOT / "tests/model/two_peaks.csv")  # simulated: model 148 of benchmarks/crossed_models.py
+    formula = "y ~ offset(log(days)) + arm + x + t + (1 + t | subject)"
+    fit, by_lme4 = (gm.glmer(formula, rows, family="poisson", **how) for how in ({}, {"nagq": 1, "warm_start": False}))
+    assert not fit.singular and fit.loglik == pytest.approx(by_lme4.loglik, abs=0.1)

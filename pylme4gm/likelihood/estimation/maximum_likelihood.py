@@ -11,7 +11,7 @@ import numpy as np
 
 from pylme4gm.arrays import Array
 from pylme4gm.likelihood.estimation.glm import GlmFit
-from pylme4gm.likelihood.estimation.newton import Derivatives, Maximum, NewtonSearch, Nodes, positive_part
+from pylme4gm.likelihood.estimation.newton import SINGULAR, Derivatives, Maximum, NewtonSearch, Nodes, positive_part
 from pylme4gm.likelihood.estimation.node_count import (
     LINK_SCALE,
     NODE_COUNTS,
@@ -24,6 +24,7 @@ from pylme4gm.likelihood.quadrature.marginal_likelihood import Likelihood, Point
 
 # Tolerances on the last Newton step, in standard errors. It is taken too, so the error left is about their square.
 _ROUGH, _FINE = 0.1, 5e-3
+_PEAK = 0.3  # near enough to a second peak to tell whether it is the higher
 SHORT_STEP = 0.02  # within this of the maximum, a rough information serves
 REPEATED_ROWS = 1.5  # to a group, on average: enough to tell its variance from a row's own
 _ENOUGH_FOR_LOUIS = 19  # nodes: enough to guide the search, whatever sigma is
@@ -198,10 +199,33 @@ def _maximum_choosing_nodes(search: NewtonSearch, start: Point) -> tuple[Maximum
     return maximum, nagq, exact, node_shift
 
 
+def _higher_inside(search: NewtonSearch, optimum: Optimum, start: Point) -> Point | None:
+    """A point clearly above an optimum at which a term with slopes is singular, or None if none is found.
+
+    A correlation of 1 or -1 can be a peak of its own, so the search is tried again with the lost variances restored.
+    """
+    likelihood, parameters = search.likelihood, search.likelihood.variance_parameters
+    has_slopes = np.bincount(parameters.cells[0])[parameters.cells[0]] > 1
+    is_lost = has_slopes & (parameters.column_sizes(optimum.point.cells) < SINGULAR)
+    if not is_lost.any() or unidentified(likelihood).any():
+        return None
+    psi = optimum.point.psi.copy()
+    psi[likelihood.p : -1][is_lost] = start.cells[is_lost]
+    inside = search.maximise(search.move(optimum.point, search.to_x(psi)), rough_nodes, _PEAK).point
+    return inside if inside.loglik(optimum.nagq) > optimum.point.loglik(optimum.nagq) + _LEVEL else None
+
+
 def find_optimum(likelihood: Likelihood, glm: GlmFit, size: float | None, nagq: int | None) -> Optimum:
     """The maximum likelihood estimates. A `size` of None is estimated, and a `nagq` of None is chosen."""
     search, start = NewtonSearch(likelihood, free_size=size is None), _starting_point(likelihood, glm, size)
-    exact, node_shift = None, 0.0
+    optimum = _optimum_from(search, start, nagq)
+    inside = _higher_inside(search, optimum, start) if likelihood.d > 1 else None
+    return optimum if inside is None else _optimum_from(search, inside, nagq)
+
+
+def _optimum_from(search: NewtonSearch, start: Point, nagq: int | None) -> Optimum:
+    """The maximum that the search reaches from `start`."""
+    likelihood, exact, node_shift = search.likelihood, None, 0.0
     if not likelihood.d:
         maximum, nagq, exact = search.maximise(start, 1, _FINE / 50), 1, 1
     elif unidentified(likelihood).any():
@@ -216,7 +240,7 @@ def find_optimum(likelihood: Likelihood, glm: GlmFit, size: float | None, nagq: 
         point=likelihood.at(search.final_psi(maximum.point, maximum.step), maximum.point.modes),
         nagq=nagq,
         information=maximum.derivatives.information,
-        free_size=size is None,
+        free_size=bool(search.free[-1]),
         reached=maximum.converged,
         exact_nodes=exact,
         node_shift=node_shift,
