@@ -14,3 +14,4 @@ NODES_BY_COLUMNS = {1: NODES, 2: 71, 3: 27}  # the nodes of several random colum
 INPUT_BYTES = 2_000_000_000  # of a file, once it is expanded
 INPUT_LAYERS = 3  # of compression
 INPUT_COLUMNS = 50_000
+FEWEST_CHECK_REPLICATES = 20  # for a p-value of 0.05

@@ -17,6 +17,7 @@ from pylme4gm.assessment.nested_models import Candidate, in_order, nesting_fault
 from pylme4gm.assessment.same_rows import matching_rows
 from pylme4gm.errors import DataError
 from pylme4gm.fit import Fit, opened
+from pylme4gm.likelihood.design.confounded_variances import confounded_terms
 from pylme4gm.model.fitted import FittedModel
 from pylme4gm.notices import add_note, add_warning, collected
 from pylme4gm.progress import stages
@@ -130,6 +131,9 @@ def _fit_tests(fits: Sequence[FittedModel], nodes: int | None) -> pd.DataFrame:
         what, pair = f"Fit {large + 1} against {names[small]}", (candidates[small], candidates[large])
         if fault := nesting_fault(*pair):
             add_warning(f"{what} gets no p-value, as they are not nested: {fault}. Compare their aic or bic.")
+            continue
+        if any(confounded_terms(fits[k].model.terms) for k in (small, large)):
+            add_warning(f"{what} gets no p-value: some variances cannot be told apart, so its df is not their count.")
             continue
         df = fits[large].n_parameters - fits[small].n_parameters
         rows[large] |= _likelihood_ratio(

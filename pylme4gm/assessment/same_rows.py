@@ -15,11 +15,6 @@ from pylme4gm.model.fitted import FittedModel
 _Pair = tuple[Array, Array]  # a column's (N,) values in each of two fits
 
 
-def _variables(fit: FittedModel) -> list[str]:
-    roles = fit.provenance.roles
-    return [*roles.predictors, *(name for group in roles.groups for name in group)]
-
-
 def _codes(first: Column, second: Column) -> _Pair:
     """Codes from 0 that are equal for equal labels, and for numbers of equal rank, so that units do not matter."""
     if first.kind == second.kind == "number":
@@ -31,7 +26,7 @@ def _codes(first: Column, second: Column) -> _Pair:
 
 def _shared_columns(first: FittedModel, second: FittedModel) -> dict[str, _Pair]:
     """The codes of either model's variables that both tables have."""
-    names = dict.fromkeys(_variables(first) + _variables(second))
+    names = dict.fromkeys(first.provenance.roles.variables + second.provenance.roles.variables)
     return {
         name: _codes(find_column(first.data, name, "The model"), find_column(second.data, name, "The model"))
         for name in names
@@ -63,7 +58,9 @@ def _different_rows(first: FittedModel, second: FittedModel, names: tuple[str, s
         extra = fit.data[~fit.data.index.to_flat_index().isin(other.data.index.to_flat_index())]
         if len(extra):
             blank = [
-                column for column in _variables(other) if column in extra and extra[column].isna().to_numpy().any()
+                column
+                for column in other.provenance.roles.variables
+                if column in extra and extra[column].isna().to_numpy().any()
             ]
             cause = f", where {listing(dict.fromkeys(blank))} is missing" if blank else ""
             parts.append(f"Only {name} has the rows with index {listing(extra.index, 4)}{cause}.")

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from pylme4gm import limits
 from pylme4gm.cli.console import flag
 from pylme4gm.cli.options import given
 from pylme4gm.errors import check_between, check_choice, check_whole, warn
@@ -35,7 +36,7 @@ class AfterFit:
         """The intervals' method, if any are asked for. --exponentiate alone asks for Wald's."""
         return "wald" if self.confint is None and self.exponentiate else self.confint
 
-    def check_options(self) -> None:
+    def check_options(self, output_format: str) -> None:
         """Refuse a bad value before any work is done, and warn of each option that has no effect."""
         if self.confint is not None:
             check_choice("--confint", self.confint, ("wald", "profile", "bootstrap"))
@@ -43,6 +44,8 @@ class AfterFit:
             check_choice("effects", self.effects, ("conditional", "marginal", "modes", "zero"))
         if self.level is not None:
             check_between("level", self.level, 0, 1)
+        if self.replicates is not None:
+            check_whole("replicates", self.replicates, limits.FEWEST_CHECK_REPLICATES if self.check else 1)
         if self.seed is not None:
             check_whole("seed", self.seed, 0)
         simulating = (self.check or self.confint == "bootstrap", "--check or --confint bootstrap")
@@ -58,8 +61,12 @@ class AfterFit:
             for name, (is_used, flags) in needs.items()
             if getattr(self, name) is not None and not is_used
         )
-        if self.covariance is not None and (self.method not in (None, "wald") or self.tests or self.predict):
-            warn(["--covariance changes the coefficients' table and their Wald intervals alone."])
+        ignoring = self.method not in (None, "wald") or self.tests or self.predict
+        if self.covariance is not None and (ignoring or self.check):
+            if output_format == "csv" and self.method != "wald":
+                warn(["--covariance has no effect: these tables take the place of the coefficients in a CSV file."])
+            elif ignoring:
+                warn(["--covariance changes the coefficients' table and their Wald intervals alone."])
 
     def tables(self, fit: "Fit", new_rows: "pd.DataFrame | None") -> "list[FitTable]":
         """The tables that were asked for. Each random one starts from the seed, as the same call in Python does."""

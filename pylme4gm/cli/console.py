@@ -16,9 +16,12 @@ from pylme4gm.errors import DataError, Error, FitWarning, FormulaError
 _ARGUMENTS = (
     "by|event|weights|size|nagq|link|family|control|sheet|sep|decimal|encoding|na_values|text_columns|method|"
     "interval|level|per|covariance|standardize|reference|measure|adjust|data|out|scheduler|seed|replicates|jobs|"
-    "arm|visit|subject|cluster|population|estimator|missing|delta|planned|reason|periods|margin|alternative|at|sizes"
+    "arm|visit|subject|cluster|population|estimator|missing|delta|planned|reason|periods|margin|alternative|at|sizes|"
+    "time|effects"
 )
 _SWITCHES = {
+    " in the means and in coefficient_table()": "",
+    "Use glmer_nb()": "Use --family negative_binomial",
     "warm_start=True": "--warm-start",
     "warm_start=False": "--no-warm-start",
     "random_covariates=True": "--random-covariates",

@@ -84,7 +84,7 @@ def fit(
     )
     check_format(output_format)
     check_outputs([source, model.data, predict], save, r_code)
-    after_fit.check_options()
+    after_fit.check_options(output_format)
     if predict == "-" and "-" in (source, model.data):
         raise DataError("Standard input holds one table, and the data come from it. Give --predict a file.")
     rbridge.warm_up()  # R loads lme4 while Python loads pandas

@@ -19,7 +19,6 @@ from pylme4gm.families import FAMILIES, default_family
 from pylme4gm.files.read_data import read_data
 from pylme4gm.fit import Fit, opened
 from pylme4gm.fitting import fit_family, read_rds
-from pylme4gm.report.commands.fit_tables import prediction_columns
 
 _ADAM_SUBJECT = "USUBJID"
 _READING = ("sep", "decimal", "encoding", "na_values", "keep_default_na")
@@ -186,4 +185,4 @@ def load_with_new_rows(model: ModelOptions, source: str, rows_source: str) -> tu
     """The fit, and the rows to predict. They are read first, so that a fault in their file does not wait for a fit."""
     new_rows = _read_second_table(model, rows_source)
     loaded = _saved_model(model, source, None, has_new_rows=True) if model.formula is None else load(model, source)
-    return loaded, match_case(new_rows, prediction_columns(loaded.fit))
+    return loaded, match_case(new_rows, opened(loaded.fit).provenance.roles.variables)

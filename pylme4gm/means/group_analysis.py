@@ -26,10 +26,9 @@ from pylme4gm.means.unused_arguments import authors_fit_notes, exposure_term_war
 from pylme4gm.model.column_roles import OffsetPart
 from pylme4gm.model.counterfactual import undetermined
 from pylme4gm.model.fitted import FittedModel
-from pylme4gm.model.inference.at_estimates import likelihood_of, point_at_estimates, unidentified_cells
-from pylme4gm.model.inference.convergence import FAR, distance_from_exact_optimum
+from pylme4gm.model.inference.at_estimates import likelihood_of, point_at_estimates
+from pylme4gm.model.inference.cautions import few_units_warnings, fit_warnings
 from pylme4gm.model.inference.covariances import (
-    FEW_UNITS,
     covariance_in_effect,
     default_means_kind,
     parameter_covariance,
@@ -55,19 +54,6 @@ class Estimate:
     notices: Notices
     """Those beyond its GroupAnalysis's."""
     freedom: Freedom | None = None
-
-
-def fit_warnings(fit: FittedModel, needs_optimum: bool = True) -> list[str]:
-    """A warning if the fit has not converged or, if `needs_optimum`, is far from the exact likelihood's maximum."""
-    if not fit.converged:
-        return ["The fit did not converge, so these means are not to be reported. See its messages."]
-    if not needs_optimum or (distance := distance_from_exact_optimum(fit)) <= FAR:
-        return []
-    remedy = "" if unidentified_cells(fit).any() else " Refit with nagq='auto'."
-    return [
-        f"The fit (nagq={fit.estimates.nagq}) lies {distance:.2g} standard errors from the "
-        f"optimum of the exact likelihood, so these means are approximate.{remedy}"
-    ]
 
 
 def undetermined_warnings(fit: FittedModel, groups: Groups, unknown: Array) -> list[str]:
@@ -244,14 +230,7 @@ class GroupAnalysis:
             add_warning(*replaced)
         elif (kind := default_means_kind(fit, self.method.covariance)) != self.method.covariance:
             add_note("With this fit, the parameter covariance comes from the Hessian of its own deviance.")
-        name, count = fit.units
-        if count < FEW_UNITS:
-            remedy = (
-                "Use covariance='jackknife'."
-                if fit.structure.has_scores
-                else f"No correction is offered for this model: covariance='jackknife' needs {WITH_SCORES}."
-            )
-            add_warning(f"There are only {count} {name}, so these large-sample intervals may be too narrow. {remedy}")
+        add_warning(*few_units_warnings(fit))
         return kind
 
     def marginal(

@@ -15,11 +15,12 @@ from pylme4gm.means.estimands.at_values import At, at_notes, at_settings, at_tex
 from pylme4gm.means.estimands.groups import By, by_columns, by_names
 from pylme4gm.means.estimands.observed import observed_mean
 from pylme4gm.means.estimands.reference_grid import ReferenceGrid, grid_at, reference_grid
-from pylme4gm.means.group_analysis import boundary_warnings, fit_warnings, undetermined_warnings
+from pylme4gm.means.group_analysis import boundary_warnings, undetermined_warnings
 from pylme4gm.means.result_details import details_of
 from pylme4gm.means.results import GroupMeans, with_columns
 from pylme4gm.model.column_roles import EXPOSURE_LINKS
 from pylme4gm.model.fitted import FittedModel
+from pylme4gm.model.inference.cautions import fit_warnings
 from pylme4gm.model.inference.covariances import coefficient_covariance, covariance_in_effect, default_coefficient_kind
 from pylme4gm.model.model_rows import at_exposure, log_exposures, rows_at
 from pylme4gm.notices import add_note, add_warning, collected

@@ -81,6 +81,11 @@ class ColumnRoles:
     """For each random term, the columns of its grouping factor."""
     offset: list[OffsetPart]
 
+    @property
+    def variables(self) -> list[str]:
+        """The predictors, then the columns of the grouping factors."""
+        return [*self.predictors, *(name for group in self.groups for name in group)]
+
     @classmethod
     def from_r(cls, reply: dict[str, Any]) -> "ColumnRoles":
         parts = [

@@ -8,12 +8,14 @@ from scipy import special
 from pylme4gm.arrays import Array
 from pylme4gm.families import Family
 from pylme4gm.likelihood.design.factor_effects import factor_effects
+from pylme4gm.likelihood.quadrature.gauss_hermite import gauss_hermite
 from pylme4gm.model.fitted import FittedModel
 from pylme4gm.model.inference.random_effects import linear_predictor, whitened_parameters, working_weights
 from pylme4gm.rounding import significant
 
 # Both must be passed. Below this ratio, standard errors are under 10% too small.
 _CLEAR_RATIO, _CLEAR_P_VALUE = 1.2, 0.001
+_NODES = 25
 
 
 def response_moments(family: Family, trials: Array, eta: Array, alpha: float) -> tuple[Array, Array, Array]:
@@ -54,6 +56,26 @@ def _least_leverage(fit: FittedModel) -> Array:
     return np.clip(weights * factor.predictor_covariance(explained, every_row, every_row), 0, 1)
 
 
+def _posterior_excess(fit: FittedModel) -> float:
+    """The numerator of `dispersion_ratio`, by quadrature over the first effect of the factor with most effects.
+
+    With few trials and a large variance, a level's posterior is too skewed for its leverage to stand for it.
+    """
+    model, family, eta = fit.model, fit.model.family, linear_predictor(fit)[:, None]
+    factor = factor_effects(model.terms, whitened_parameters(fit), fit.estimates.theta)[0]
+    loading, y, trials = factor.loadings[:, 0], model.y[:, None], model.trials[:, None]
+    mode = factor.by_level(loading, family.kernel(y, trials, eta, 0.0)[1])  # there the score equals the effect
+    z, log_weights = gauss_hermite(_NODES)
+    moves = z / np.sqrt(1 + factor.by_level(loading**2, working_weights(fit)[:, None]))
+    eta = eta + loading[:, None] * moves[factor.codes]
+    ones = np.ones(len(y))
+    log_joint = factor.by_level(ones, family.kernel(y, trials, eta, 0.0)[0]) - (mode + moves) ** 2 / 2
+    posterior = special.softmax(log_joint + log_weights, axis=1)
+    mean, variance, slope = response_moments(family, trials, eta, 0.0)
+    excess = ((y - mean) * (y - mean - slope) - variance) * (trials > 1) / (1 + variance)
+    return float(np.vdot(posterior, factor.by_level(ones, excess)))
+
+
 def _upper_tail(ratio: float, shares: Array, leverage: Array, variance: Array) -> float:
     """The chance of so large a ratio, from the gamma distribution with its first three cumulants for Poisson counts."""
     freedom = shares * (1 - leverage)
@@ -76,13 +98,14 @@ def dispersion_remedy(fit: FittedModel) -> str:
 def overdispersion(fit: FittedModel) -> Iterator[str]:
     """The warning for a Poisson or grouped binomial fit whose responses clearly vary more than it allows."""
     model = fit.model
-    is_binary = model.family.is_binomial and model.trials.max() <= 1
     has_row_effects = any(len(term.levels) == len(model.y) for term in model.terms)
-    if model.family.has_size or is_binary or has_row_effects or len(model.y) <= model.X.shape[1]:
+    if model.family.has_size or model.is_binary or has_row_effects or len(model.y) <= model.X.shape[1]:
         return
     y, trials, eta = model.y[:, None], model.trials[:, None], linear_predictor(fit)[:, None]
     leverage = _least_leverage(fit)
     (ratio,), shares = dispersion_ratio(model.family, y, trials, eta, 0.0, leverage)
+    if ratio >= _CLEAR_RATIO and model.family.is_binomial and model.terms:
+        ratio = min(ratio, 1 + _posterior_excess(fit) / np.vdot(shares, 1 - leverage))
     if not ratio >= _CLEAR_RATIO:
         return
     if _upper_tail(ratio, shares, leverage, response_moments(model.family, trials, eta, 0.0)[1]) < _CLEAR_P_VALUE:

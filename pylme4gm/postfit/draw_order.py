@@ -46,11 +46,12 @@ def draw_order(fit: FittedModel, subjects: Array | None = None, times: Array | N
     variance = np.zeros(len(model.y))
     for term, factor in zip(model.terms, cholesky_factors(fit), strict=True):
         variance += np.sum((term.values @ factor) ** 2, axis=1)
+    # The signature is a smooth hash of a row's content, so rounding does not move it, nor do labels or the rows' order.
     content = _UNRELATED_WEIGHTS @ [model.y, model.trials, variance, times]
     signature = np.cos(model.offset + model.X @ fit.estimates.beta + content)
     groupings = [term.codes for term in sorted(model.terms, key=lambda term: len(term.levels))]
     groupings += [] if subjects is None else [subjects]
-    for codes in groupings:  # a row is also known by the company that it keeps
+    for codes in groupings:  # the hashes of the other rows of its level enter too
         signature = signature + np.cos(np.bincount(codes, signature))[codes]
     keys = []
     for codes in groupings:

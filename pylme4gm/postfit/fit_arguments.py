@@ -117,7 +117,7 @@ def check_imported(fit: FittedModel, call: Call, table: pd.DataFrame, needed: li
     `needed` are the columns that the new fit takes from `table`.
     """
     roles = fit.provenance.roles
-    variables = {*roles.predictors, *roles.response, *(name for group in roles.groups for name in group)}
+    variables = {*roles.variables, *roles.response}
     if absent := [name for name in needed if name not in table.columns and name in variables and table is fit.data]:
         raise DataError(
             f"R's model does not hold the column {listing(absent)}, only what it computed from it. Give the table as "

@@ -14,6 +14,7 @@ from pylme4gm.likelihood.estimation.covariance import Covariance
 from pylme4gm.likelihood.estimation.glm import separated
 from pylme4gm.model.counterfactual import undetermined
 from pylme4gm.model.fitted import FittedModel
+from pylme4gm.model.inference.cautions import few_units_warnings, fit_warnings
 from pylme4gm.model.inference.covariances import coefficient_covariance, default_means_kind, parameter_covariance
 from pylme4gm.model.model_rows import fitted_rows
 from pylme4gm.model.new_rows import new_rows, predictor_columns
@@ -45,6 +46,7 @@ def _link_limits(eta: Array, variance: Array, level: float) -> list[Array]:
 
 
 def _marginal(fit: FittedModel, wanted: PredictedRows, level: float) -> list[Array]:
+    add_warning(*few_units_warnings(fit, " in marginal_means()"))
     mean, variance = population_mean(fit, wanted, _means_covariance(fit))
     error = np.sqrt(variance)
     return [mean, error, *interval_limits("inverse", fit.model.family.link, mean, error, level)]
@@ -167,8 +169,7 @@ def predict(fit: FittedModel, data: object, effects: str, scale: str, level: flo
     frame = fit.data if data is None else own_frame(data)
     table = np.full((len(_COLUMNS), len(frame)), np.nan)
     with collected() as notices:
-        if not fit.converged:
-            add_warning("The fit did not converge, so these predictions are not to be reported. See its messages.")
+        add_warning(*fit_warnings(fit, needs_optimum=effects in _INTEGRATED, results="predictions"))
         wanted: PredictedRows | None
         positions: Array | slice
         if data is None:

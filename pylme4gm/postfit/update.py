@@ -78,13 +78,15 @@ def _row_warnings(fit: FittedModel, updated: FittedModel) -> list[str]:
     if len(before) == len(after) and before.isin(after).all():
         return []
     return [
-        f"The updated fit uses {len(after):,} rows and the first used {len(before):,}, as they drop different rows for "
-        "missing values. To compare them with anova(), fit both to the rows that have every variable."
+        f"The updated fit uses {len(after):,} rows and the first used {len(before):,}, and they drop different ones "
+        "for missing values. To compare them with anova(), fit both to the rows that have every variable."
     ]
 
 
 def update(fit: FittedModel, formula: str | None, data: object, options: Mapping[str, Any]) -> FittedModel:
     """The model refitted with R's dot `formula`, other `data`, or other `options` of glmer and glmer_nb."""
+    if hasattr(formula, "columns"):
+        raise DataError("update() takes a formula first. For other data, write update(data=...).")
     family, call = _family(fit, options), call_of(fit)
     asked = settings = _settings(fit, family, options)
     new_formula = parse_formula(call.formula) if formula is None else updated_formula(call.formula, formula)

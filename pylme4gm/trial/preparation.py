@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from pylme4gm.arrays import Array
-from pylme4gm.means.group_analysis import fit_warnings
 from pylme4gm.means.uncertainty.jackknife import Freedom
 from pylme4gm.means.uncertainty.wilson import Proportions
 from pylme4gm.model.fitted import FittedModel
+from pylme4gm.model.inference.cautions import fit_warnings
 from pylme4gm.notices import add_note, add_warning
 from pylme4gm.trial.assumptions import Assumptions
 from pylme4gm.trial.boundary import boundary_means

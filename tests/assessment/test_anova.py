@@ -258,3 +258,9 @@ def test_bad_arguments_are_named(binary_fit):
     ]:
         with pytest.raises(gm.DataError, match=message):
             anova(*arguments)
+
+
+def test_variances_that_cannot_be_told_apart_get_no_test(trial):
+    fits = [gm.glmer(f"count ~ arm + ({terms} | id)", trial, family="poisson") for terms in ("1", "0 + arm")]
+    with pytest.warns(gm.FitWarning, match="gets no p-value: some variances cannot be told apart"):
+        assert anova(*fits)[["p_value", "p_boundary"]].isna().all(axis=None)

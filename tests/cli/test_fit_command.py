@@ -85,6 +85,7 @@ def test_an_option_with_no_effect_says_so():
     warnings = cli("fit", *MODEL, "--seed", 1, "--level", 0.9, "--tests", "--covariance", "sandwich").stderr
     for text in ("--seed has no effect without --check", "--level has no effect", "Wald intervals alone"):
         assert text in warnings
+    assert "--covariance has no" in cli("fit", *MODEL, "--tests", "--covariance", "sandwich", "--format", "csv").stderr
     assert "no effect" not in cli("fit", *MODEL, "--confint", "wald", "--check", "--seed", 1, "--level", 0.9).stderr
 
 
@@ -93,6 +94,7 @@ def test_an_option_with_no_effect_says_so():
     [
         (["--confint", "profle"], "Did you mean 'profile'"),
         (["--check", "--seed", -1], "--seed -1 must be"),
+        (["--check", "--replicates", 10], "--replicates 10 must be"),
         (["--predict", "absent.csv"], "absent.csv"),
         (["--predict", "lacking.csv"], "'days'"),
         (["--predict", "new.csv", "--r-code", "new.csv"], "already reads"),

@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import special
 from support import make_trial, no_warning
@@ -52,3 +53,13 @@ def test_a_model_that_allows_for_it_is_quiet():
         gm.glmer_nb("count ~ x + (1 | id)", trial)
         gm.glmer("count ~ x + (1 | id) + (1 | row)", trial, family="poisson")
         gm.glmer("y ~ x", trial, family="binomial")
+
+
+@pytest.mark.parametrize(("subjects", "trials", "sigma"), [(300, 2, 2), (1000, 2, 1.5), (1000, 10, 3)])
+def test_few_trials_with_a_large_variance_are_not_overdispersed(subjects, trials, sigma):
+    rng, subject = np.random.default_rng(4), np.repeat(np.arange(subjects), 2)
+    for _ in range(3):
+        events = rng.binomial(trials, special.expit(sigma * rng.normal(size=subjects)[subject]))
+        rows = pd.DataFrame({"id": subject, "events": events})
+        with no_warning("Overdispersion"):
+            gm.glmer(f"cbind(events, {trials} - events) ~ (1 | id)", rows, family="binomial")

@@ -302,7 +302,7 @@ def test_a_profile_that_cannot_be_followed_has_no_limit(binary_fit, monkeypatch)
 
 def test_a_model_too_large_for_memory_is_told_what_works(monkeypatch):
     fit = gm.glmer(IN_LME4["crossed"][0], CLINICS, family="poisson")
-    monkeypatch.setattr(maximised_likelihood, "memory_bytes", lambda: 1)
+    monkeypatch.setattr(maximised_likelihood, "dense_fits_in_memory", lambda terms: False)
     with pytest.raises(gm.FitError, match="method='wald'"):
         fit.confint(method="profile")
 

@@ -7,12 +7,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from predicted_models import MODELS, fitted, new_rows, study
 from scipy import special, stats
-from support import NUMBERS, assert_close, binomial, rscript
+from support import NUMBERS, assert_close, binomial, no_warning, rscript
 
 import pylme4gm as gm
 from pylme4gm.errors import muted
 from pylme4gm.families import LINKS
-from pylme4gm.fit import opened
+from pylme4gm.fit import opened, public_fit
 from pylme4gm.likelihood.quadrature.marginal_integral import exact_integral
 from pylme4gm.model.inference.covariances import parameter_covariance
 from pylme4gm.postfit import mode_covariance
@@ -193,3 +193,15 @@ def test_separated_rows_get_no_interval():
 def test_a_bad_argument_is_named(options, message):
     with pytest.raises(gm.DataError, match=message):
         fitted("binary").predict(**options)
+
+
+def test_predictions_pass_on_the_cautions_that_means_do(trial):
+    with pytest.warns(gm.FitWarning, match=r"only \d+ levels of site"):
+        fitted("nested").predict(effects="marginal")
+    with no_warning("only|approximate|converge"):
+        fitted("binary").predict(effects="marginal")
+    fit = opened(binomial(trial))
+    stalled = public_fit(fit.with_diagnosis(fit.loglik, False, ()))
+    for call in (stalled.predict, stalled.confint, lambda: gm.check_fit(stalled, rng=1)):
+        with pytest.warns(gm.FitWarning, match="did not converge"):
+            call()

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from pylme4gm import limits
 from pylme4gm.arrays import Array
 from pylme4gm.assessment.checks import verdicts
 from pylme4gm.assessment.checks.reference import ScoreAdjustment, simulated_statistics
@@ -18,7 +19,6 @@ from pylme4gm.postfit.ordered_model import OrderedModel, ordered_model
 from pylme4gm.randomness import generator
 
 _CHECKS = ("dispersion", "zeros", "serial_correlation", "random_effects")
-_FEWEST_REPLICATES = 20
 _ENOUGH_REPLICATES = 100  # for the lower tail's p-value to pass below 0.05
 _SMALLEST_ALPHA = 1e-6  # below this 1 / size is at its bound, where its score need not be zero
 
@@ -36,7 +36,7 @@ def _obstacles(fit: FittedModel, model: OrderedModel, times: TimeOrder | str) ->
     if len(fit.model.y) <= fit.model.X.shape[1]:
         return dict.fromkeys(_CHECKS, "the model has a coefficient for every row.")
     reasons = {}
-    if fit.model.family.is_binomial and fit.model.trials.max() <= 1:
+    if fit.model.is_binary:
         reasons["dispersion"] = "a binary response's variance follows from its mean."
         reasons["zeros"] = "a binary response's share of zeros follows from its mean."
     if isinstance(times, str):
@@ -86,7 +86,7 @@ def check_fit(
     >>> bool(gm.check_fit(fit, rng=1).table.loc["dispersion", "p_value"] < 0.05)
     True
     """
-    fitted, replicates = opened(fit), check_whole("replicates", replicates, _FEWEST_REPLICATES)
+    fitted, replicates = opened(fit), check_whole("replicates", replicates, limits.FEWEST_CHECK_REPLICATES)
     times = find_time_order(fitted, time)
     by_check = _verdicts(fitted, times, replicates, generator(rng))
     rows = pd.DataFrame([by_check[check][:4] for check in _CHECKS], columns=verdicts.Verdict._fields[:4])

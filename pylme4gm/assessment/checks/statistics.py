@@ -88,6 +88,8 @@ def statistics(model: OrderedModel, y: Array, start: Array, neighbours: Array, f
     eta = fixed + design.to_rows(modes)
     score, weights = family.kernel(y, trials, eta, alpha)[1], family.weight(trials, eta, alpha)
 
+    # With H the hat matrix of the random effects, `unexplained` is the diagonal of I - H, one factor at a time.
+    # `shared` is the conditional covariance of two neighbours' eta. It gives their residuals a correlation, -`induced`.
     unexplained, shared = np.ones(y.shape), np.zeros((len(earlier), y.shape[1]))
     explained: list[Array] = []
     scores = []

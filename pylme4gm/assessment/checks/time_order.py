@@ -108,7 +108,7 @@ def _is_schedule(order: TimeOrder) -> bool:
     return order.ranks.max() < 2 * np.bincount(order.series.codes).max()
 
 
-def _trials(fit: FittedModel, series: Series, time: str | None) -> Iterator[TimeOrder | str]:
+def _orders_or_reasons(fit: FittedModel, series: Series, time: str | None) -> Iterator[TimeOrder | str]:
     """For each column that may be the time, its order or the reason why it has none."""
     for name in _time_names(fit) if time is None else [time]:
         try:
@@ -142,7 +142,7 @@ def find_time_order(fit: FittedModel, time: str | None) -> TimeOrder | str:
     for series in candidates:
         if series is not candidates[0] and names_a_time(series.name or ""):
             continue
-        outcomes = list(_trials(fit, series, time))
+        outcomes = list(_orders_or_reasons(fit, series, time))
         if orders := [outcome for outcome in outcomes if isinstance(outcome, TimeOrder)]:
             return _with_rivals(orders)
         reasons += [outcome for outcome in outcomes if isinstance(outcome, str)]

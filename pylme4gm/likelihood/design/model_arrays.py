@@ -78,6 +78,11 @@ class ModelArrays:
         """Whether the one random term is an intercept, as in the paper."""
         return len(self.terms) == 1 and self.terms[0].is_intercept
 
+    @property
+    def is_binary(self) -> bool:
+        """Whether the response is binomial, with no row of several trials."""
+        return self.family.is_binomial and bool(self.trials.max() <= 1)
+
     @cached_property
     def subjects(self) -> Array:
         """(N,) each row's subject: its level of the factor with most levels.

@@ -9,7 +9,7 @@ from pylme4gm.arrays import Array
 
 
 @cache
-def _gauss_hermite(nodes: int) -> tuple[Array, Array]:
+def gauss_hermite(nodes: int) -> tuple[Array, Array]:
     """The nodes z, and the logs of weights that sum to one, each then divided by exp(-z^2 / 2).
 
     The division takes the normal density out of the rule, so that adapted nodes can have their own.
@@ -20,7 +20,7 @@ def _gauss_hermite(nodes: int) -> tuple[Array, Array]:
 
 def _grid(nodes: int, dimensions: int) -> tuple[Array, Array]:
     """The (dimensions, m) coordinates and (m,) log weights of the product rule, with m = nodes^dimensions."""
-    z, log_weights = _gauss_hermite(nodes)
+    z, log_weights = gauss_hermite(nodes)
     index = np.indices((nodes,) * dimensions).reshape(dimensions, nodes**dimensions)
     return z[index], log_weights[index].sum(axis=0)
 
@@ -35,7 +35,7 @@ class Rule:
     """(m, (1 + d)^2) the pairwise products of the rows of `z`."""
     inner_weights: Array
     outer_weights: Array
-    """Both are logs, as `_gauss_hermite` gives them."""
+    """Both are logs, as `gauss_hermite` gives them."""
 
 
 @lru_cache(maxsize=64)

@@ -95,15 +95,9 @@ def checks(result: Checks) -> FitTable:
     )
 
 
-def prediction_columns(fit: Fit) -> list[str]:
-    """The columns that a prediction may read: the predictors and the grouping factors."""
-    roles = opened(fit).provenance.roles
-    return [*roles.predictors, *(name for group in roles.groups for name in group)]
-
-
 def predictions(fit: Fit, rows: pd.DataFrame, predicted: pd.DataFrame, effects: str, level: float) -> FitTable:
     """The rows with their predictions. A column that has the name of one of ours gets the prefix "data_"."""
-    variables, taken = prediction_columns(fit), {*predicted.columns, "table"}
+    variables, taken = opened(fit).provenance.roles.variables, {*predicted.columns, "table"}
     names = {name: name for name in rows.columns}
     for name in taken & set(names):
         while names[name] in taken or names[name] in rows.columns:
