@@ -31,6 +31,7 @@ DESIGNS = {
     "binary": ("binomial", 40, 5, -0.4, 1.2),
     "Poisson": ("poisson", 15, 4, 0.8, 0.5),
     "negative binomial": ("negative_binomial", 30, 4, 0.8, 0.5),
+    "Poisson, 100": ("poisson", 100, 4, 0.8, 0.5),
 }
 SIZE = 4
 

@@ -16,9 +16,10 @@ from pylme4gm.data.frames import find_column, own_frame
 from pylme4gm.data.recipe import Prepared, prepare_recipe
 from pylme4gm.errors import DataError, FitError, FormulaError, warn
 from pylme4gm.families import Family
-from pylme4gm.likelihood.design.model_arrays import ModelArrays
+from pylme4gm.likelihood.design.model_arrays import ModelArrays, Term
 from pylme4gm.likelihood.design.nesting import find_nesting
 from pylme4gm.likelihood.estimation.glm import fit_without_effects
+from pylme4gm.likelihood.laplace.capacity import check_memory
 from pylme4gm.model.column_roles import ColumnRoles
 from pylme4gm.model.diagnosis import examine
 from pylme4gm.model.fitted import FittedModel, Provenance, origin_for_r
@@ -60,6 +61,22 @@ def _other_rows(frame: pd.DataFrame, rows: Array) -> pd.DataFrame:
     return frame.iloc[np.flatnonzero(unused)]
 
 
+def _intercept_terms(formula: Formula, prepared: Prepared) -> list[Term]:
+    """An intercept for each column that is a grouping factor alone: the least that the model's terms can be."""
+    factors = [column for column in prepared.recipe.data if column["name"] in formula.groups and "levels" in column]
+    ones = np.broadcast_to(1.0, (len(prepared.rows), 1))
+    return [
+        Term(
+            name=factor["name"],
+            columns=["(Intercept)"],
+            codes=factor["values"] - 1,
+            levels=factor["levels"],
+            values=ones,
+        )
+        for factor in factors
+    ]
+
+
 def _build_in_r(
     key: str, formula: Formula, prepared: Prepared, family: Family, used: pd.DataFrame
 ) -> tuple[ModelArrays, ColumnRoles]:
@@ -96,6 +113,8 @@ def fit_model(
         formula = parse_formula(text)
         prepared = prepare_recipe(formula, frame, family, event, weights)
         used = frame if len(prepared.rows) == len(frame) else frame.iloc[prepared.rows]
+        if len(set(formula.groups)) > 1:  # before lme4's set-up, which is slow on so large a model
+            check_memory(_intercept_terms(formula, prepared))
         try:
             model, roles = _build_in_r(key, formula, prepared, family, used)
             add_warning(*unlogged_offsets(roles, used, model.link_name))

@@ -132,6 +132,9 @@ def test_a_model_too_large_for_memory_is_refused_before_it_is_fitted(r_calls, mo
     monkeypatch.setattr(capacity, "memory_bytes", lambda: 100)
     with pytest.raises(gm.DataError, match="too large for memory: id has 40 levels, and visit has 8 levels"):
         binomial(crossed_trial(), GROUPED, **options)
+    assert r_calls == []
+    with pytest.raises(gm.DataError, match="too large for memory: id:site has 40 levels"):
+        binomial(crossed_trial(), "y ~ (1 | id:site) + (1 | visit)", **options)
     assert [name for name, _ in r_calls] == ["open_frame"]
 
 
