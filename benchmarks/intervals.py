@@ -60,11 +60,12 @@ def in_r(fitting, work):
         return pd.read_csv(file.name, index_col=0), seconds
 
 
-def lme4_call(case, nagq):
+def lme4_call(case, nagq, tolerance=1e-7):
     source, formula, family, _ = case
     if family == "negative_binomial":
         return f"glmer.nb({formula}, {source})"
-    return f"glmer({formula}, {source}, {family}, nAGQ = {nagq}, control = glmerControl(optimizer = 'bobyqa'))"
+    control = f"glmerControl(optimizer = 'bobyqa', tolPwrss = {tolerance})"
+    return f"glmer({formula}, {source}, {family}, nAGQ = {nagq}, control = {control})"
 
 
 def print_gap(table, reference):
@@ -77,9 +78,9 @@ def print_gap(table, reference):
 def compare_profiles(case, **options):
     fit = our_fit(case, **options)
     table, seconds = ours(fit, method="profile")
-    # With its default devtol, lme4 stops on toenail at a deviance that is lower only by its own rounding.
+    # With its default devtol and tolPwrss, lme4's own rounding stops its profile of toenail.
     work = "confint(m, oldNames = FALSE, quiet = TRUE, devtol = Inf)"
-    reference, seconds_in_r = in_r(lme4_call(case, fit.nagq), work)
+    reference, seconds_in_r = in_r(lme4_call(case, fit.nagq, 1e-10 if case is TOENAIL else 1e-7), work)
     timing.report(f"profile, {case[0]}, {case[2]}, nagq={fit.nagq}", [(seconds, seconds_in_r)])
     print_gap(table, reference)
 
