@@ -10,9 +10,11 @@ from support import assert_close, rscript
 
 from pylme4gm.errors import DataError
 from pylme4gm.families import LINKS
+from pylme4gm.likelihood.confidence.held_maximum import HeldMaximum, held_maximum
+from pylme4gm.likelihood.confidence.surfaces import LaplaceSurface
 from pylme4gm.likelihood.design.model_arrays import ModelArrays, Term
 from pylme4gm.likelihood.estimation.glm import fit_without_effects
-from pylme4gm.likelihood.laplace import capacity, random_design
+from pylme4gm.likelihood.laplace import capacity, random_design, search
 from pylme4gm.likelihood.laplace.constrained_step import HeldCoefficient, HeldCorrelation, HeldSd
 from pylme4gm.likelihood.laplace.likelihood import LaplaceLikelihood
 from pylme4gm.likelihood.laplace.search import LaplaceSearch, find_laplace_maximum, observed_information
@@ -201,10 +203,12 @@ def reported(point):
         (8, 1.5, None),
     ],
 )
-def test_a_held_parameter_gives_the_profile_likelihood(place, value, held):
+def test_a_held_parameter_gives_the_profile_likelihood(place, value, held, monkeypatch):
+    monkeypatch.setattr("pylme4gm.likelihood.confidence.held_maximum._TOLERANCE", search.TOLERANCE)  # as for a fit
     maximum = maximum_of(model_arrays(crossed_table(), "negative_binomial", "slopes"))
     likelihood = maximum.point.likelihood
-    profile = LaplaceSearch(likelihood, None if held else value, held).maximise(maximum.point, maximum.information)
+    surface, start = LaplaceSurface(likelihood, maximum.point.psi, None), HeldMaximum(*maximum[:3])
+    profile = held_maximum(surface, start, None if held else value, held)
     assert profile.converged and reported(profile.point)[place] == pytest.approx(value, abs=1e-7)
 
     def deviance(others):
@@ -214,7 +218,7 @@ def test_a_held_parameter_gives_the_profile_likelihood(place, value, held):
         return -likelihood.at(likelihood.parameters(values[:2], theta, abs(values[8])), profile.point).loglik
 
     best = optimize.minimize(deviance, np.delete(reported(profile.point), place), options={"maxiter": 5})
-    assert -best.fun == pytest.approx(profile.loglik, abs=1e-6) and profile.loglik < maximum.loglik
+    assert -best.fun == pytest.approx(profile.point.loglik, abs=1e-6) and profile.point.loglik < maximum.loglik
 
 
 def test_a_new_response_gives_the_fit_of_a_new_model():

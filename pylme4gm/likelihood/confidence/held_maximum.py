@@ -1,8 +1,7 @@
 """The maximum of a surface with at most one reported parameter held, by quasi-Newton steps in phi."""
 
 from contextlib import suppress
-from types import SimpleNamespace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -93,11 +92,7 @@ def _uphill(
 def held_maximum(surface: Surface, start: HeldMaximum, size: float | None, held: Held | None) -> HeldMaximum:
     """The maximum nearest `start` with this size, None for a free one, and with `held` at its value."""
     likelihood, information = surface.likelihood, start.information
-    # The constraints read no more of a likelihood than this, so they serve the quadrature too.
-    bases: Any = SimpleNamespace(
-        p=likelihood.p, basis=likelihood.model.basis, variance_parameters=likelihood.variance_parameters
-    )
-    constraints = Constraints(bases, size, held)
+    constraints = Constraints(likelihood.model.basis, likelihood.variance_parameters, size, held)
     point = start.point if constraints.allow(start.point.phi) else _first_point(surface, constraints, start)
     if point is None:
         return start._replace(converged=False)

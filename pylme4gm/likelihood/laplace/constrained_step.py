@@ -10,6 +10,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from pylme4gm.arrays import Array
+from pylme4gm.likelihood.design.variance_parameters import VarianceParameters
 from pylme4gm.likelihood.estimation.newton import bounded_step, positive_part
 from pylme4gm.likelihood.laplace.covariance_cells import (
     covariances,
@@ -18,7 +19,6 @@ from pylme4gm.likelihood.laplace.covariance_cells import (
     semidefinite_factor,
     unit_triangles,
 )
-from pylme4gm.likelihood.laplace.likelihood import LaplaceLikelihood
 
 _ITERATIONS = 100
 _GAIN_TOLERANCE = 1e-20
@@ -72,7 +72,11 @@ def _free_root(covariance: Array) -> Root:
 
 
 def _held_root(covariance: Array, basis: Array, held: HeldSd | HeldCorrelation) -> Root:
-    """A triangular root whose first rows are those of the held columns, where the constraint is linear."""
+    """A triangular root whose first rows are those of the held columns, where the constraint is linear.
+
+    With the held effects first and R their Cholesky factor, a held SD is R[0, 0]. A held correlation r makes R's second
+    row s (r, sqrt(1 - r^2)), which leaves its length s free.
+    """
     width, leading = len(basis), [held.column] if isinstance(held, HeldSd) else list(held.columns)
     axes, upper = np.linalg.qr(basis[leading].T, mode="complete")
     to_held = axes.T.copy()  # from the whitened effects to the held ones, scaled, and then the rest
@@ -90,7 +94,11 @@ def _held_root(covariance: Array, basis: Array, held: HeldSd | HeldCorrelation) 
 
 
 def _nearest_valid(roots: list[Root], centre: Array, slope: Array, information: Array) -> Array:
-    """The cells v of the roots' covariances that maximise slope'(v - centre) less half the information's square."""
+    """The cells v of the roots' covariances that maximise slope'(v - centre) less half the information's square.
+
+    That is the likelihood's quadratic model, slope'd - d' information d / 2 with d = v - centre. As v is quadratic in
+    the roots' x, every x gives valid covariances, and Newton's method in x finds the maximum with no new evaluation.
+    """
     forms = [quadratic_forms(root.directions) for root in roots]
     x, lower, upper = (np.concatenate([getattr(root, name) for root in roots]) for name in ("x", "lower", "upper"))
     ends = np.cumsum([len(form) for form in forms])
@@ -125,20 +133,25 @@ def _nearest_valid(roots: list[Root], centre: Array, slope: Array, information: 
 
 
 class Constraints:
-    """The parameters that a search may take: valid covariances, alpha from 0 unless `size` is given, and `held`."""
+    """The parameters that a search may take: valid covariances, alpha from 0 unless `size` is given, and `held`.
 
-    def __init__(self, likelihood: LaplaceLikelihood, size: float | None, held: Held | None = None) -> None:
-        self.likelihood, self.held, p = likelihood, held, likelihood.p
+    `basis` is the (p, p) matrix that takes gamma to beta.
+    """
+
+    def __init__(
+        self, basis: Array, variance_parameters: VarianceParameters, size: float | None, held: Held | None = None
+    ) -> None:
+        self.basis, self.variance_parameters, self.held, self.p = basis, variance_parameters, held, len(basis)
         self.alpha = None if size is None else 1 / size
-        self._free_gamma = np.eye(p)
+        self._free_gamma = np.eye(self.p)
         if isinstance(held, HeldCoefficient):
-            self._free_gamma = np.linalg.qr(likelihood.basis[held.column][:, None], mode="complete")[0][:, 1:]
+            self._free_gamma = np.linalg.qr(basis[held.column][:, None], mode="complete")[0][:, 1:]
 
     def _linear_part(self, phi: Array) -> tuple[Array, Array]:
         """A (P,) step to the held coefficient and size, and the (P, n) directions that keep them, gamma's first."""
-        step, p = np.zeros(len(phi)), self.likelihood.p
+        step, p = np.zeros(len(phi)), self.p
         if isinstance(self.held, HeldCoefficient):
-            row = self.likelihood.basis[self.held.column]
+            row = self.basis[self.held.column]
             step[:p] = row * (self.held.value - row @ phi[:p]) / (row @ row)
         if self.alpha is not None:
             step[-1] = self.alpha - phi[-1]
@@ -146,7 +159,7 @@ class Constraints:
 
     def _matrices(self, cells: Array) -> list[Array]:
         """The terms' covariances, and a free alpha as one more."""
-        parameters = self.likelihood.variance_parameters
+        parameters = self.variance_parameters
         count = len(parameters.diagonal)
         return covariances(parameters, cells[:count]) + [np.array([[alpha]]) for alpha in cells[count:]]
 
@@ -160,7 +173,7 @@ class Constraints:
         starts = [G + np.diag(nudge.diagonal()) for G, nudge in zip(self._matrices(cells), nudges, strict=True)]
         roots = [_free_root(start) for start in starts]
         if held is not None:
-            roots[held.term] = _held_root(starts[held.term], self.likelihood.variance_parameters.bases[held.term], held)
+            roots[held.term] = _held_root(starts[held.term], self.variance_parameters.bases[held.term], held)
         return _nearest_valid(roots, cells, slope, information)
 
     def target(self, phi: Array, gradient: Array, information: Array) -> tuple[Array, float]:
@@ -170,7 +183,7 @@ class Constraints:
         information, k, p = (
             positive_part(directions.T @ information @ directions),
             self._free_gamma.shape[1],
-            self.likelihood.p,
+            self.p,
         )
         solved = np.linalg.solve(information[:k, :k], np.column_stack([slope[:k], information[:k, k:]]))
         cells = phi[p : p + len(slope) - k]

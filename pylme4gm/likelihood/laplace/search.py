@@ -14,7 +14,7 @@ from pylme4gm.arrays import Array
 from pylme4gm.likelihood.estimation.glm import GlmFit
 from pylme4gm.likelihood.estimation.newton import LARGEST_SIGMA, Derivatives, bfgs_update, positive_part
 from pylme4gm.likelihood.estimation.node_count import LINK_SCALE
-from pylme4gm.likelihood.laplace.constrained_step import Constraints, Held
+from pylme4gm.likelihood.laplace.constrained_step import Constraints
 from pylme4gm.likelihood.laplace.covariance_cells import lower_cells
 from pylme4gm.likelihood.laplace.likelihood import LaplaceLikelihood, LaplacePoint
 
@@ -78,12 +78,12 @@ def observed_information(point: LaplacePoint, free_size: bool) -> Array:
 class LaplaceSearch:
     """The search over one likelihood's parameters.
 
-    A `size` of None is estimated; it is infinite for the Poisson and binomial families. `held` fixes one parameter.
+    A `size` of None is estimated; it is infinite for the Poisson and binomial families.
     """
 
-    def __init__(self, likelihood: LaplaceLikelihood, size: float | None, held: Held | None = None) -> None:
+    def __init__(self, likelihood: LaplaceLikelihood, size: float | None) -> None:
         self.likelihood, self.free_size = likelihood, size is None
-        self.constraints = Constraints(likelihood, size, held)
+        self.constraints = Constraints(likelihood.basis, likelihood.variance_parameters, size)
         self._evaluations = 0
 
     def distance(self, point: LaplacePoint, information: Array) -> float:
@@ -114,25 +114,15 @@ class LaplaceSearch:
             target = self.constraints.target(point.phi, point.phi_gradient, damping * information)[0]
         return None
 
-    def _allowed_start(self, point: LaplacePoint, information: Array) -> LaplacePoint:
-        """The point that the quadratic model gives for the held value, or failing that one with little else moved."""
-        gradient, plain = point.phi_gradient, np.diag(np.abs(information.diagonal()) + 1)
-        target = self.constraints.target(point.phi, gradient, information)[0]
-        nearest = self.constraints.target(point.phi, 0 * gradient, plain)[0]
-        is_modest = (np.abs(target - nearest) < 3 + np.abs(nearest)).all()
-        return (is_modest and self._evaluated(target, point)) or LaplacePoint(self.likelihood, nearest, point)
-
     def maximise(self, point: LaplacePoint, guess: Array | None = None, tolerance: float = TOLERANCE) -> LaplaceMaximum:
         """The maximum nearest `point`, to within a step of `tolerance` standard errors.
 
-        `point` need not have the held value, nor be for this response. `guess` is a (P, P) information in phi.
+        `point` must have any given size, but need not be for this response. `guess` is a (P, P) information in phi.
         """
         self._evaluations = 0
         if point.likelihood is not self.likelihood:
             point = LaplacePoint(self.likelihood, point.phi, point)
         information = point.scoring_information if guess is None else guess
-        if not self.constraints.allow(point.phi):
-            point = self._allowed_start(point, information)
         lengths: list[float] = []  # of the steps since the information was last computed
         scoring_steps, is_differenced = 0, False
         for _ in range(_ITERATIONS):
