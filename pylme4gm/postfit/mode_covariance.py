@@ -43,11 +43,12 @@ class ModeCovariance:
     def _factor_whole(self) -> None:
         """Factor H, and give each effect its connected component and each of the others its shared solve."""
         from scipy.sparse.csgraph import connected_components  # slow to import, and rarely needed
-        from scipy.sparse.linalg import splu
+
+        from pylme4gm.likelihood.estimation.sparse_factor import SparseFactor
 
         A = self.matrix(*self.fitted_rows)
         H = sparse.csc_matrix(A.T @ (A * self._weights[:, None]) + sparse.identity(self.q))
-        self._lu = splu(H, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        self._lu = SparseFactor(H)
         self._cross = H[: self._q1, self._q1 :]
         self._component = connected_components(H, directed=False)[1]
         others = self._component[self._q1 :]
@@ -69,7 +70,7 @@ class ModeCovariance:
     def solve(self, right: Array) -> Array:
         """H^-1 times the (q, k) `right`."""
         if self.q > self._q1:
-            return np.asarray(self._lu.solve(right))
+            return self._lu.solve(right)
         by_level = right.reshape(self.width, self._levels, -1)
         return np.asarray(np.einsum("lab,blk->alk", self._first_inverse, by_level)).reshape(right.shape)
 

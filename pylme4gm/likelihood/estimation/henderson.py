@@ -37,11 +37,11 @@ class Henderson:
             cross = np.array([np.bincount(term.codes, z * column, levels) for column in WX.T]).reshape(-1, levels).T
             self._solved_cross = cross / self._diagonal[:, None]
         elif model.terms:
-            from scipy.sparse.linalg import splu  # slow to import, and rarely needed
+            from pylme4gm.likelihood.estimation.sparse_factor import SparseFactor  # slow to import, and rarely needed
 
             Z = self._scaled_z([term.values for term in model.terms])
             precision = sparse.csc_matrix(Z.T @ (Z * weights[:, None]) + sparse.identity(Z.shape[1]))
-            self._lu = splu(precision, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+            self._lu = SparseFactor(precision)
             cross = Z.T @ WX
             self._solved_cross = self._lu.solve(cross)
         else:
