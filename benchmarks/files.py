@@ -71,8 +71,9 @@ def beside(library, suffix, shapes):
         write(table(300, 8), small)
         for shape in shapes:
             write(table(*shape), path)
-            runs = np.array([[in_child(__file__, name, path, small) for name in ("ours", library)] for _ in range(3)])
+            runs = np.array([[in_child(__file__, name, path, small) for name in ("ours", library)] for _ in range(7)])
             ours, (slower, larger) = np.median(runs[:, 0], axis=0), map(statistics.median, (runs[:, 0] / runs[:, 1]).T)
+            least = runs[:, 0, 0].min() / runs[:, 1, 0].min()  # a virtual machine can be slow to hand over new memory
             tenfold = (
                 " ({:.1f} and {:.1f} times the tenth)".format(*ours / last[1])
                 if last and shape[0] == 10 * last[0]
@@ -80,7 +81,7 @@ def beside(library, suffix, shapes):
             )
             print(
                 f"{suffix} {shape}: {ours[0]:.2f} s, {ours[1] / 1e6:.0f} MB{tenfold}; of {library}: time "
-                f"{slower:.2f}, memory {larger:.2f}",
+                f"{slower:.2f} ({least:.2f} between the quickest runs), memory {larger:.2f}",
                 flush=True,
             )
             last = shape[0], ours
