@@ -22,6 +22,13 @@ encode <- function(value) {
   if (is.list(value)) lapply(value[!vapply(value, is.null, NA)], encode) else value
 }
 
+# R grows its heap a fifth at a time, each after a full collection, and those were half of R's time on a million rows.
+# So a large request grows it once. readBin asks for the room without writing to it, and a refusal does no harm.
+reserve_heap <- function(request) {
+  bytes <- as.double(utils::object.size(request))
+  if (bytes > 1e7) tryCatch(readBin(raw(), "double", 5 * bytes / 8), error = function(e) NULL)
+}
+
 # A list that is to reach Python as an R object, and not as a dict of its parts.
 as_it_is <- function(value) list2env(list(as_it_is = value))
 
@@ -59,6 +66,7 @@ guarded <- function(request) {
     }
   }
   run <- function() {
+    reserve_heap(request)
     request <- decode(request)
     if (!is.null(request$locale)) Sys.setlocale("LC_CTYPE", request$locale)
     list(value = do.call(request$name, request$arguments, envir = environment(guarded)))

@@ -243,3 +243,10 @@ leave_13_finalizers("NULL")"""
     env = {"PYTHONPATH": os.pathsep.join(sys.path), "LANG": "xx_XX.UTF-8", "LC_ALL": ""}
     done = run([sys.executable, "script.py"], cwd=tmp_path, env=env)
     assert (done.stdout.strip(), done.stderr) == ("['R: heard'] True xx_XX.UTF-8", "")
+
+
+def test_a_large_request_grows_the_heap_at_once():
+    values = np.arange(8e6)
+    assert rbridge.call("sum", x=values)[0] == values.sum()
+    room = rbridge.call("gc", full=False)[1, 2]  # in doubles, before the next collection
+    assert room > 3 * len(values)

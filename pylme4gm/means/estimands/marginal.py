@@ -41,8 +41,8 @@ def _means(
     variance, variance_gradient = covariance.variance_parameters.variance(covariance.cells, rows.random, len(rows.X))
     eta = rows.offset + rows.X @ fit.estimates.beta
     mean, by_eta, by_variance = integral(fit.model.family.link, eta, variance)
-    gradient = targets.average(np.hstack([by_eta[:, None] * rows.X, by_variance[:, None] * variance_gradient]))
-    return mean, gradient, variance_gradient
+    by_beta = targets.average(by_eta[:, None] * rows.X)
+    return mean, np.hstack([by_beta, targets.average(by_variance[:, None] * variance_gradient)]), variance_gradient
 
 
 def marginal_mean(
