@@ -86,6 +86,9 @@ def gaps(table, expected):
 def test_limits_and_names_are_lme4s_for_our_fit_and_for_its_own(name, from_lme4):
     formula, family, link, nagq = IN_LME4[name]
     expected = pd.read_csv(from_lme4 / f"{name}.csv", index_col=0)
+    if name == "slopes":  # lme4 1 has this order, and lme4 2 puts the correlation after both SDs
+        assert len(expected) == 4
+        expected = expected.loc[["sd_(Intercept)|id", "cor_time.(Intercept)|id", "sd_time|id", "(Intercept)"]]
     for fit in (
         gm.glmer(formula, CLINICS, family=family, link=link, nagq=nagq),
         gm.read_rds(from_lme4 / f"{name}.rds"),
