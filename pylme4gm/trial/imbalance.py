@@ -71,7 +71,7 @@ def _explained(covariate: Covariate, rows: Array, means: Array) -> Array:
     if covariate.is_factor:
         return np.bincount(values, means)[values] / np.bincount(values)[values]
     centred = values - values.mean()
-    return centred * (centred @ means) / max(centred @ centred, 1e-300)
+    return centred * (centred @ means) / max(float(centred @ centred), 1e-300)
 
 
 def warn_if_it_moves_a_mean(covariate: Covariate, row_means: Array, arm: Array, stratum: Array, errors: Array) -> None:

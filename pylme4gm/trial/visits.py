@@ -105,7 +105,7 @@ def warn_of_forgotten_visit(
         return
     harm = "subjects have unequal numbers of rows, so the visits that they missed are not counted or filled in"
     harm = harm if is_unequal else "a gap between visits cannot be told from dropout"
-    for name in _visit_candidates(known, subjects, counts.max()):
+    for name in _visit_candidates(known, subjects, int(counts.max())):
         with suppress(DataError):  # a column of lists, say
             codes = known.column(name).codes[row[row >= 0]]
             if (

@@ -28,6 +28,7 @@ def headcount(means: GroupMeans, arm: str | None) -> Headcount:
     texts = [label_text(value) for value in means.table[arm]] if arm else [""] * len(means.table)
     levels, column_of_group = np.unique(texts, return_inverse=True)
     sites = factor if analysis.in_sites else None
+    total: float
     if sites and set(means.by) & set(analysis.at):
         used = analysis.index >= 0
         counts = np.bincount(column_of_group[analysis.index[used]], analysis.trials[used], len(levels))
