@@ -34,3 +34,11 @@ def test_hubs_beside_nested_factors_fill_only_their_own_block():
     matrix = precision(np.random.default_rng(0), subject, subject // 10, item)
     factor = SparseFactor(matrix)._lu
     assert factor.L.nnz + factor.U.nnz == matrix.nnz + matrix.shape[0] + 4 * 3  # the diagonal is in both
+
+
+def test_hubs_beside_a_long_chain_leave_it_to_the_search():
+    row = np.arange(2000)
+    matrix = precision(np.random.default_rng(0), row // 2, (row + 1) // 2, row % 2)
+    factor, right = SparseFactor(matrix), np.eye(matrix.shape[0], 3)
+    assert np.array_equal(factor._order, np.arange(matrix.shape[0]))
+    assert matrix @ factor.solve(right) == pytest.approx(right, abs=1e-10)
